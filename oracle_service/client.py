@@ -1,0 +1,233 @@
+"""The proxy's end of the feed. Nothing here raises, blocks a hit, or grows without bound.
+
+The oracle is advice: when it is absent, slow or talking nonsense, `ask` gives no answers, and a
+breaker stops the calls until it replies promptly again.
+"""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import time
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import aiohttp
+import msgspec
+
+from oracle_service import wire
+from oracle_service.telemetry import Histogram
+from policies.capacity import Capacity
+from policies.keys import Key
+
+log = logging.getLogger(__name__)
+
+OUTCOMES = ("ok", "timeout", "error", "skipped")
+FLUSH_INTERVAL = 0.05
+MAX_UNANSWERED = 1024
+"""Messages that may await a reply."""
+FAILURES_TO_OPEN = 3
+PROBE_INTERVAL = 0.5
+DEAD_AFTER = 10.0
+"""Seconds without a reply after which the connection is made anew."""
+
+Waits = Sequence[float]
+
+
+@dataclass(slots=True)
+class _Call:
+    sent: float
+    keys: int = 0
+    answer: asyncio.Future[Waits] | None = None
+    deadline: asyncio.TimerHandle | None = None
+
+
+class OracleClient:
+    def __init__(
+        self, url: str, instance: str, capacity: Capacity, timeout: float, token: str | None = None
+    ) -> None:
+        self.url = url.rstrip("/")
+        self.name = instance
+        self.calls = dict.fromkeys(OUTCOMES, 0)
+        self.keys_asked = 0
+        self.dropped = 0
+        self.latency = Histogram()
+        self.keys: list[Key] = []
+        self.sizes: list[int] = []
+        """Accesses not yet sent. The proxy appends to both; the timer keeps them short."""
+        self._hello = wire.Hello(instance, secrets.randbits(62), capacity.amount, capacity.in_bytes)
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._timeout = timeout
+        self._elapsed = 0
+        self._connected = False
+        self._attempted = asyncio.Event()
+        self._failures = 0
+        self._last_probe = 0.0
+        self._unanswered: deque[_Call] = deque()
+        self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
+        self._tasks: list[asyncio.Task[None]] = []
+
+    @property
+    def available(self) -> bool:
+        """False while the breaker is open."""
+        return self._connected and self._failures < FAILURES_TO_OPEN
+
+    @property
+    def accesses(self) -> int:
+        return self._elapsed + len(self.keys)
+
+    async def start(self) -> None:
+        """Returns once the first attempt to connect is over, or has taken a second."""
+        self._session = aiohttp.ClientSession(headers=self._headers)
+        self._tasks = [asyncio.create_task(job) for job in (self._stay_connected(), self._tick())]
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._attempted.wait(), 1)
+
+    async def close(self) -> None:
+        await self.flush()
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._session.close()
+
+    def ask(self, keys: Sequence[Key]) -> asyncio.Future[Waits]:
+        """Resolves within the timeout, to a wait for each key or to nothing."""
+        if self._can_send() and len(keys) <= wire.MAX_QUERY:
+            self.keys_asked += len(keys)
+            return self._call(keys, self._timeout)
+        self.calls["skipped"] += 1
+        answer: asyncio.Future[Waits] = asyncio.get_running_loop().create_future()
+        answer.set_result(())
+        return answer
+
+    async def flush(self) -> None:
+        """Wait, briefly, until the oracle has every access so far."""
+        if self._can_send():
+            await self._call((), 0.25)
+
+    async def stats(self) -> dict[str, Any] | None:
+        """What the oracle knows of this proxy; None if it cannot say."""
+        if not self.available:
+            return None
+        try:
+            async with asyncio.timeout(2), self._session.get(f"{self.url}/stats") as response:
+                found = await response.json()
+            about = {name: found[name] for name in ("predictor", "clairvoyant")}
+            return about | dict(found["proxies"][self.name])
+        except (aiohttp.ClientError, TimeoutError, ValueError, LookupError, TypeError):
+            return None
+
+    def _can_send(self) -> bool:
+        return self.available and len(self._unanswered) < MAX_UNANSWERED
+
+    def _call(self, query: Sequence[Key], timeout: float) -> asyncio.Future[Waits]:
+        loop = asyncio.get_running_loop()
+        call = self._send(query)
+        call.answer = loop.create_future()
+        call.deadline = loop.call_later(timeout, self._finish, call, "timeout", ())
+        return call.answer
+
+    def _send(self, query: Sequence[Key]) -> _Call:
+        self._trim()
+        keys, sizes = self.keys, self.sizes
+        batch = wire.Batch(self._elapsed, wire.pack(keys), wire.pack(sizes), wire.pack(query))
+        self._elapsed += len(keys)
+        keys.clear()
+        sizes.clear()
+        call = _Call(time.monotonic(), len(query))
+        self._unanswered.append(call)
+        self._outbox.put_nowait(wire.encode(batch))
+        return call
+
+    def _trim(self) -> None:
+        excess = len(self.keys) - wire.MAX_BATCH
+        if excess > 0:
+            del self.keys[:excess], self.sizes[:excess]
+            self._elapsed += excess
+            self.dropped += excess
+
+    def _finish(self, call: _Call, outcome: str, waits: Waits) -> None:
+        if call.answer is None or call.deadline is None:
+            return
+        call.deadline.cancel()
+        call.deadline = None
+        if not call.answer.done():
+            call.answer.set_result(waits)
+        if call.keys:
+            self.calls[outcome] += 1
+            self.latency.observe(time.monotonic() - call.sent)
+            self._failures = 0 if outcome == "ok" else self._failures + 1
+
+    async def _tick(self) -> None:
+        while True:
+            await asyncio.sleep(FLUSH_INTERVAL)
+            self._trim()
+            if not self._connected or self._unanswered:
+                continue
+            probe = not self.available and time.monotonic() - self._last_probe > PROBE_INTERVAL
+            if probe:
+                self._last_probe = time.monotonic()
+            if probe or (self.keys and self.available):
+                self._send(())
+
+    async def _stay_connected(self) -> None:
+        reported = ""
+        while True:
+            try:
+                await self._converse()
+            except (aiohttp.ClientError, OSError, ValueError, msgspec.DecodeError) as error:
+                problem = str(error) or type(error).__name__
+                if problem != reported:
+                    log.warning("oracle unavailable, evicting without it: %s", problem)
+                reported = problem
+            self._connected = False
+            self._attempted.set()
+            while self._unanswered:
+                self._finish(self._unanswered.popleft(), "error", ())
+            await asyncio.sleep(PROBE_INTERVAL)
+
+    async def _converse(self) -> None:
+        async with asyncio.timeout(2):
+            socket = await self._session.ws_connect(
+                self.url + wire.PATH,
+                max_msg_size=wire.MAX_MESSAGE,
+                timeout=aiohttp.ClientWSTimeout(ws_close=0.2),
+            )
+        self._outbox = asyncio.Queue()
+        self._outbox.put_nowait(wire.encode(self._hello))
+        # Calls begin once the oracle has answered this probe.
+        self._connected, self._failures = True, FAILURES_TO_OPEN
+        self._outbox.put_nowait(wire.encode(wire.Batch(self._elapsed, b"", b"")))
+        self._unanswered.append(_Call(time.monotonic()))
+        writer = asyncio.create_task(self._write(socket))
+        try:
+            while True:
+                try:
+                    self._take(await socket.receive(DEAD_AFTER))
+                except TimeoutError:
+                    if self._unanswered and time.monotonic() - self._unanswered[0].sent > 1:
+                        raise
+        finally:
+            self._connected = False
+            writer.cancel()
+            await socket.close()
+
+    async def _write(self, socket: aiohttp.ClientWebSocketResponse) -> None:
+        with contextlib.suppress(aiohttp.ClientError, OSError):  # The reader hears of it too.
+            while True:
+                await socket.send_bytes(await self._outbox.get())
+
+    def _take(self, message: aiohttp.WSMessage) -> None:
+        if message.type is not aiohttp.WSMsgType.BINARY:
+            raise ConnectionError(message.extra or "the connection was closed")
+        waits = wire.decode_reply(message.data).waits
+        if not self._unanswered or len(waits) != self._unanswered[0].keys:
+            raise ValueError("its reply does not match the query")
+        call = self._unanswered.popleft()
+        self._finish(call, "ok", waits)
+        first = not self._attempted.is_set()
+        if first or time.monotonic() - call.sent <= self._timeout:
+            self._failures = 0
+        self._attempted.set()

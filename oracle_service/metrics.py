@@ -1,0 +1,56 @@
+"""The oracle's metrics. Each carries a `proxy` label: the name of the proxy that it is about."""
+
+from oracle_service.session import Session
+from oracle_service.telemetry import Metric
+
+ORACLE_METRICS: list[Metric[Session]] = [
+    Metric(
+        "parsicache_optimal_misses_total",
+        "counter",
+        "Misses of Belady's optimum on the accesses so far.",
+        lambda s: s.scoreboard.optimal_misses,
+    ),
+    Metric(
+        "parsicache_optimal_exact",
+        "gauge",
+        "1 while the optimum is exact; 0 once sizes differ, keys are sampled or accesses are lost.",
+        lambda s: int(s.scoreboard.exact),
+    ),
+    Metric(
+        "parsicache_shadow_misses_total",
+        "counter",
+        "Misses that another policy would have had.",
+        lambda s: s.scoreboard.shadow_misses,
+        "policy",
+    ),
+    Metric(
+        "parsicache_shadow_sample_ratio",
+        "gauge",
+        "The share of keys that the optimum and the shadows follow.",
+        lambda s: 1 / s.scoreboard.sampling,
+    ),
+    Metric(
+        "parsicache_observed_accesses_total",
+        "counter",
+        "Accesses received.",
+        lambda s: s.accesses,
+    ),
+    Metric(
+        "parsicache_predictions_total",
+        "counter",
+        "Keys that the predictor was asked about.",
+        lambda s: s.predictions,
+    ),
+    Metric(
+        "parsicache_predictor_clairvoyant",
+        "gauge",
+        "1 if the predictor reads the trace ahead.",
+        lambda s: int(s.predictor.clairvoyant),
+    ),
+    Metric(
+        "parsicache_trace_departures_total",
+        "counter",
+        "Requests that differ from a clairvoyant predictor's trace.",
+        lambda s: s.departures,
+    ),
+]

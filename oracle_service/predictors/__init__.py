@@ -1,0 +1,1 @@
+"""Predictors of when a key will next be requested."""

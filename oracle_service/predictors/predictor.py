@@ -1,0 +1,43 @@
+"""What a predictor is told, and what it must answer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from policies.capacity import Capacity
+from policies.keys import Key
+
+
+@dataclass(frozen=True, slots=True)
+class PredictorContext:
+    """What a predictor is built with. `rng` must be its only source of randomness."""
+
+    capacity: Capacity
+    rng: np.random.Generator
+    future: Sequence[Key] | None = None
+    """The whole trace, for clairvoyant predictors alone."""
+
+
+class Predictor(ABC):
+    """Time is the count of cacheable requests; the first is at time 1."""
+
+    clairvoyant: ClassVar[bool] = False
+    """True for a predictor that reads `context.future`. Every output labels it so."""
+
+    def __init__(self, context: PredictorContext) -> None:
+        self.context = context
+
+    @abstractmethod
+    def observe(self, key: Key, size: int, now: int) -> None:
+        """`key`, of `size` bytes, was requested. Time skips where a proxy dropped accesses."""
+
+    @abstractmethod
+    def predict(self, keys: Sequence[Key], now: int) -> Sequence[float]:
+        """For each key, the requests from `now` until its next one, or NaN for no idea.
+
+        The request at `now` is the miss being served, and has not been observed yet. After a
+        restart, a key may never have been observed.
+        """

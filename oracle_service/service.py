@@ -1,0 +1,121 @@
+"""The oracle's HTTP service: the feed, `/metrics`, `/stats` and `/healthz`."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import msgspec
+from aiohttp import WSCloseCode, WSMsgType, web
+
+from oracle_service import wire
+from oracle_service.metrics import ORACLE_METRICS
+from oracle_service.predictors.registry import PredictorSpec, build_predictor
+from oracle_service.scoreboard import Scoreboard
+from oracle_service.session import Session
+from oracle_service.telemetry import guard, healthz, metrics_route
+from policies.capacity import Capacity
+from policies.keys import Key
+
+log = logging.getLogger(__name__)
+
+MAX_SESSIONS = 64
+SCORING_DELAY = 0.02
+SCORING_STEP = 64
+
+
+@dataclass(frozen=True)
+class OracleConfig:
+    predictor: PredictorSpec
+    seed: int
+    future: Sequence[Key] | None = None
+    token: str | None = None
+
+
+class Oracle:
+    def __init__(self, config: OracleConfig) -> None:
+        self._config = config
+        self.sessions: dict[str, Session] = {}
+        self._sockets: set[web.WebSocketResponse] = set()
+        self._scoring: asyncio.Task[None] | None = None
+        # Wrong parameters should stop the start, not the first proxy to connect.
+        build_predictor(config.predictor, Capacity(1), config.seed, config.future)
+
+    def app(self) -> web.Application:
+        app = web.Application(middlewares=[guard(self._config.token)])
+        app.router.add_get(wire.PATH, self._feed)
+        app.router.add_get("/healthz", healthz)
+        app.router.add_get("/stats", self._stats)
+        app.router.add_get("/metrics", metrics_route(ORACLE_METRICS, self._sources, self._score))
+        app.on_shutdown.append(self._shut_down)
+        return app
+
+    def _sources(self) -> list[tuple[dict[str, str], Session]]:
+        return [({"proxy": name}, session) for name, session in self.sessions.items()]
+
+    async def _stats(self, request: web.Request) -> web.Response:
+        await self._score()
+        proxies = {
+            name: {metric.short_name: metric.as_json(session) for metric in ORACLE_METRICS}
+            for name, session in self.sessions.items()
+        }
+        predictor = self._config.predictor
+        clairvoyant = predictor.factory.clairvoyant
+        return web.json_response(
+            {"predictor": predictor.text, "clairvoyant": clairvoyant, "proxies": proxies}
+        )
+
+    async def _feed(self, request: web.Request) -> web.StreamResponse:
+        socket = web.WebSocketResponse(max_msg_size=wire.MAX_MESSAGE, compress=False, timeout=1)
+        await socket.prepare(request)
+        self._sockets.add(socket)
+        session = None
+        try:
+            async for message in socket:
+                if message.type is not WSMsgType.BINARY:
+                    raise ValueError("messages must be binary and within the size limit")
+                if session is None:
+                    session = self._session_for(wire.decode_hello(message.data))
+                    session.connections += 1
+                    continue
+                await socket.send_bytes(wire.encode(session.serve(wire.decode_batch(message.data))))
+                if self._scoring is None or self._scoring.done():
+                    self._scoring = asyncio.create_task(self._score(SCORING_DELAY))
+        except (msgspec.DecodeError, ValueError) as error:
+            log.warning("closing a feed: %s", error)
+            await socket.close(code=WSCloseCode.POLICY_VIOLATION, message=str(error).encode()[:120])
+        except ConnectionError:
+            pass
+        finally:
+            self._sockets.discard(socket)
+            if session is not None:
+                session.connections -= 1
+        return socket
+
+    def _session_for(self, hello: wire.Hello) -> Session:
+        known = self.sessions.get(hello.instance)
+        if known is not None and known.hello == hello:
+            return known
+        if known is not None and known.connections:
+            raise ValueError(f"another proxy is named {hello.instance!r}; give each its own --name")
+        if known is None and len(self.sessions) >= MAX_SESSIONS:
+            idle = [name for name, session in self.sessions.items() if not session.connections]
+            if not idle:
+                raise ValueError(f"an oracle serves at most {MAX_SESSIONS} proxies")
+            del self.sessions[idle[0]]
+        config, capacity = self._config, Capacity(hello.capacity, hello.in_bytes)
+        predictor = build_predictor(config.predictor, capacity, config.seed, config.future)
+        session = Session(hello, predictor, Scoreboard(capacity, config.seed))
+        self.sessions[hello.instance] = session
+        return session
+
+    async def _score(self, delay: float = 0) -> None:
+        """Work off the backlog in short steps, so that queries are answered in between."""
+        await asyncio.sleep(delay)
+        for session in list(self.sessions.values()):
+            for _ in range(0, session.backlog, SCORING_STEP):
+                session.score(SCORING_STEP)
+                await asyncio.sleep(0)
+
+    async def _shut_down(self, app: web.Application) -> None:
+        await asyncio.gather(*(s.close(code=WSCloseCode.GOING_AWAY) for s in list(self._sockets)))

@@ -1,0 +1,4 @@
+"""Eviction policies and the capacity loop that drives them.
+
+Nothing here does I/O or reads a clock. Randomness is passed in.
+"""

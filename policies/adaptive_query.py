@@ -1,0 +1,34 @@
+"""AdaptiveQuery-b: Algorithm 3 of "Parsimonious Learning-Augmented Caching" (Im et al., 2022)."""
+
+import math
+from collections.abc import Sequence
+
+from policies.keys import Key
+from policies.marking import Marking
+from policies.policy import Answers, PolicyContext
+
+
+class AdaptiveQuery(Marking):
+    """Asks about b random unmarked keys, and evicts the one predicted to return last.
+
+    With `fallback`, a chain longer than ln k goes on at random, which keeps the ratio in O(log k)
+    whatever the oracle says.
+    """
+
+    def __init__(self, context: PolicyContext, *, fallback: bool = True) -> None:
+        super().__init__(context)
+        self._fallback = fallback
+
+    def candidates(self, incoming: Key) -> Sequence[Key]:
+        if self._too_long(self.chain_position(incoming)):
+            return ()
+        return self.sample_unmarked(self.context.budget)
+
+    def choose(self, position: int, answers: Answers) -> Key:
+        if self._too_long(position):
+            self.fallbacks += 1
+            answers = {}
+        return super().choose(position, answers)
+
+    def _too_long(self, position: int) -> bool:
+        return self._fallback and position > math.log(self.residents)

@@ -1,0 +1,83 @@
+"""The capacity loop. The simulator and the proxy both evict through it.
+
+It keeps two promises whatever the policy does: the capacity holds, and a budgeted policy asks
+about at most `budget` keys for one miss.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+
+from policies.errors import InputError
+from policies.keys import Key
+from policies.policy import Policy
+
+
+class Cache:
+    """Tracks which keys are resident. It holds no bodies.
+
+    A driver calls `hit` for a resident. For any other key it calls `ask` without a size; if that
+    gives None, once more when the size is known; then `admit`, with whatever the oracle said.
+    """
+
+    def __init__(self, policy: Policy, max_keys: int = sys.maxsize) -> None:
+        self.policy = policy
+        self.capacity = policy.context.capacity
+        self.weights: dict[Key, int] = {}
+        self.free = self.capacity.amount
+        self.evictions = 0
+        self.hit: Callable[[Key], None] = policy.hit
+        self.asks = policy.asks()
+        self._in_bytes = self.capacity.in_bytes
+        self._max_keys = max_keys
+        self._budget = policy.context.budget if policy.budgeted else None
+        self._hears_misses = type(policy).miss is not Policy.miss
+
+    def ask(self, key: Key, size: int | None = None) -> Sequence[Key] | None:
+        """The keys to get predictions for, or None if there is no call for them so far.
+
+        A proxy asks while it fetches, before it knows the size. The mean size stands in for it.
+        """
+        count = len(self.weights)
+        if not self.asks or not count:
+            return None
+        if size is None:
+            weight = (self.capacity.amount - self.free) // count
+        else:
+            weight = self.capacity.weight(size)
+        if (weight <= self.free and count < self._max_keys) or weight > self.capacity.amount:
+            return None
+        return self.policy.candidates(key)[: self._budget]
+
+    def admit(
+        self, key: Key, size: int, asked: Sequence[Key] = (), waits: Sequence[float] = ()
+    ) -> list[Key]:
+        """Make room for `key`, insert it unless it can never fit, and return the victims."""
+        policy, weights = self.policy, self.weights
+        weight = (size or 1) if self._in_bytes else 1
+        answers = {}
+        if waits:
+            answers = {k: w for k, w in zip(asked, waits, strict=True) if w == w and k in weights}
+        if self._hears_misses:
+            policy.miss(key, weight, answers)
+        victims: list[Key] = []
+        while weight > self.free or len(weights) >= self._max_keys:
+            if weight > self.capacity.amount:
+                return victims
+            victim = policy.evict(key, answers)
+            try:
+                self.free += weights.pop(victim)
+            except KeyError:
+                name = type(policy).__name__
+                raise InputError(f"{name}.evict gave {victim!r}, which is not resident") from None
+            self.evictions += 1
+            victims.append(victim)
+            if answers:
+                answers.pop(victim, None)
+        weights[key] = weight
+        self.free -= weight
+        policy.insert(key, weight)
+        return victims
+
+    def remove(self, key: Key) -> None:
+        self.free += self.weights.pop(key)
+        self.policy.remove(key)

@@ -1,0 +1,71 @@
+"""What a policy is told, and what it must answer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from random import Random
+from typing import ClassVar
+
+from policies.capacity import Capacity
+from policies.keys import Key
+
+Answers = Mapping[Key, float]
+"""For each key, the predicted number of requests until its next one. Larger is a better victim."""
+
+
+@dataclass(frozen=True, slots=True)
+class PolicyContext:
+    """What a policy is built with. `rng` must be its only source of randomness."""
+
+    capacity: Capacity
+    budget: int
+    rng: Random
+    future: Sequence[Key] | None = None
+    """The whole trace, for offline policies alone."""
+
+
+class Policy(ABC):
+    """Chooses victims. The capacity loop decides when one is needed.
+
+    A miss runs `candidates` (if the cache is full), then `miss`, then `evict` until there is room,
+    then `insert`. In the live proxy any other call may come between `candidates` and `miss`.
+    Sizes are in the capacity's unit: 1 when it counts objects.
+    """
+
+    budgeted: ClassVar[bool] = True
+    """False for a policy that needs a prediction for every key; its candidates are not cut."""
+    offline: ClassVar[bool] = False
+    """True for a policy that reads `context.future`, which only the simulator has."""
+
+    def __init__(self, context: PolicyContext) -> None:
+        self.context = context
+
+    @classmethod
+    def asks(cls) -> bool:
+        return cls.candidates is not Policy.candidates
+
+    @abstractmethod
+    def insert(self, key: Key, size: int) -> None:
+        """`key` has entered the cache."""
+
+    @abstractmethod
+    def hit(self, key: Key) -> None:
+        """A resident was requested."""
+
+    @abstractmethod
+    def remove(self, key: Key) -> None:
+        """A resident has left for another cause than eviction: a purge, or expiry."""
+
+    @abstractmethod
+    def evict(self, incoming: Key, answers: Answers) -> Key:
+        """Choose a resident, forget it, and return it.
+
+        `answers` names residents only, holds no NaN, and may be empty.
+        """
+
+    def candidates(self, incoming: Key) -> Sequence[Key]:
+        """The residents to ask the oracle about. Those past the budget are dropped."""
+        return ()
+
+    def miss(self, key: Key, size: int, answers: Answers) -> None:  # noqa: B027
+        """Called once a miss, before any eviction, even if `key` is too large to enter."""

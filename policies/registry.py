@@ -1,0 +1,49 @@
+"""The policies by name. A new one is a file and a line here; the contract tests pick it up."""
+
+from collections.abc import Sequence
+from random import Random
+
+from policies.adaptive_query import AdaptiveQuery
+from policies.belady import Belady
+from policies.capacity import Capacity
+from policies.errors import InputError
+from policies.keys import Key
+from policies.lru import Lru
+from policies.marking import RandomMarker
+from policies.policy import Policy, PolicyContext
+from policies.spec import Spec, parse_spec
+
+DEFAULT_POLICY = "adaptive-query"
+DEFAULT_BUDGET = 8
+DEFAULT_SEED = 1
+MAX_BUDGET = 65_536
+
+POLICIES: dict[str, type[Policy]] = {
+    "adaptive-query": AdaptiveQuery,
+    "random-marker": RandomMarker,
+    "lru": Lru,
+    "belady": Belady,
+}
+
+PolicySpec = Spec[type[Policy]]
+
+
+def parse_policy(text: str) -> PolicySpec:
+    return parse_spec(text, "policy", POLICIES, Policy)
+
+
+def build_policy(
+    spec: PolicySpec,
+    capacity: Capacity,
+    budget: int = 0,
+    seed: int = DEFAULT_SEED,
+    future: Sequence[Key] | None = None,
+) -> Policy:
+    """Every driver builds its policy here, so one seed means one sequence of draws."""
+    if not 0 <= budget <= MAX_BUDGET:
+        raise InputError(f"budget must be between 0 and {MAX_BUDGET}, not {budget}")
+    if spec.factory.offline and future is None:
+        raise InputError(f"policy {spec.text} needs the future, so it runs in the simulator only")
+    rng = Random(f"policy {seed}")
+    context = PolicyContext(capacity, budget, rng, future if spec.factory.offline else None)
+    return spec.factory(context, **spec.parameters)

@@ -1,0 +1,106 @@
+"""The `name:parameter=value,...` notation shared by policies, predictors and trace generators.
+
+A thing's parameters are the keyword-only arguments of its constructor, typed by their defaults.
+"""
+
+import difflib
+import importlib
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from policies.errors import InputError
+
+T = TypeVar("T", bound=Callable[..., Any])
+Value = bool | int | float | str
+
+_SWITCHES = {"true": True, "on": True, "yes": True, "1": True}
+_SWITCHES |= {"false": False, "off": False, "no": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Spec(Generic[T]):
+    """A constructor with the parameters that the user chose for it."""
+
+    text: str
+    factory: T
+    parameters: Mapping[str, Value]
+
+
+def split_specs(text: str) -> list[str]:
+    """Split a comma-separated list, keeping `name:a=1,b=2` in one piece."""
+    specs: list[str] = []
+    for piece in (piece.strip() for piece in text.split(",")):
+        if specs and "=" in piece and ":" not in piece.partition("=")[0] and "=" in specs[-1]:
+            specs[-1] += "," + piece
+        else:
+            specs.append(piece)
+    return specs
+
+
+def parse_spec(text: str, kind: str, known: Mapping[str, T], base: type | None = None) -> Spec[T]:
+    """Look `text` up in `known` or, given a `base`, import `module:Class` as a subclass of it."""
+    name, _, rest = text.strip().partition(":")
+    attribute, _, after = rest.partition(":")
+    if base is not None and attribute.isidentifier() and name not in known:
+        factory: T = _import_subclass(name, attribute, kind, base)
+        rest = after
+    elif name in known:
+        factory = known[name]
+    else:
+        close = difflib.get_close_matches(name.lower(), known, n=1)
+        hint = f" (did you mean {close[0]}?)" if close else ""
+        raise InputError(f"unknown {kind} {name!r}{hint}; choose from {', '.join(known)}")
+    return Spec(text.strip(), factory, _parameters(rest, factory, f"{kind} {name}"))
+
+
+def defaults(factory: Callable[..., Any]) -> dict[str, Value]:
+    parameters = inspect.signature(factory).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+def _parameters(text: str, factory: Callable[..., Any], owner: str) -> dict[str, Value]:
+    allowed = defaults(factory)
+    chosen: dict[str, Value] = {}
+    for pair in filter(None, text.replace(":", ",").split(",")):
+        name, equals, value = (part.strip() for part in pair.partition("="))
+        if name not in allowed:
+            has = f"it has {', '.join(allowed)}" if allowed else "it has none"
+            raise InputError(f"{owner} has no parameter {name!r}; {has}")
+        if not equals:
+            raise InputError(f"{owner}: write {name}=VALUE")
+        chosen[name] = _convert(value, allowed[name], f"{owner}: {name}")
+    return chosen
+
+
+def _convert(text: str, default: Value, what: str) -> Value:
+    if isinstance(default, bool):
+        if text.lower() not in _SWITCHES:
+            raise InputError(f"{what} must be true or false, not {text!r}")
+        return _SWITCHES[text.lower()]
+    if not isinstance(default, int | float):
+        return text
+    try:
+        number = type(default)(text)
+        if math.isfinite(number):
+            return number
+    except (ValueError, OverflowError):
+        pass
+    wanted = "a whole number" if isinstance(default, int) else "a number"
+    raise InputError(f"{what} must be {wanted}, not {text!r}")
+
+
+def _import_subclass(module: str, attribute: str, kind: str, base: type) -> Any:
+    what = f"{kind} {module}:{attribute}"
+    try:
+        found = getattr(importlib.import_module(module), attribute)
+    except Exception as error:
+        raise InputError(f"cannot load {what}: {type(error).__name__}: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise InputError(f"{what} is not a subclass of parsicache.{base.__name__}")
+    if inspect.isabstract(found):
+        missing = ", ".join(sorted(vars(found)["__abstractmethods__"]))
+        raise InputError(f"{what} does not define {missing}")
+    return found
