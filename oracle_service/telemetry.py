@@ -18,7 +18,24 @@ from prometheus_client.metrics_core import Metric as Family
 
 S = TypeVar("S")
 
-BUCKETS = (5e-5, 1e-4, 25e-5, 5e-4, 1e-3, 25e-4, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+BUCKETS = (
+    5e-5,
+    1e-4,
+    25e-5,
+    5e-4,
+    1e-3,
+    25e-4,
+    5e-3,
+    0.01,
+    0.025,
+    0.05,
+    0.1,
+    0.25,
+    0.5,
+    1,
+    2.5,
+    10,
+)
 
 
 class Histogram:
@@ -120,12 +137,12 @@ def guard(token: str | None) -> Middleware:
 
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if token and request.path != "/healthz":
-            if not hmac.compare_digest(_offered(request), token.encode()):
-                raise web.HTTPUnauthorized(
-                    text="send the token as `Authorization: Bearer TOKEN`, or as the password\n",
-                    headers={"WWW-Authenticate": 'Basic realm="parsicache"'},
-                )
+        expected = token.encode() if token and request.path != "/healthz" else None
+        if expected and not hmac.compare_digest(_offered(request), expected):
+            raise web.HTTPUnauthorized(
+                text="send the token as `Authorization: Bearer TOKEN`, or as the password\n",
+                headers={"WWW-Authenticate": 'Basic realm="parsicache"'},
+            )
         changes = request.method not in ("GET", "HEAD") or "Upgrade" in request.headers
         if changes and ("Origin" in request.headers or "Sec-Fetch-Site" in request.headers):
             raise web.HTTPForbidden(text="requests from web pages cannot change the cache\n")

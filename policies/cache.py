@@ -55,7 +55,7 @@ class Cache:
         policy, weights = self.policy, self.weights
         weight = (size or 1) if self._in_bytes else 1
         answers = {}
-        if waits:
+        if len(waits):
             answers = {k: w for k, w in zip(asked, waits, strict=True) if w == w and k in weights}
         if self._hears_misses:
             policy.miss(key, weight, answers)

@@ -25,8 +25,6 @@ class Marking(Policy):
         self._chain_ends: dict[Key, int] = {}
         self._position = 0
         self.phases = 1
-        self.fallbacks = 0
-        """Evictions made at random because their chain had grown too long."""
         self.chains_reaching: Counter[int] = Counter()
         """For each length, how many chains grew at least that long."""
 

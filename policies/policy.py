@@ -37,6 +37,9 @@ class Policy(ABC):
     offline: ClassVar[bool] = False
     """True for a policy that reads `context.future`, which only the simulator has."""
 
+    fallbacks = 0
+    """Evictions for which predictions were set aside to keep a guarantee."""
+
     def __init__(self, context: PolicyContext) -> None:
         self.context = context
 

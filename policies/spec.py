@@ -8,7 +8,7 @@ import importlib
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from policies.errors import InputError
@@ -26,7 +26,7 @@ class Spec(Generic[T]):
 
     text: str
     factory: T
-    parameters: Mapping[str, Value]
+    parameters: Mapping[str, Value] = field(hash=False)
 
 
 def split_specs(text: str) -> list[str]:

@@ -1,0 +1,1 @@
+"""Traces, the simulator, replay over HTTP, the demo origin, and reports."""

@@ -1,0 +1,126 @@
+"""A trace through the capacity loop, with the predictor a function call away."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from loadgen.traces.trace import Trace
+from oracle_service.predictors.predictor import Predictor
+from oracle_service.predictors.registry import PredictorSpec, build_predictor
+from policies.cache import Cache
+from policies.capacity import Capacity
+from policies.errors import InputError
+from policies.keys import Key
+from policies.registry import PolicySpec, build_policy
+
+DEFAULT_SIZE = 1024
+"""The bytes of an object whose trace gives none, here and at the demo origin."""
+
+OnQuery = Callable[[int, Sequence[Key], Sequence[float]], None]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """One run. `predictor` and `budget` are None where the policy has no use for them."""
+
+    policy: PolicySpec
+    capacity: Capacity
+    seed: int
+    predictor: PredictorSpec | None = None
+    budget: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        policy: PolicySpec,
+        capacity: Capacity,
+        seed: int,
+        predictor: PredictorSpec,
+        budget: int,
+    ) -> "Setup":
+        if not policy.factory.asks():
+            return cls(policy, capacity, seed)
+        return cls(policy, capacity, seed, predictor, budget if policy.factory.budgeted else None)
+
+    def build(self, trace: Trace) -> tuple[Cache, Predictor | None]:
+        """Raises InputError if the combination makes no sense."""
+        if self.capacity.in_bytes and trace.sizes is None:
+            raise InputError(
+                f"capacity {self.capacity} is in bytes, but trace {trace.name} has no sizes; "
+                "give a count of objects"
+            )
+        policy = build_policy(self.policy, self.capacity, self.budget or 0, self.seed, trace.keys)
+        if self.predictor is None:
+            return Cache(policy), None
+        return Cache(policy), build_predictor(self.predictor, self.capacity, self.seed, trace.keys)
+
+
+@dataclass(slots=True)
+class Tally:
+    misses: int = 0
+    evictions: int = 0
+    missed_bytes: int = 0
+    keys_asked: int = 0
+    oracle_calls: int = 0
+
+
+class Simulation:
+    def __init__(self, trace: Trace, setup: Setup, on_query: OnQuery | None = None) -> None:
+        self.cache, self.predictor = setup.build(trace)
+        self.tally = Tally()
+        self._trace = trace
+        self._on_query = on_query
+        self._now = 0
+
+    def run(self, until: int | None = None) -> Tally:
+        """Serve the requests up to time `until`, or to the end."""
+        keys = self._trace.keys[self._now : until]
+        if self.predictor is None:
+            self._run_unaided(keys)
+        else:
+            self._run_asking(keys, self.predictor)
+        self._now += len(keys)
+        self.tally.evictions = self.cache.evictions
+        return self.tally
+
+    def _run_unaided(self, keys: list[Key]) -> None:
+        resident, hit, admit = self.cache.weights, self.cache.hit, self.cache.admit
+        size_of, misses, missed_bytes = self._trace.size_of, 0, 0
+        for key in keys:
+            if key in resident:
+                hit(key)
+            else:
+                size = size_of[key] if size_of else DEFAULT_SIZE
+                misses += 1
+                missed_bytes += size
+                admit(key, size)
+        self.tally.misses += misses
+        self.tally.missed_bytes += missed_bytes
+
+    def _run_asking(self, keys: list[Key], predictor: Predictor) -> None:
+        cache, tally, size_of = self.cache, self.tally, self._trace.size_of
+        resident, hit, observe = cache.weights, cache.hit, predictor.observe
+        for now, key in enumerate(keys, self._now + 1):
+            size = size_of[key] if size_of else DEFAULT_SIZE
+            if key in resident:
+                hit(key)
+            else:
+                tally.misses += 1
+                tally.missed_bytes += size
+                asked = cache.ask(key)
+                if asked is None:
+                    asked = cache.ask(key, size)
+                cache.admit(
+                    key, size, asked or (), self._ask(predictor, asked, now) if asked else ()
+                )
+            observe(key, size, now)
+
+    def _ask(self, predictor: Predictor, keys: Sequence[Key], now: int) -> Sequence[float]:
+        waits = predictor.predict(keys, now)
+        if len(waits) != len(keys):
+            name = type(predictor).__name__
+            raise InputError(f"{name}.predict gave {len(waits)} answers for {len(keys)} keys")
+        self.tally.keys_asked += len(keys)
+        self.tally.oracle_calls += 1
+        if self._on_query is not None:
+            self._on_query(now, keys, waits)
+        return waits

@@ -1,0 +1,121 @@
+"""Results as tables for people, and as CSV for programs."""
+
+import csv
+import io
+import statistics
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from loadgen.result import Result
+
+
+@dataclass
+class Table:
+    """Plain text in every cell; whoever shows it escapes it."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int = 1
+    """The first columns hold words, the rest numbers."""
+    notes: list[str] = field(default_factory=list)
+
+    def as_text(self) -> str:
+        rows = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        rows.insert(1, ["-" * width for width in widths])
+        lines = [
+            "  ".join(
+                cell.ljust(width) if place < self.text_columns else cell.rjust(width)
+                for place, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in rows
+        ]
+        notes = ["", *map(printable, self.notes)] if self.notes else []
+        return "\n".join([printable(self.title), "", *lines, *notes])
+
+
+def printable(text: str) -> str:
+    """Control characters would be commands to a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def over_seeds(results: Iterable[Result]) -> list[list[Result]]:
+    groups: dict[tuple[object, ...], list[Result]] = {}
+    for r in results:
+        groups.setdefault((r.trace, r.capacity, r.policy, r.predictor, r.budget), []).append(r)
+    return list(groups.values())
+
+
+def predictor_label(result: Result) -> str:
+    mark = "(clairvoyant)" if result.clairvoyant else ""
+    return f"{result.predictor or ''} {mark}".strip() or "-"
+
+
+def result_tables(results: Sequence[Result]) -> list[Table]:
+    """One table for each trace and capacity."""
+    cases: dict[tuple[str, int | str], list[list[Result]]] = {}
+    for group in over_seeds(results):
+        cases.setdefault((group[0].trace, group[0].capacity), []).append(group)
+    return [_case_table(groups) for groups in cases.values()]
+
+
+def _case_table(groups: list[list[Result]]) -> Table:
+    first = groups[0][0]
+    sized = first.byte_miss_ratio is not None
+    header = ["policy", "predictor", "budget", "misses", "miss ratio"]
+    header += ["byte miss ratio"] * sized + ["ratio", "queries", "calls"]
+    title = (
+        f"{first.trace}: {first.requests:,} requests, capacity {first.capacity}; "
+        f"Belady misses {first.optimal_misses:,}"
+    )
+    notes = ["ratio: evictions over Belady's evictions"]
+    if first.competitive_ratio is None:
+        notes = ["the whole trace fits in this capacity, so nothing is evicted"]
+    if not first.optimal_exact:
+        notes.append("sizes differ, so Belady's rule is a baseline here, not the optimum")
+    if (runs := max(map(len, groups))) > 1:
+        notes.append(f"mean ± standard deviation over {runs} seeds")
+    if any(group[0].predictor and group[0].budget is None for group in groups):
+        notes.append("an unbudgeted policy is charged one query a request, as in the paper")
+    return Table(title, header, [_row(group, sized) for group in groups], 2, notes)
+
+
+def _row(group: list[Result], sized: bool) -> list[str]:
+    first = group[0]
+    budget = str(first.budget) if first.budget is not None else "none" if first.predictor else "-"
+    return [
+        first.policy,
+        predictor_label(first),
+        budget,
+        spread([r.misses for r in group], ",.0f"),
+        f"{statistics.fmean(r.miss_ratio for r in group):.2%}",
+        *[f"{statistics.fmean(r.byte_miss_ratio or 0 for r in group):.2%}"] * sized,
+        spread([r.competitive_ratio for r in group if r.competitive_ratio is not None], ".3f"),
+        f"{statistics.fmean(r.queries for r in group):,.0f}",
+        f"{statistics.fmean(r.oracle_calls for r in group):,.0f}",
+    ]
+
+
+def spread(values: Sequence[float], style: str) -> str:
+    if not values:
+        return "-"
+    mean = format(statistics.fmean(values), style)
+    return mean if len(set(values)) == 1 else f"{mean} ± {statistics.stdev(values):{style}}"
+
+
+def as_csv(records: Sequence[dict[str, Any]]) -> str:
+    output = io.StringIO()
+    writer = csv.DictWriter(output, list(records[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({name: inert(value) for name, value in row.items()} for row in records)
+    return output.getvalue()
+
+
+def inert(value: object) -> object:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    risky = isinstance(value, str) and value.lstrip("'").startswith(
+        ("=", "+", "-", "@", "\t", "\r")
+    )
+    return f"'{value}" if risky else value

@@ -1,0 +1,92 @@
+"""A trace: a sequence of requests for named objects."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from urllib.parse import quote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from policies.errors import InputError
+from policies.keys import Key, key_of
+
+OBJECTS = "/objects/"
+"""Where the demo origin serves a trace's keys."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Make one with `load_trace` or `Trace.of`."""
+
+    name: str
+    format: str
+    names: list[str] = field(repr=False)
+    """The distinct keys, as text."""
+    codes: NDArray[np.uint32] = field(repr=False)
+    """For each request, the place of its key in `names`."""
+    sizes: NDArray[np.int64] | None = field(default=None, repr=False)
+    """For each distinct key, its bytes."""
+    skipped: Mapping[str, int] = field(default_factory=dict)
+    """Rows that were not requests, by cause."""
+
+    @classmethod
+    def of(
+        cls, keys: Iterable[object], sizes: Mapping[str, int] | None = None, name: str = "trace"
+    ) -> "Trace":
+        """A trace of these keys, each taken as text. `sizes` gives each key's bytes."""
+        places: dict[str, int] = {}
+        codes = np.fromiter((places.setdefault(str(key), len(places)) for key in keys), np.uint32)
+        if not places:
+            raise InputError(f"{name} has no requests")
+        if sizes is None:
+            return cls(name, "keys", list(places), codes)
+        if lacking := [key for key in places if sizes.get(key, -1) < 0]:
+            raise InputError(f"{name}: key {lacking[0]!r} needs a size of 0 or more")
+        return cls(
+            name, "keys", list(places), codes, np.array([sizes[k] for k in places], np.int64)
+        )
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @cached_property
+    def targets(self) -> list[str]:
+        """For each distinct key, the URL path that a replay asks for."""
+        paths = [OBJECTS + _segment(name) for name in self.names]
+        if self.sizes is None:
+            return paths
+        return [
+            f"{path}?size={size}" for path, size in zip(paths, self.sizes.tolist(), strict=True)
+        ]
+
+    @cached_property
+    def keys(self) -> list[Key]:
+        """For each request, the key that a proxy would derive, so both drivers see the same."""
+        distinct = np.array([key_of(target.encode()) for target in self.targets], object)
+        keys: list[Key] = distinct[self.codes].tolist()
+        return keys
+
+    @cached_property
+    def size_of(self) -> dict[Key, int]:
+        """Empty if the trace has no sizes."""
+        if self.sizes is None:
+            return {}
+        pairs = zip(self.targets, self.sizes.tolist(), strict=True)
+        return {key_of(target.encode()): size for target, size in pairs}
+
+    def head(self, limit: int | None) -> "Trace":
+        """The first `limit` requests."""
+        if limit is None or limit >= len(self):
+            return self
+        used, codes = np.unique(self.codes[:limit], return_inverse=True)
+        names = [self.names[code] for code in used.tolist()]
+        sizes = None if self.sizes is None else self.sizes[used]
+        return Trace(self.name, self.format, names, codes.astype(np.uint32), sizes, self.skipped)
+
+
+def _segment(name: str) -> str:
+    if name.isalnum() and name.isascii():
+        return name
+    # Servers resolve the segments `.` and `..`, so those get a mark that no quoted name has.
+    return quote(name, safe="", errors="surrogateescape") if name.strip(".") else f"{name}!"

@@ -1,0 +1,1 @@
+"""An HTTP caching proxy that evicts on a budget of predictions."""

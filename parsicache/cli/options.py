@@ -1,0 +1,81 @@
+"""Options that several commands share, and the rule that each also reads the environment."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from oracle_service.predictors.registry import DEFAULT_PREDICTOR, PREDICTORS, parse_predictor
+from parsicache import values
+from policies.capacity import Capacity
+from policies.errors import InputError
+from policies.registry import (
+    DEFAULT_BUDGET,
+    DEFAULT_POLICY,
+    DEFAULT_SEED,
+    MAX_BUDGET,
+    POLICIES,
+    parse_policy,
+)
+from policies.spec import split_specs
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+ENV_PREFIX = "PARSICACHE_"
+
+
+class Parsed(click.ParamType):
+    """A value read by one of our own parsers."""
+
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name = name
+        self.parse = parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self.parse(value) if isinstance(value, str) else value
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+
+    def several(self) -> "Parsed":
+        return Parsed(f"{self.name},...", lambda text: list(map(self.parse, split_specs(text))))
+
+
+def _budget(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 9 and int(text) <= MAX_BUDGET):
+        raise InputError(f"a budget is a whole number from 0 to {MAX_BUDGET}, not {text!r}")
+    return int(text)
+
+
+ADDRESS = Parsed("host:port", values.Address.parse)
+BUDGET = Parsed("b", _budget)
+CAPACITY = Parsed("capacity", Capacity.parse)
+DURATION = Parsed("duration", values.duration)
+NAME = Parsed("name", values.name)
+POLICY = Parsed("policy", parse_policy)
+POSITIVE = Parsed("number", values.positive)
+PREDICTOR = Parsed("predictor", parse_predictor)
+SIZE = Parsed("size", values.size)
+TIMEOUT = Parsed("duration", values.timeout)
+TOKEN = Parsed("token", values.token)
+URL = Parsed("url", values.http_url)
+COUNT = click.IntRange(min=1)
+
+POLICY_HELP = f"One of {', '.join(POLICIES)}; or module:Class."
+PREDICTOR_HELP = f"One of {', '.join(PREDICTORS)}; or module:Class."
+
+
+def option(flag: str, *names: str, **settings: Any) -> Callable[[F], F]:
+    variable = ENV_PREFIX + flag.removeprefix("--").replace("-", "_").upper()
+    return click.option(flag, *names, envvar=variable, show_default=True, **settings)
+
+
+policy = option("--policy", type=POLICY, default=DEFAULT_POLICY, help=POLICY_HELP)
+predictor = option("--predictor", type=PREDICTOR, default=DEFAULT_PREDICTOR, help=PREDICTOR_HELP)
+budget = option(
+    "--budget", type=BUDGET, default=str(DEFAULT_BUDGET), help="Keys that one miss may ask about."
+)
+seed = option("--seed", type=int, default=DEFAULT_SEED, help="Seeds every random draw.")
+limit = option("--limit", type=COUNT, help="Use only this many requests of the trace.")
+as_json = option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
+supervised = click.option("--supervised", is_flag=True, hidden=True)

@@ -1,0 +1,52 @@
+from typing import BinaryIO
+
+import click
+import uvloop
+from aiohttp import web
+
+from oracle_service import wire
+from oracle_service.predictors.registry import PredictorSpec
+from oracle_service.service import Oracle, OracleConfig
+from parsicache.cli import options
+from parsicache.cli.options import option
+from parsicache.cli.traces import read_trace
+from parsicache.serving import listen, serve_app, warn_if_exposed
+from parsicache.values import Address
+
+
+@click.command("oracle")
+@option(
+    "--listen", "address", type=options.ADDRESS, default="127.0.0.1:8082", help="Where to serve."
+)
+@options.predictor
+@option("--trace", help="The trace that will be replayed; only a clairvoyant predictor reads it.")
+@options.limit
+@options.seed
+@option("--oracle-token", type=options.TOKEN, help="Require this token on all but /healthz.")
+@option("--packed-keys", type=click.File("rb"), hidden=True)
+@options.supervised
+def command(
+    address: Address,
+    predictor: PredictorSpec,
+    trace: str | None,
+    limit: int | None,
+    seed: int,
+    oracle_token: str | None,
+    packed_keys: BinaryIO | None,
+    supervised: bool,
+) -> None:
+    """Serve predictions, the live optimum and shadow policies."""
+    clairvoyant = predictor.factory.clairvoyant
+    future = read_trace(trace, limit).keys if trace and clairvoyant else None
+    if packed_keys is not None:
+        future = wire.unpack(packed_keys.read())
+    oracle = Oracle(OracleConfig(predictor, seed, future, oracle_token))
+    listener = listen(address, "--listen")
+    warn_if_exposed(listener, oracle_token, "the oracle", "--oracle-token")
+    label = predictor.text.replace("%", "%%") + (", clairvoyant" if clairvoyant else "")
+
+    async def serve() -> None:
+        runner = web.AppRunner(oracle.app(), access_log=None, shutdown_timeout=1)
+        await serve_app(runner, listener, f"oracle ({label})", supervised)
+
+    uvloop.run(serve())

@@ -1,0 +1,79 @@
+"""The notations of option values: durations, sizes, addresses and URLs."""
+
+import re
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from policies.capacity import parse_size
+from policies.errors import InputError
+
+_SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+
+
+def duration(text: str) -> float:
+    match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)\s*([a-z]*)", text.strip(), re.ASCII)
+    if match is None or (match[2] not in _SECONDS and (match[2] or float(match[1]))):
+        raise InputError(f"{text!r} is not a duration with a unit, such as 20ms, 5s or 1h")
+    return float(match[1]) * _SECONDS.get(match[2], 0)
+
+
+def timeout(text: str) -> float:
+    if not (seconds := duration(text)):
+        raise InputError("a timeout must be longer than 0")
+    return seconds
+
+
+def size(text: str) -> int:
+    if not (found := parse_size(text)):
+        raise InputError(f"{text!r} is not a size above 0 with a unit, such as 16MiB")
+    return found
+
+
+def positive(text: str) -> float:
+    try:
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(f"{text!r} is not a number above 0")
+
+
+def name(text: str) -> str:
+    if not re.fullmatch(r"[\w.:-]{1,128}", text, re.ASCII):
+        raise InputError("a name has up to 128 letters, digits and _ . : -")
+    return text
+
+
+def token(text: str) -> str:
+    if not re.fullmatch(r"[!-~]*", text):
+        raise InputError("a token is printable ASCII without spaces")
+    return text
+
+
+def http_url(text: str) -> str:
+    if "@" in text:
+        raise InputError("credentials do not belong in this URL")
+    try:
+        url = urlsplit(text)
+        valid = url.scheme in ("http", "https") and url.hostname and url.port != 0
+    except ValueError:
+        valid = False
+    if not valid or not re.fullmatch(r"[!-~]+", text) or "?" in text or "#" in text:
+        raise InputError(f"{text!r} is not a URL such as http://127.0.0.1:8080")
+    return text
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        host, _, port = text.strip().rpartition(":")
+        if not re.fullmatch(r"\d{1,5}", port, re.ASCII) or int(port) > 65_535 or "/" in host:
+            raise InputError(f"{text!r} is not an address such as 127.0.0.1:8080")
+        return cls(host.strip("[]") or "127.0.0.1", int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

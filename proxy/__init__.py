@@ -1,0 +1,1 @@
+"""The HTTP cache: caching rules, request flow, stores, and the two ports."""

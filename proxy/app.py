@@ -1,0 +1,78 @@
+"""The proxy, assembled from its configuration."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from urllib.parse import urlsplit
+
+from oracle_service.client import OracleClient
+from policies.cache import Cache
+from policies.capacity import Capacity
+from policies.registry import PolicySpec, build_policy
+from proxy.counters import Counters
+from proxy.flow import Flow
+from proxy.http.origin import Origin
+from proxy.http.server import Server
+from proxy.index import Index
+from proxy.limits import Buffers, Limits
+from proxy.parts import Parts
+from proxy.rules.forwarding import Site
+from proxy.rules.freshness import Defaults
+from proxy.stores.registry import StoreConfig, open_store
+
+
+@dataclass(frozen=True)
+class ProxyConfig:
+    origin: str
+    oracle: str
+    policy: PolicySpec
+    capacity: Capacity
+    budget: int
+    seed: int
+    name: str = "proxy"
+    oracle_timeout: float = 0.02
+    oracle_token: str | None = field(default=None, repr=False)
+    admin_token: str | None = field(default=None, repr=False)
+    origin_ca: str | None = None
+    preserve_host: bool = False
+    public_scheme: str = "http"
+    store: StoreConfig = field(default_factory=StoreConfig)
+    defaults: Defaults = field(default_factory=Defaults)
+    limits: Limits = field(default_factory=Limits)
+
+
+class Proxy:
+    def __init__(self, config: ProxyConfig, clock: Callable[[], float] = time.time) -> None:
+        self.config = config
+        limits, url = config.limits, urlsplit(config.origin)
+        site = Site(
+            url.scheme.encode(),
+            url.netloc.lower().encode(),
+            url.path.rstrip("/").encode(),
+            config.preserve_host,
+            config.public_scheme.encode(),
+        )
+        buffers = Buffers(limits.max_buffered)
+        policy = build_policy(config.policy, config.capacity, config.budget, config.seed)
+        self.cache = Cache(policy, limits.max_entries)
+        self.counters = Counters()
+        self.store = open_store(config.store, config.name, site.identity, buffers)
+        self.oracle = OracleClient(
+            config.oracle, config.name, config.capacity, config.oracle_timeout, config.oracle_token
+        )
+        self.index = Index(self.cache, self.store, self.oracle)
+        origin = Origin(url, limits.origin_timeout, config.origin_ca)
+        self.flow = Flow(
+            Parts(
+                self.index,
+                origin,
+                self.oracle,
+                site,
+                config.defaults,
+                limits,
+                buffers,
+                self.counters,
+                clock,
+            )
+        )
+        self.server = Server(self.flow.respond, limits, self.counters)

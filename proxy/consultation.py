@@ -1,0 +1,28 @@
+"""One miss's dealings with the oracle: at most one call, made while the origin is being asked."""
+
+import asyncio
+from collections.abc import Sequence
+
+from oracle_service.client import OracleClient
+from policies.cache import Cache
+from policies.keys import Key
+
+
+class Consultation:
+    __slots__ = ("_answer", "_cache", "_oracle", "asked")
+
+    def __init__(self, cache: Cache, oracle: OracleClient) -> None:
+        self._cache = cache
+        self._oracle = oracle
+        self._answer: asyncio.Future[Sequence[float]] | None = None
+        self.asked: Sequence[Key] | None = None
+
+    def begin(self, key: Key, size: int | None = None) -> None:
+        """Ask now, unless this miss has asked already or needs no room."""
+        if self.asked is None and key not in self._cache.weights:
+            self.asked = self._cache.ask(key, size)
+            if self.asked:
+                self._answer = self._oracle.ask(self.asked)
+
+    async def waits(self) -> Sequence[float]:
+        return () if self._answer is None else await self._answer

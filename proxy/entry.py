@@ -1,0 +1,64 @@
+"""What the proxy remembers of a stored response: everything but the body."""
+
+from random import SystemRandom
+
+import msgspec
+
+from policies.keys import Key, key_of
+from proxy.limits import FREE_METADATA
+from proxy.rules.fields import Fields, render
+from proxy.rules.freshness import Freshness
+from proxy.rules.storing import refused_traits
+from proxy.rules.validation import has_validator
+from proxy.rules.vary import Names, variant_of, vary_names
+
+_NOT_IN_HEAD = frozenset({b"age", b"content-length"})
+_stamps = SystemRandom()
+
+
+class Entry(msgspec.Struct, array_like=True, gc=False):
+    """Part of the stored format: add fields only at the end, with defaults."""
+
+    url: bytes
+    vary: Names
+    variant: bytes
+    key: Key
+    stamp: int
+    """Tells this response from every other that was or will be stored under `key`."""
+    status: int
+    head: bytes
+    """The status line and the fields, without `Age` and `Content-Length`."""
+    size: int
+    freshness: Freshness
+    refused_traits: int
+    has_validator: bool
+
+    @property
+    def charge(self) -> int:
+        """Its bytes, for a capacity in bytes."""
+        metadata = len(self.url) + len(self.variant) + len(self.head)
+        return self.size + max(0, metadata - FREE_METADATA)
+
+    def suits(self, request: Fields, traits: int) -> bool:
+        return not traits & self.refused_traits and variant_of(self.vary, request) == self.variant
+
+
+def new_entry(
+    url: bytes, request: Fields, status: int, status_line: bytes, fields: Fields, fresh: Freshness
+) -> Entry:
+    """Its size is 0 until the body has come."""
+    vary = vary_names(fields)
+    variant = variant_of(vary, request)
+    return Entry(
+        url,
+        vary,
+        variant,
+        key_of(url + variant),
+        _stamps.getrandbits(60),
+        status,
+        status_line + render(fields.without(_NOT_IN_HEAD)),
+        0,
+        fresh,
+        refused_traits(fields, fresh),
+        has_validator(fields),
+    )

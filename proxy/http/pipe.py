@@ -1,0 +1,77 @@
+"""A body on its way from a socket to one reader, with back-pressure."""
+
+import asyncio
+from collections.abc import Callable
+
+from proxy.limits import STREAM_WINDOW
+from proxy.message import BrokenBody
+
+
+class Pipe:
+    """`changed` tells the feeding side that `full` or `closed` may have changed."""
+
+    __slots__ = ("_changed", "_chunks", "_error", "_size", "_waiter", "closed", "ended")
+
+    def __init__(self, changed: Callable[[], None]) -> None:
+        self._changed = changed
+        self._chunks: list[bytes] = []
+        self._size = 0
+        self._error: str | None = None
+        self._waiter: asyncio.Future[None] | None = None
+        self.ended = False
+        self.closed = False
+
+    @property
+    def full(self) -> bool:
+        return self._size >= STREAM_WINDOW
+
+    @property
+    def starved(self) -> bool:
+        """The reader is waiting for the sender."""
+        return self._waiter is not None
+
+    def feed(self, data: bytes) -> None:
+        if self.closed or not data:
+            return
+        self._chunks.append(data)
+        self._size += len(data)
+        self._wake()
+        if self._size >= STREAM_WINDOW:
+            self._changed()
+
+    def end(self, error: str | None = None) -> None:
+        if not self.ended:
+            self.ended, self._error = True, error
+            self._wake()
+
+    def whole(self) -> bytes | None:
+        """All that is unread, if the body has ended well. It stays readable."""
+        return b"".join(self._chunks) if self.ended and self._error is None else None
+
+    async def read(self) -> bytes:
+        while not self._chunks:
+            if self._error is not None:
+                raise BrokenBody(self._error)
+            if self.ended:
+                return b""
+            self._waiter = asyncio.get_running_loop().create_future()
+            try:
+                await self._waiter
+            finally:
+                self._waiter = None
+        data = b"".join(self._chunks)
+        self._empty()
+        return data
+
+    def close(self) -> None:
+        self.closed = True
+        self._empty()
+
+    def _empty(self) -> None:
+        self._chunks.clear()
+        self._size = 0
+        self._changed()
+
+    def _wake(self) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)

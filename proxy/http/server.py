@@ -1,0 +1,76 @@
+"""The data port: accepts connections, keeps their time, and drains them at the end."""
+
+import asyncio
+import socket
+from collections.abc import Awaitable, Callable
+
+from proxy.counters import Counters
+from proxy.http.connection import Connection
+from proxy.http.parsing import Refusal
+from proxy.limits import Limits
+from proxy.message import Request, Response
+
+BACKLOG = 4096
+
+Answered = Callable[[Request, str, int, int], None]
+
+
+class Server:
+    def __init__(
+        self,
+        respond: Callable[[Request], Awaitable[Response]],
+        limits: Limits,
+        counters: Counters,
+        access_log: Answered | None = None,
+    ) -> None:
+        self.draining = False
+        self.connections: set[Connection] = set()
+        self._respond = respond
+        self._limits = limits
+        self._counters = counters
+        self._access_log = access_log
+
+    async def start(self, listener: socket.socket) -> None:
+        self._server = await asyncio.get_running_loop().create_server(
+            lambda: Connection(self), sock=listener, backlog=BACKLOG
+        )
+        self._clock = asyncio.create_task(self._keep_time())
+
+    async def drain(self) -> None:
+        """Stop accepting, and let the requests under way finish."""
+        self.draining = True
+        self._server.close()
+        deadline = asyncio.get_running_loop().time() + self._limits.drain_timeout
+        while self.connections and asyncio.get_running_loop().time() < deadline:
+            await asyncio.sleep(0.02)
+            for connection in [c for c in self.connections if c.idle]:
+                connection.transport.close()
+        for connection in list(self.connections):
+            connection.reset()
+        self._clock.cancel()
+
+    async def respond(self, request: Request) -> Response:
+        return await self._respond(request)
+
+    def answered(self, request: Request, version: str, status: int, sent: int) -> None:
+        if self._access_log is not None:
+            self._access_log(request, version, status, sent)
+
+    def refused(self, status: int) -> None:
+        self._counters.refusals[str(status)] += 1
+
+    def opened(self, connection: Connection) -> None:
+        self.connections.add(connection)
+        if len(self.connections) > (limit := self._limits.max_connections):
+            connection.refuse(Refusal(503, f"more than {limit} connections are open"))
+
+    def closed(self, connection: Connection) -> None:
+        self.connections.discard(connection)
+
+    async def _keep_time(self) -> None:
+        timeout = self._limits.client_timeout
+        interval = min(0.25, timeout / 4)
+        while True:
+            await asyncio.sleep(interval)
+            for connection in list(self.connections):
+                connection.check_time(interval, timeout)

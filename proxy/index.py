@@ -1,0 +1,162 @@
+"""Which responses are cached. It keeps the policy, the store and the oracle's feed in step.
+
+Every method but `purge` runs without yielding, so the three never disagree between two requests.
+"""
+
+import asyncio
+from collections.abc import Callable, Sequence
+
+from oracle_service.client import OracleClient
+from policies.cache import Cache
+from policies.keys import Key
+from proxy.entry import Entry
+from proxy.limits import MAX_VARIANTS
+from proxy.rules.fields import Fields
+from proxy.rules.vary import Names, variant_of
+from proxy.stores.store import Store
+
+REMOVAL_CAUSES = ("expired", "purged", "invalidated", "replaced", "vanished", "variants")
+PURGE_STEP = 512
+
+
+class Index:
+    def __init__(self, cache: Cache, store: Store, oracle: OracleClient) -> None:
+        self.cache = cache
+        self.store = store
+        self.entries: dict[Key, Entry] = {}
+        self.unvaried: dict[bytes, Entry] = {}
+        self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
+        self.misses = 0
+        self.body_bytes = 0
+        self._varied: dict[bytes, list[Entry]] = {}  # Oldest first. A URL is in one of the two.
+        self._oracle = oracle
+
+    def find(self, url: bytes, request: Fields) -> Entry | None:
+        if (entry := self.unvaried.get(url)) is not None:
+            return entry
+        variants = self._varied.get(url)
+        if variants is None:
+            return None
+        wanted = variant_of(variants[0].vary, request)
+        return next((entry for entry in variants if entry.variant == wanted), None)
+
+    def vary_names(self, url: bytes) -> Names:
+        variants = self._varied.get(url)
+        return variants[0].vary if variants else ()
+
+    def holds(self, key: Key, stamp: int) -> bool:
+        entry = self.entries.get(key)
+        return entry is not None and entry.stamp == stamp
+
+    def hit(self, entry: Entry) -> None:
+        """`entry` answered a request. It may have left while its body was being read."""
+        if entry.key in self.entries:
+            self.cache.hit(entry.key)
+        self._feed(entry)
+
+    def pass_over(self, entry: Entry) -> None:
+        """A miss that could have been stored, were it not larger than the whole cache."""
+        self.cache.admit(entry.key, entry.charge)
+        self.misses += 1
+        self._feed(entry)
+
+    def admit(
+        self, entry: Entry, body: bytes, asked: Sequence[Key], waits: Sequence[float]
+    ) -> None:
+        """Store a response, in place of any that it supersedes."""
+        previous = self.entries.get(entry.key)
+        if previous is not None and self._same_weight(previous, entry):
+            self._unlink(previous)
+            self._drop_superseded(entry)
+            self.cache.hit(entry.key)  # To the policy, a refreshed object is the same object.
+        else:
+            self.misses += 1
+            self._make_room(entry, asked, waits)
+        self._link(entry)
+        self.store.put(entry, body)
+        self._feed(entry)
+
+    def adopt(self, entry: Entry) -> None:
+        rival = self.entries.get(entry.key) or next(iter(self._of_url(entry.url)), None)
+        competes = rival is not None and (rival.key == entry.key or rival.vary != entry.vary)
+        if rival is not None and competes and rival.freshness.born >= entry.freshness.born:
+            return
+        if self.fits(entry):
+            self._make_room(entry, (), ())
+            self._link(entry)
+
+    def fits(self, entry: Entry) -> bool:
+        return self.cache.capacity.weight(entry.charge) <= self.cache.capacity.amount
+
+    def remove(self, entry: Entry, cause: str) -> bool:
+        """False if it had gone already."""
+        if not self.holds(entry.key, entry.stamp):
+            return False
+        self._unlink(entry)
+        self.cache.remove(entry.key)
+        self.removals[cause] += 1
+        return True
+
+    def remove_url(self, url: bytes, cause: str) -> int:
+        """Remove every variant."""
+        removed = sum(self.remove(entry, cause) for entry in self._of_url(url))
+        self.store.purged(url.__eq__)
+        return removed
+
+    async def purge(self, matches: Callable[[bytes], bool]) -> int:
+        """Remove every entry whose URL matches, in steps that leave the proxy responsive."""
+        self.store.purged(matches)
+        entries, removed = list(self.entries.values()), 0
+        while entries:
+            step, entries[-PURGE_STEP:] = entries[-PURGE_STEP:], []
+            current = (self.entries.get(entry.key) for entry in step if matches(entry.url))
+            removed += sum(self.remove(entry, "purged") for entry in current if entry)
+            await asyncio.sleep(0)
+        return removed
+
+    def _feed(self, entry: Entry) -> None:
+        self._oracle.keys.append(entry.key)
+        self._oracle.sizes.append(entry.charge)
+
+    def _same_weight(self, one: Entry, other: Entry) -> bool:
+        weight = self.cache.capacity.weight
+        return weight(one.charge) == weight(other.charge)
+
+    def _of_url(self, url: bytes) -> list[Entry]:
+        entry = self.unvaried.get(url)
+        return [entry] if entry is not None else list(self._varied.get(url, ()))
+
+    def _make_room(self, entry: Entry, asked: Sequence[Key], waits: Sequence[float]) -> None:
+        if (previous := self.entries.get(entry.key)) is not None:
+            self.remove(previous, "replaced")
+        self._drop_superseded(entry)
+        for victim in self.cache.admit(entry.key, entry.charge, asked, waits):
+            self._unlink(self.entries[victim])
+
+    def _drop_superseded(self, entry: Entry) -> None:
+        """A URL's variants all vary on the same fields, and there are not too many of them."""
+        siblings = self._of_url(entry.url)
+        if siblings and (siblings[0].vary != entry.vary or not entry.vary):
+            for sibling in siblings:
+                self.remove(sibling, "replaced")
+        elif len(siblings) >= MAX_VARIANTS:
+            self.remove(siblings[0], "variants")
+
+    def _link(self, entry: Entry) -> None:
+        self.entries[entry.key] = entry
+        self.body_bytes += entry.size
+        if entry.vary:
+            self._varied.setdefault(entry.url, []).append(entry)
+        else:
+            self.unvaried[entry.url] = entry
+
+    def _unlink(self, entry: Entry) -> None:
+        del self.entries[entry.key]
+        self.body_bytes -= entry.size
+        if not entry.vary:
+            del self.unvaried[entry.url]
+        elif len(self._varied[entry.url]) > 1:
+            self._varied[entry.url].remove(entry)
+        else:
+            del self._varied[entry.url]
+        self.store.delete(entry)

@@ -1,0 +1,44 @@
+"""The proxy's bounds. Those in `Limits` are options; the rest are fixed."""
+
+from dataclasses import dataclass
+
+MAX_TARGET = 16 * 1024
+MAX_HEAD = 64 * 1024
+"""A request's or a response's first line and fields together."""
+MAX_VARIANTS = 32
+MAX_WAITERS = 4096
+"""Requests that may share one fetch."""
+MAX_PIPELINED = 32
+STREAM_WINDOW = 256 * 1024
+"""How far the sender of a body may run ahead of its reader."""
+FREE_METADATA = 1024
+"""An entry's URL and fields count against a capacity in bytes only beyond this."""
+TUNNEL_IDLE = 3600.0
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    max_object_size: int = 16 * 2**20
+    max_buffered: int = 256 * 2**20
+    max_entries: int = 2_000_000
+    max_connections: int = 10_000
+    client_timeout: float = 30.0
+    origin_timeout: float = 30.0
+    drain_timeout: float = 25.0
+
+
+class Buffers:
+    """The bytes of bodies held in memory on their way into or out of the store."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.used = 0
+
+    def reserve(self, size: int) -> bool:
+        if self.used + size > self.limit:
+            return False
+        self.used += size
+        return True
+
+    def release(self, size: int) -> None:
+        self.used -= size

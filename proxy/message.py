@@ -1,0 +1,78 @@
+"""Requests and responses as the cache sees them, whatever server they came through."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import Protocol
+
+from proxy.limits import STREAM_WINDOW, Buffers
+from proxy.rules.fields import Fields
+
+
+class BrokenBody(Exception):
+    """A body ended before it was whole. Whoever passes it on must break off too."""
+
+
+class Stream(Protocol):
+    async def read(self) -> bytes:
+        """The next piece; empty at the end. Raises BrokenBody."""
+
+    def close(self) -> None:
+        """The reader has gone."""
+
+
+class HeldBody:
+    """A whole body that counts against the buffers until its reader has gone."""
+
+    def __init__(self, body: bytes | memoryview, buffers: Buffers, reserved: int) -> None:
+        self._rest = memoryview(body)
+        self._buffers = buffers
+        self._reserved = reserved
+
+    async def read(self) -> bytes:
+        piece, self._rest = self._rest[:STREAM_WINDOW], self._rest[STREAM_WINDOW:]
+        return bytes(piece)
+
+    def close(self) -> None:
+        self._buffers.release(self._reserved)
+        self._reserved = 0
+
+
+@dataclass(slots=True)
+class Request:
+    method: bytes
+    target: bytes
+    fields: Fields
+    """End-to-end fields only."""
+    client: bytes
+    body: Stream | None = None
+    websocket: bool = False
+    """If so, `body` is what the client sends after the handshake."""
+    interim: Callable[[bytes], None] | None = None
+    """Passes a 1xx response on."""
+
+
+@dataclass(slots=True)
+class Response:
+    status: int
+    head: bytes
+    """The status line and the fields, without the empty line that ends them."""
+    body: bytes | memoryview | Stream = b""
+    sized: bool = True
+    """False if the head does not tell where the body ends."""
+
+
+def status_line(status: int, phrase: bytes | None = None) -> bytes:
+    if phrase is None:
+        phrase = HTTPStatus(status).phrase.encode()
+    return b"HTTP/1.1 %d %b\r\n" % (status, phrase)
+
+
+def own_response(status: int, text: str, cache_status: bytes) -> Response:
+    """An answer that the proxy makes up itself."""
+    body = f"{status} {HTTPStatus(status).phrase}: {text}\n".encode()
+    fields = (
+        b"Content-Type: text/plain; charset=utf-8\r\nContent-Length: %d\r\n"
+        b"Cache-Control: no-store\r\nCache-Status: parsicache; %b\r\n" % (len(body), cache_status)
+    )
+    return Response(status, status_line(status) + fields, body)

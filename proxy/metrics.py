@@ -1,0 +1,192 @@
+"""The proxy's metrics."""
+
+from oracle_service.telemetry import Metric
+from policies.marking import Marking
+from proxy.app import Proxy
+
+
+def _marking(proxy: Proxy) -> Marking | None:
+    policy = proxy.cache.policy
+    return policy if isinstance(policy, Marking) else None
+
+
+PROXY_METRICS: list[Metric[Proxy]] = [
+    Metric(
+        "parsicache_requests_total",
+        "counter",
+        "Requests answered: hit, miss, revalidated, stale, bypass or error.",
+        lambda p: p.counters.requests,
+        "result",
+    ),
+    Metric(
+        "parsicache_request_duration_seconds",
+        "histogram",
+        "Time from a request's head to its response's head.",
+        lambda p: p.counters.latency,
+        "result",
+    ),
+    Metric(
+        "parsicache_accesses_total",
+        "counter",
+        "Cacheable requests: the clock of the policy and the predictor.",
+        lambda p: p.oracle.accesses,
+    ),
+    Metric(
+        "parsicache_policy_misses_total",
+        "counter",
+        "Accesses whose key was not resident: the figure to compare with the optimum.",
+        lambda p: p.index.misses,
+    ),
+    Metric(
+        "parsicache_collapsed_total",
+        "counter",
+        "Misses that shared another request's fetch.",
+        lambda p: p.counters.collapsed,
+    ),
+    Metric(
+        "parsicache_bypasses_total",
+        "counter",
+        "Responses that were not stored.",
+        lambda p: p.counters.bypasses,
+        "reason",
+    ),
+    Metric(
+        "parsicache_refusals_total",
+        "counter",
+        "Requests refused as malformed, or as over a limit.",
+        lambda p: p.counters.refusals,
+        "status",
+    ),
+    Metric(
+        "parsicache_evictions_total",
+        "counter",
+        "Entries evicted by the policy to make room.",
+        lambda p: p.cache.evictions,
+    ),
+    Metric(
+        "parsicache_removals_total",
+        "counter",
+        "Entries that left otherwise: expired, purged, invalidated, replaced, vanished, variants.",
+        lambda p: p.index.removals,
+        "cause",
+    ),
+    Metric("parsicache_entries", "gauge", "Responses cached.", lambda p: len(p.index.entries)),
+    Metric(
+        "parsicache_body_bytes", "gauge", "Bytes of cached bodies.", lambda p: p.index.body_bytes
+    ),
+    Metric(
+        "parsicache_capacity",
+        "gauge",
+        "The capacity, in objects or bytes.",
+        lambda p: {"bytes" if p.cache.capacity.in_bytes else "objects": p.cache.capacity.amount},
+        "unit",
+    ),
+    Metric(
+        "parsicache_policy_info",
+        "gauge",
+        "Always 1; the label names the policy.",
+        lambda p: {p.config.policy.text: 1},
+        "policy",
+    ),
+    Metric(
+        "parsicache_budget", "gauge", "Keys that one miss may ask about.", lambda p: p.config.budget
+    ),
+    Metric(
+        "parsicache_oracle_queries_total",
+        "counter",
+        "Keys asked about. An unbudgeted policy is charged one an access, as in the paper.",
+        lambda p: p.oracle.keys_asked if p.cache.policy.budgeted else p.oracle.accesses,
+    ),
+    Metric(
+        "parsicache_oracle_keys_asked_total",
+        "counter",
+        "Keys sent in queries, whatever the policy.",
+        lambda p: p.oracle.keys_asked,
+    ),
+    Metric(
+        "parsicache_oracle_calls_total",
+        "counter",
+        "Calls that asked: ok, timeout, error, or skipped without being sent.",
+        lambda p: p.oracle.calls,
+        "outcome",
+    ),
+    Metric(
+        "parsicache_oracle_call_duration_seconds",
+        "histogram",
+        "Time from a query to its answer, or to its timeout.",
+        lambda p: p.oracle.latency,
+    ),
+    Metric(
+        "parsicache_oracle_up",
+        "gauge",
+        "1 while the oracle is asked; 0 while the breaker is open.",
+        lambda p: int(p.oracle.available),
+    ),
+    Metric(
+        "parsicache_accesses_dropped_total",
+        "counter",
+        "Accesses that the oracle was never sent.",
+        lambda p: p.oracle.dropped,
+    ),
+    Metric(
+        "parsicache_phases_total",
+        "counter",
+        "Phases begun by a marking policy.",
+        lambda p: marking.phases if (marking := _marking(p)) else 0,
+    ),
+    Metric(
+        "parsicache_chains_total",
+        "counter",
+        "Eviction chains begun by a marking policy. Evictions over chains is their mean length.",
+        lambda p: marking.chains_reaching[1] if (marking := _marking(p)) else 0,
+    ),
+    Metric(
+        "parsicache_fallbacks_total",
+        "counter",
+        "Evictions for which the policy set predictions aside to keep its guarantee.",
+        lambda p: p.cache.policy.fallbacks,
+    ),
+    Metric(
+        "parsicache_origin_requests_total",
+        "counter",
+        "Requests sent to the origin.",
+        lambda p: p.counters.origin_requests,
+    ),
+    Metric(
+        "parsicache_origin_errors_total",
+        "counter",
+        "Fetches that failed: unreachable, tls, timeout, closed or malformed.",
+        lambda p: p.counters.origin_errors,
+        "kind",
+    ),
+    Metric(
+        "parsicache_store_up",
+        "gauge",
+        "1 while the store answers.",
+        lambda p: int(p.store.available),
+    ),
+    Metric(
+        "parsicache_store_errors_total",
+        "counter",
+        "Store commands that failed, and records found damaged.",
+        lambda p: p.store.errors,
+    ),
+    Metric(
+        "parsicache_connections",
+        "gauge",
+        "Open client connections.",
+        lambda p: len(p.server.connections),
+    ),
+    Metric(
+        "parsicache_fetches_in_flight",
+        "gauge",
+        "Cacheable fetches under way.",
+        lambda p: len(p.flow.coalescer),
+    ),
+    Metric(
+        "parsicache_buffered_bytes",
+        "gauge",
+        "Bytes of bodies held on their way into or out of the store.",
+        lambda p: p.flow.parts.buffers.used,
+    ),
+]

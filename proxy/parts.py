@@ -1,0 +1,41 @@
+"""The parts that a request's handling draws on."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from oracle_service.client import OracleClient
+from proxy.counters import Counters
+from proxy.http.exchange import OriginError, OriginResponse
+from proxy.http.origin import Origin
+from proxy.index import Index
+from proxy.limits import Buffers, Limits
+from proxy.message import Request
+from proxy.rules.fields import Fields
+from proxy.rules.forwarding import Site, request_lines, response_fields
+from proxy.rules.freshness import Defaults
+
+
+@dataclass(slots=True)
+class Parts:
+    index: Index
+    origin: Origin
+    oracle: OracleClient
+    site: Site
+    defaults: Defaults
+    limits: Limits
+    buffers: Buffers
+    counters: Counters
+    clock: Callable[[], float] = time.time
+
+    async def fetch(self, request: Request, fields: Fields | None = None) -> OriginResponse:
+        """Forward `request`, with `fields` in place of its own if given. Raises OriginError."""
+        self.counters.origin_requests += 1
+        lines = request_lines(fields or request.fields, request.client, self.site)
+        try:
+            response = await self.origin.fetch(request, lines)
+        except OriginError as error:
+            self.counters.origin_errors[error.kind] += 1
+            raise
+        response.fields = response_fields(response.fields, self.site, self.clock())
+        return response

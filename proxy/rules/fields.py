@@ -1,0 +1,93 @@
+"""Header fields, kept as the bytes that arrived, and the parsers for their values."""
+
+import calendar
+import re
+from collections.abc import Container, Iterable
+from email.utils import formatdate
+from functools import lru_cache
+from types import MappingProxyType
+
+Line = tuple[bytes, bytes]
+Directives = MappingProxyType[bytes, bytes | None]
+
+MAX_SECONDS = 2**31  # RFC 9111 §1.2.2
+
+_MEMBER = re.compile(rb'(?:[^,"]|"(?:[^"\\]|\\.)*"?)+')
+_MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
+_CLOCK = rb"(?P<hour>[01]\d|2[0-3]):(?P<minute>[0-5]\d):(?P<second>[0-5]\d|60)"
+_DATES = [  # RFC 9110 §5.6.7: IMF-fixdate, RFC 850, asctime.
+    re.compile(rb"\w{3}, (?P<day>\d\d) (?P<month>\w{3}) (?P<year>\d{4}) " + _CLOCK + b" gmt"),
+    re.compile(rb"\w{6,9}, (?P<day>\d\d)-(?P<month>\w{3})-(?P<year>\d\d) " + _CLOCK + b" gmt"),
+    re.compile(rb"\w{3} (?P<month>\w{3}) (?P<day>[ \d]\d) " + _CLOCK + rb" (?P<year>\d{4})"),
+]
+
+
+class Fields:
+    """`lines` keeps order and letter case. `values` is by lower-case name, with repeats joined."""
+
+    __slots__ = ("lines", "values")
+
+    def __init__(self, lines: list[Line]) -> None:
+        self.lines = lines
+        self.values = {name.lower(): value.strip(b" \t") for name, value in lines}
+        if len(self.values) < len(lines):
+            repeats: dict[bytes, list[bytes]] = {}
+            for name, value in lines:
+                repeats.setdefault(name.lower(), []).append(value.strip(b" \t"))
+            self.values = {name: b", ".join(values) for name, values in repeats.items()}
+
+    @classmethod
+    def of_head(cls, head: bytes) -> "Fields":
+        """The fields of a status line followed by the output of `render`."""
+        parts = (line.partition(b": ") for line in head.split(b"\r\n")[1:-1])
+        return cls([(name, value) for name, _, value in parts])
+
+    def without(self, names: Container[bytes]) -> list[Line]:
+        return [line for line in self.lines if line[0].lower() not in names]
+
+
+def render(lines: Iterable[Line]) -> bytes:
+    return b"".join([b"%b: %b\r\n" % line for line in lines])
+
+
+def members(value: bytes) -> list[bytes]:
+    """The members of a comma-separated list. A comma inside quotes separates nothing."""
+    return [member for found in _MEMBER.findall(value) if (member := found.strip(b" \t"))]
+
+
+@lru_cache(256)
+def directives(value: bytes) -> Directives:
+    """RFC 9111 §5.2. The first of repeated directives counts."""
+    found: dict[bytes, bytes | None] = {}
+    for member in members(value):
+        name, equals, argument = member.partition(b"=")
+        if len(argument) > 1 and argument[:1] == argument[-1:] == b'"':
+            argument = argument[1:-1]
+        found.setdefault(name.strip().lower(), argument if equals else None)
+    return MappingProxyType(found)
+
+
+def seconds(value: bytes | None) -> int | None:
+    """A delta-seconds value; None if it is absent or malformed."""
+    if not value or not value.isdigit():
+        return None
+    return min(int(value.lstrip(b"0")[:12] or 0), MAX_SECONDS)
+
+
+@lru_cache(256)
+def parse_date(value: bytes | None) -> int | None:
+    for pattern in _DATES:
+        if (match := pattern.fullmatch((value or b"").lower())) and match["month"] in _MONTHS:
+            year, day = int(match["year"]), int(match["day"])
+            if len(match["year"]) == 2:
+                year += 2000 if year < 70 else 1900
+            month = _MONTHS.index(match["month"]) + 1
+            if year and 1 <= day <= calendar.monthrange(year, month)[1]:
+                clock = map(int, match.group("hour", "minute", "second"))
+                return calendar.timegm((year, month, day, *clock))
+    return None
+
+
+@lru_cache(4)
+def format_date(now: int) -> bytes:
+    return formatdate(now, usegmt=True).encode()

@@ -1,0 +1,23 @@
+"""Why a request was not simply a hit. Each is a `detail` in `Cache-Status` and a metric label."""
+
+from enum import StrEnum
+
+
+class Reason(StrEnum):
+    METHOD = "method"
+    REQUEST_BODY = "request-body"
+    UPGRADE = "upgrade"
+    HEAD = "head"
+    REQUEST_NO_STORE = "request-no-store"
+    AUTHORIZATION = "authorization"
+    COOKIE = "cookie"
+    STATUS = "status"
+    NO_STORE = "no-store"
+    PRIVATE = "private"
+    SET_COOKIE = "set-cookie"
+    VARY_STAR = "vary-star"
+    NO_FRESHNESS = "no-freshness"
+    TOO_LARGE = "too-large"
+    BUFFERS_FULL = "buffers-full"
+    STORE_UNAVAILABLE = "store-unavailable"
+    PURGED = "purged"

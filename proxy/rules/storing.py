@@ -1,0 +1,56 @@
+"""Whether a response may be stored and shared (RFC 9111 §3), and with whom."""
+
+from http import HTTPStatus
+
+from proxy.rules.control import response_directives
+from proxy.rules.fields import Fields, directives
+from proxy.rules.freshness import HEURISTIC_STATUSES, Freshness
+from proxy.rules.reasons import Reason
+from proxy.rules.reuse import AUTHORIZATION, COOKIE, traits_of
+from proxy.rules.validation import has_validator
+from proxy.rules.vary import vary_names
+
+_UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
+# Answers to one request's conditions or range, and those that RFC 6585 forbids a cache to store.
+_NEVER_STORED = frozenset({101, 206, 304, 412, 416, 428, 429, 431, 511})
+_SHARED_DESPITE_AUTHORIZATION = (b"public", b"s-maxage", b"must-revalidate")
+
+
+def why_not_store(
+    request: Fields, status: int, response: Fields, fresh: Freshness, now: float
+) -> Reason | None:
+    control, _ = response_directives(response)
+    if status in _NEVER_STORED or (b"must-understand" in control and status not in _UNDERSTOOD):
+        return Reason.STATUS
+    if b"no-store" in control and b"must-understand" not in control:  # §5.2.2.3
+        return Reason.NO_STORE
+    if b"private" in control:
+        return Reason.PRIVATE
+    if b"set-cookie" in response.values or b"set-cookie2" in response.values:
+        return Reason.SET_COOKIE
+    if b"*" in vary_names(response):
+        return Reason.VARY_STAR
+    if b"no-store" in directives(request.values.get(b"cache-control", b"")):
+        return Reason.REQUEST_NO_STORE
+    if unshared := traits_of(request) & refused_traits(response, fresh):
+        return Reason.AUTHORIZATION if unshared & AUTHORIZATION else Reason.COOKIE
+    if not (fresh.explicit or status in HEURISTIC_STATUSES or b"public" in control):
+        return Reason.STATUS
+    if fresh.usable_until <= now and not has_validator(response):
+        return Reason.NO_FRESHNESS
+    return None
+
+
+def refused_traits(response: Fields, fresh: Freshness) -> int:
+    """Requests with these traits neither supply this response to the cache nor get it from there.
+
+    Credentials need the origin's consent (§3.5). A cookie needs at least a stated lifetime: a guess
+    is no ground for sharing a page that may be personal.
+    """
+    control, _ = response_directives(response)
+    refused = 0
+    if not any(name in control for name in _SHARED_DESPITE_AUTHORIZATION):
+        refused |= AUTHORIZATION
+    if not fresh.explicit and b"public" not in control:
+        refused |= COOKIE
+    return refused

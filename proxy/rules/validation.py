@@ -1,0 +1,61 @@
+"""Conditional requests, towards the origin and from the client (RFC 9111 §4.3)."""
+
+from proxy.rules.fields import Fields, Line, members, parse_date
+
+CLIENT_CONDITIONS = frozenset({b"if-none-match", b"if-modified-since", b"if-range", b"range"})
+
+# §3.2: fields that describe the stored bytes, which a 304 cannot change.
+_BOUND_TO_BODY = frozenset(
+    {b"content-length", b"content-encoding", b"content-range", b"content-md5", b"content-digest"}
+    | {b"etag"}
+)
+# RFC 9110 §15.4.5
+_KEPT_IN_304 = frozenset(
+    {b"cache-control", b"cdn-cache-control", b"content-location", b"date", b"etag", b"expires"}
+    | {b"last-modified", b"vary", b"via", b"set-cookie"}
+)
+
+
+def has_validator(response: Fields) -> bool:
+    return b"etag" in response.values or b"last-modified" in response.values
+
+
+def conditions_for(stored: Fields) -> list[Line]:
+    """§4.3.1"""
+    pairs = ((b"If-None-Match", b"etag"), (b"If-Modified-Since", b"last-modified"))
+    return [(name, stored.values[source]) for name, source in pairs if source in stored.values]
+
+
+def same_representation(stored: Fields, update: Fields) -> bool:
+    """§4.3.4, §4.3.5: whether a 304, or the answer to a HEAD, speaks of what is stored."""
+    if b"etag" in update.values and b"etag" in stored.values:
+        return _opaque(update.values[b"etag"]) == _opaque(stored.values[b"etag"])
+    ours, theirs = (fields.values.get(b"last-modified") for fields in (stored, update))
+    return ours is None or theirs is None or ours == theirs
+
+
+def freshened(stored: Fields, update: Fields) -> Fields:
+    """§3.2"""
+    replaced = update.values.keys() - _BOUND_TO_BODY
+    return Fields(stored.without(replaced) + update.without(_BOUND_TO_BODY))
+
+
+def not_modified(request: Fields, status: int, response: Fields) -> bool:
+    """§4.3.2: whether the client's own copy is current."""
+    if not 200 <= status < 300:
+        return False
+    tags = request.values.get(b"if-none-match")
+    if tags is not None:
+        etag = response.values.get(b"etag")
+        return tags == b"*" or (etag is not None and _opaque(etag) in map(_opaque, members(tags)))
+    since = parse_date(request.values.get(b"if-modified-since"))
+    modified = parse_date(response.values.get(b"last-modified") or response.values.get(b"date"))
+    return since is not None and modified is not None and modified <= since
+
+
+def lines_of_304(response: Fields) -> list[Line]:
+    return [line for line in response.lines if line[0].lower() in _KEPT_IN_304]
+
+
+def _opaque(etag: bytes) -> bytes:
+    return etag.removeprefix(b"W/")

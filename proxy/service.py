@@ -1,0 +1,28 @@
+"""Starting and stopping a proxy's parts, in order."""
+
+import contextlib
+import socket
+from collections.abc import AsyncIterator
+
+from aiohttp import web
+
+from proxy.admin import admin_app
+from proxy.app import Proxy
+
+
+@contextlib.asynccontextmanager
+async def serving(proxy: Proxy, data: socket.socket, admin: socket.socket) -> AsyncIterator[None]:
+    async with contextlib.AsyncExitStack() as started:
+        await proxy.oracle.start()
+        started.push_async_callback(proxy.oracle.close)
+        await proxy.store.start(proxy.index)
+        started.push_async_callback(proxy.store.close)
+        started.callback(proxy.flow.parts.origin.close)
+        started.callback(proxy.flow.coalescer.cancel)
+        runner = web.AppRunner(admin_app(proxy), access_log=None, shutdown_timeout=1)
+        await runner.setup()
+        started.push_async_callback(runner.cleanup)
+        await web.SockSite(runner, admin).start()
+        await proxy.server.start(data)
+        started.push_async_callback(proxy.server.drain)
+        yield

@@ -1,0 +1,91 @@
+"""One body from the origin, read by several clients as it arrives.
+
+While it is being kept for the store, readers go at their own pace and late ones start from the
+beginning. Once it is not, it advances with its slowest reader, and memory stays flat.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+
+from proxy.limits import STREAM_WINDOW
+from proxy.message import BrokenBody
+
+
+class SharedBody:
+    def __init__(self, deserted: Callable[[], None]) -> None:
+        """`deserted` is called whenever the last reader leaves."""
+        self.size = 0
+        self.readers: set[Reader] = set()
+        self.chunks: deque[bytes] = deque()
+        self.dropped = 0
+        """Chunks that every reader has had, and that are gone."""
+        self.held = 0
+        self.ended = False
+        self.error: str | None = None
+        self.deserted = deserted
+        self.grown = asyncio.Event()
+        self._shrunk = asyncio.Event()
+
+    def reader(self) -> "Reader":
+        assert not self.dropped
+        self.readers.add(reader := Reader(self))
+        return reader
+
+    def append(self, chunk: bytes) -> None:
+        self.chunks.append(chunk)
+        self.size += len(chunk)
+        self.held += len(chunk)
+        self.grown.set()
+
+    def end(self, error: str | None = None) -> None:
+        if not self.ended:
+            self.ended, self.error = True, error
+            self.grown.set()
+
+    async def room(self) -> None:
+        """Wait until the slowest reader is near the end of what has come."""
+        while True:
+            slowest = min(
+                (r.position for r in self.readers), default=self.dropped + len(self.chunks)
+            )
+            while self.dropped < slowest:
+                self.held -= len(self.chunks.popleft())
+                self.dropped += 1
+            if self.held < STREAM_WINDOW:
+                return
+            self._shrunk.clear()
+            await self._shrunk.wait()
+
+    def moved(self) -> None:
+        self._shrunk.set()
+
+
+class Reader:
+    __slots__ = ("_body", "position")
+
+    def __init__(self, body: SharedBody) -> None:
+        self._body = body
+        self.position = 0
+
+    async def read(self) -> bytes:
+        body = self._body
+        while self.position == body.dropped + len(body.chunks):
+            if body.error is not None:
+                raise BrokenBody(body.error)
+            if body.ended:
+                return b""
+            body.grown.clear()
+            await body.grown.wait()
+        chunk = body.chunks[self.position - body.dropped]
+        self.position += 1
+        body.moved()
+        return chunk
+
+    def close(self) -> None:
+        body = self._body
+        if self in body.readers:
+            body.readers.remove(self)
+            body.moved()
+            if not body.readers:
+                body.deserted()

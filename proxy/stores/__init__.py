@@ -1,0 +1,1 @@
+"""Where bodies are kept. A store never decides what to evict."""

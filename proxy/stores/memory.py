@@ -1,0 +1,39 @@
+"""Bodies in the proxy's own memory."""
+
+from collections.abc import Callable
+
+from proxy.entry import Entry
+from proxy.stores.store import Owner
+
+
+class MemoryStore:
+    available = True
+
+    def __init__(self) -> None:
+        self.errors = 0
+        self._bodies: dict[int, bytes] = {}
+        self.peek: Callable[[int], bytes | None] = self._bodies.get
+
+    def __len__(self) -> int:
+        return len(self._bodies)
+
+    async def start(self, owner: Owner) -> None:
+        pass
+
+    async def close(self) -> None:
+        self._bodies.clear()
+
+    async def get(self, entry: Entry) -> bytes | None:
+        return self._bodies.get(entry.stamp)
+
+    def put(self, entry: Entry, body: bytes) -> None:
+        self._bodies[entry.stamp] = body
+
+    def delete(self, entry: Entry) -> None:
+        del self._bodies[entry.stamp]
+
+    def purged(self, matches: Callable[[bytes], bool]) -> None:
+        pass
+
+    async def settle(self) -> bool:
+        return True

@@ -1,0 +1,43 @@
+"""What the cache needs of a store. No method raises or waits for long, whatever the store does."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from proxy.entry import Entry
+
+
+class Owner(Protocol):
+    """The index, which alone knows which entries exist."""
+
+    def holds(self, key: int, stamp: int) -> bool: ...
+
+    def adopt(self, entry: Entry) -> None:
+        """Take an entry that an earlier run left in the store."""
+
+
+class Store(Protocol):
+    errors: int
+    peek: Callable[[int], bytes | None]
+    """The body with this stamp, if it can be had without waiting."""
+
+    @property
+    def available(self) -> bool: ...
+
+    async def start(self, owner: Owner) -> None: ...
+
+    async def close(self) -> None: ...
+
+    async def get(self, entry: Entry) -> bytes | None:
+        """The body; None if it has vanished or cannot be read now."""
+
+    def put(self, entry: Entry, body: bytes) -> None:
+        """Takes effect at once, though it may reach a remote store later or never."""
+
+    def delete(self, entry: Entry) -> None:
+        """Likewise."""
+
+    def purged(self, matches: Callable[[bytes], bool]) -> None:
+        """The URLs that match were purged, so entries not yet adopted must go too."""
+
+    async def settle(self) -> bool:
+        """Wait for the writes so far. False if they could not be confirmed."""
