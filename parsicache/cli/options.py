@@ -24,7 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 ENV_PREFIX = "PARSICACHE_"
 
 
-class Parsed(click.ParamType):
+class Parsed(click.ParamType[Any]):
     """A value read by one of our own parsers."""
 
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:

@@ -25,10 +25,11 @@ class RedisLink:
     def __init__(self, url: str, timeout: float) -> None:
         self._timeout = timeout
         try:
-            self._client: Any = redis.Redis.from_url(
+            client: Any = redis.Redis.from_url(
                 url, retry=Retry(NoBackoff(), 0), socket_timeout=None, protocol=2
             )
-            self._client.connection_pool.make_connection()  # Tries the URL's options; no I/O.
+            client.connection_pool.make_connection()  # Tries the URL's options; no I/O.
+            self._client = client
         except (ValueError, TypeError, redis.RedisError) as error:
             # The library's message may quote part of a password that was not percent-encoded.
             raise InputError(

@@ -1,0 +1,18 @@
+FROM python:3.11.13-slim-bookworm
+
+ENV PYTHONUNBUFFERED=1 PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+
+COPY requirements.txt /src/
+RUN pip install -r /src/requirements.txt
+
+COPY pyproject.toml README.md LICENSE /src/
+COPY parsicache /src/parsicache
+COPY policies /src/policies
+COPY oracle_service /src/oracle_service
+COPY proxy /src/proxy
+COPY loadgen /src/loadgen
+RUN pip install --no-deps /src && useradd --create-home --uid 10001 parsicache
+
+USER 10001
+WORKDIR /home/parsicache
+CMD ["parsicache", "--help"]

@@ -1,0 +1,103 @@
+# The whole stack. Grafana: http://127.0.0.1:3000. See docs/deploy.md for the variables.
+
+x-parsicache: &parsicache
+  build: .
+  init: true
+  restart: unless-stopped
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-often: &often
+  interval: 5s
+  timeout: 3s
+  retries: 12
+  start_period: 10s
+
+x-traces: &traces
+  working_dir: /traces
+  volumes: ["${PARSICACHE_TRACE_DIR:-./traces}:/traces:ro"]
+
+services:
+  origin:
+    <<: *parsicache
+    command: [parsicache, origin, --listen, "0.0.0.0:8083"]
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8083/healthz')"]
+
+  oracle:
+    <<: [*parsicache, *traces]
+    command: [parsicache, oracle, --listen, "0.0.0.0:8082"]
+    environment:
+      PARSICACHE_PREDICTOR: ${PARSICACHE_PREDICTOR:-}
+      PARSICACHE_TRACE: ${PARSICACHE_TRACE:-synthetic}
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8082/healthz')"]
+
+  redis:
+    image: redis:8.10.3-alpine
+    restart: unless-stopped
+    command: [redis-server, --save, "", --appendonly, "no"]
+    healthcheck:
+      <<: *often
+      test: [CMD, redis-cli, ping]
+
+  proxy:
+    <<: *parsicache
+    command: [parsicache, proxy, --listen, "0.0.0.0:8080", --admin, "0.0.0.0:8081"]
+    environment:
+      PARSICACHE_ORIGIN: ${PARSICACHE_ORIGIN:-http://origin:8083}
+      PARSICACHE_ORACLE: http://oracle:8082
+      PARSICACHE_STORE: redis://redis:6379
+      PARSICACHE_POLICY: ${PARSICACHE_POLICY:-adaptive-query}
+      PARSICACHE_BUDGET: ${PARSICACHE_BUDGET:-8}
+      PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-500}
+    ports: ["127.0.0.1:8080:8080", "127.0.0.1:8081:8081"]
+    stop_grace_period: 30s
+    depends_on:
+      origin: {condition: service_healthy}
+      oracle: {condition: service_healthy}
+      redis: {condition: service_healthy}
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8081/healthz')"]
+
+  loadgen:
+    <<: [*parsicache, *traces]
+    restart: "no"
+    command: [parsicache, replay, "${PARSICACHE_TRACE:-synthetic}", --target, "http://proxy:8080"]
+    environment:
+      PARSICACHE_RATE: ${PARSICACHE_RATE:-100}
+      PARSICACHE_LOOP: ${PARSICACHE_LOOP:-true}
+    depends_on:
+      proxy: {condition: service_healthy}
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, "import socket; socket.create_connection(('proxy', 8080)).close()"]
+
+  prometheus:
+    image: prom/prometheus:v3.13.2
+    restart: unless-stopped
+    volumes: ["./deploy/prometheus:/etc/prometheus:ro"]
+    ports: ["127.0.0.1:9090:9090"]
+    healthcheck:
+      <<: *often
+      test: [CMD, wget, -q, --spider, "http://127.0.0.1:9090/-/ready"]
+
+  grafana:
+    image: grafana/grafana:13.2.4
+    restart: unless-stopped
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/parsicache.json
+    volumes:
+      - ./deploy/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
+    ports: ["127.0.0.1:3000:3000"]
+    depends_on:
+      prometheus: {condition: service_healthy}
+    healthcheck:
+      <<: *often
+      test: [CMD, wget, -q, --spider, "http://127.0.0.1:3000/api/health"]

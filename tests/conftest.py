@@ -1,0 +1,38 @@
+import asyncio
+import os
+
+import pytest
+import uvloop
+from hypothesis import settings
+
+from tests.support.processes import Processes
+from tests.support.redis_server import RedisServer
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
+
+
+@pytest.fixture(autouse=True)
+def private_directories(tmp_path, monkeypatch):
+    """No test reads the user's settings, or writes to their cache and state directories."""
+    for name in [name for name in os.environ if name.startswith("PARSICACHE_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+def processes(tmp_path):
+    with Processes(tmp_path) as started:
+        yield started
+
+
+@pytest.fixture
+def redis_server(processes):
+    return RedisServer(processes).start()
+
+
+@pytest.fixture(params=["memory", "redis"])
+def store_url(request):
+    return "memory" if request.param == "memory" else request.getfixturevalue("redis_server").url

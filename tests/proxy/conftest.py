@@ -1,0 +1,42 @@
+import contextlib
+
+import pytest
+
+from tests.support.http import Origin
+from tests.support.rig import Clock, running_oracle, start_rig
+
+
+@pytest.fixture
+async def origin():
+    started = await Origin().start()
+    yield started
+    started.stop()
+
+
+@pytest.fixture
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+async def start(origin, clock, caplog):
+    """Starts a proxy with the given settings. None may log an error."""
+    async with running_oracle() as own, contextlib.AsyncExitStack() as stack:
+
+        async def start(oracle=own.url, **settings):
+            site = {"origin": settings.pop("origin_url")} if "origin_url" in settings else {}
+            return await start_rig(stack, origin, clock, oracle, settings | site)
+
+        yield start
+        origin.stop()
+    assert not [r for r in caplog.get_records("call") if r.levelname == "ERROR"]
+
+
+@pytest.fixture
+async def rig(start):
+    return await start()
+
+
+@pytest.fixture
+async def each_store(store_url, start):
+    return await start(store=store_url)

@@ -1,0 +1,60 @@
+import json
+import math
+import re
+
+from deploy.grafana import generate
+from tests.support.compose import Compose, compose_config
+from tests.support.needs import ROOT
+from tests.support.processes import eventually
+
+OURS = ("origin", "oracle", "proxy")
+
+
+def test_every_service_is_pinned_checked_and_published_on_loopback_only():
+    services = compose_config("docker-compose.yml")
+    assert set(services) == {*OURS, "loadgen", "redis", "prometheus", "grafana"}
+    for service in services.values():
+        assert service["healthcheck"]["test"]
+        assert "build" in service or re.search(r":v?\d+\.\d+\.\d+", service["image"])
+        assert all(str(port).startswith("127.0.0.1:") for port in service.get("ports", ()))
+        for volume in service.get("volumes", ()):
+            assert (ROOT / volume.partition(":")[0]).exists()
+    assert re.search(r"^USER [1-9]", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
+
+
+def test_the_dashboard_file_is_the_generators_output():
+    assert generate.OUTPUT.read_text() == generate.render()
+
+
+def dashboard_expressions():
+    panels = json.loads(generate.OUTPUT.read_text())["panels"]
+    return [(p["title"], target["expr"]) for p in panels for target in p.get("targets", ())]
+
+
+def test_the_composed_services_fill_the_dashboard(processes):
+    variables = {"TRACE": "synthetic:requests=2500", "CAPACITY": "120", "BUDGET": "4"}
+    variables |= {"RATE": "250", "LOOP": "false"}
+    services = compose_config(
+        "docker-compose.yml", **{f"PARSICACHE_{name}": value for name, value in variables.items()}
+    )
+    stack = Compose(processes, services)
+    stack.prometheus()
+    stack.redis()
+    for name in OURS:
+        stack.up(name)
+        eventually(lambda name=name: stack.healthy(name))
+    eventually(lambda: stack.query("sum(up)") == [2])
+    loadgen = stack.up("loadgen")
+    assert stack.healthy("loadgen")
+    assert loadgen.process.wait(120) == 0, loadgen.log.read_text()
+
+    found = re.search(r"([\d,]+) hits, ([\d,]+) misses, 0 errors", loadgen.log.read_text())
+    hits, misses = (int(number.replace(",", "")) for number in found.groups())
+    eventually(lambda: stack.query("sum(parsicache_requests_total)") == [2500])
+    eventually(lambda: stack.query("sum(parsicache_observed_accesses_total)") == [2500])
+    assert stack.query('parsicache_requests_total{result="hit"}') == [hits]
+    assert stack.query('parsicache_requests_total{result="miss"}') == [misses]
+    assert stack.query("parsicache_budget") == [4]
+    assert stack.query("parsicache_capacity") == [120]
+    for title, expression in dashboard_expressions():
+        assert any(map(math.isfinite, stack.query(expression))), f"{title}: {expression}"
