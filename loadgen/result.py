@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from loadgen.analysis import Analysis
 from loadgen.simulator import Setup, Simulation, Tally
 from loadgen.traces.trace import Trace
 from policies.capacity import Capacity
@@ -30,7 +31,7 @@ class Result:
     """None if the trace has no sizes."""
     evictions: int
     queries: int
-    """Keys asked about. An unbudgeted policy is charged one a request, as in the paper."""
+    """Keys asked about. A policy that needs every key's prediction is charged one a request."""
     keys_asked: int
     """Keys sent to the predictor, whatever the policy."""
     oracle_calls: int
@@ -39,9 +40,14 @@ class Result:
     """False for unequal sizes in a capacity of bytes, where Belady's rule is only a baseline."""
     competitive_ratio: float | None
     """Evictions over Belady's evictions; None if it has none."""
+    analysis: Analysis | None = None
+    """Only if it was asked for."""
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """Flat, with the figures of the analysis beside the others."""
+        record = asdict(self)
+        analysis: dict[str, Any] = record.pop("analysis") or {}
+        return record | analysis
 
 
 def optimum(trace: Trace, capacity: Capacity) -> Tally:
@@ -65,9 +71,10 @@ def result_of(trace: Trace, setup: Setup, tally: Tally, optimal: Tally) -> Resul
         miss_ratio=tally.misses / len(trace),
         byte_miss_ratio=tally.missed_bytes / total_bytes if total_bytes else None,
         evictions=tally.evictions,
-        queries=tally.keys_asked if policy.budgeted else len(trace),
+        queries=len(trace) if policy.charged_per_request else tally.keys_asked,
         keys_asked=tally.keys_asked,
         oracle_calls=tally.oracle_calls,
+        analysis=tally.analysis,
         optimal_misses=optimal.misses,
         optimal_exact=bool(equal_sizes or not setup.capacity.in_bytes),
         competitive_ratio=tally.evictions / optimal.evictions if optimal.evictions else None,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from loadgen.analysis import Analysis
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.predictor import Predictor
 from oracle_service.predictors.registry import PredictorSpec, build_predictor
@@ -61,6 +62,7 @@ class Tally:
     missed_bytes: int = 0
     keys_asked: int = 0
     oracle_calls: int = 0
+    analysis: Analysis | None = None
 
 
 class Simulation:

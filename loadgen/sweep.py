@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from loadgen.analysis import Analyst
 from loadgen.result import Result, optimum, result_of
 from loadgen.simulator import Setup, Simulation, Tally
 from loadgen.traces.trace import Trace
@@ -23,6 +24,7 @@ PARALLEL_FROM = 400_000
 class Run:
     trace: Trace
     setup: Setup
+    analyze: bool = False
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class _Job:
     capacity: Capacity
     setup: Setup | None
     """None for the optimum."""
+    analyze: bool = False
 
 
 _traces: list[Trace] = []
@@ -43,15 +46,17 @@ def sweep(
     for run in {(run.trace, replace(run.setup, seed=0)): run for run in runs}.values():
         run.setup.build(run.trace.head(1))
     traces = list(dict.fromkeys(run.trace for run in runs))
-    own = [_Job(traces.index(run.trace), run.setup.capacity, run.setup) for run in runs]
-    work = list(dict.fromkeys([*(replace(job, setup=None) for job in own), *own]))
+    own = [
+        _Job(traces.index(run.trace), run.setup.capacity, run.setup, run.analyze) for run in runs
+    ]
+    work = list(dict.fromkeys([*(_Job(job.trace, job.capacity, None) for job in own), *own]))
     done: dict[_Job, Tally] = {}
     for place, tally in _perform_all(traces, work, jobs or _cores()):
         done[work[place]] = tally
         if progress is not None:
             progress(len(done), len(work))
     return [
-        result_of(run.trace, run.setup, done[job], done[replace(job, setup=None)])
+        result_of(run.trace, run.setup, done[job], done[_Job(job.trace, job.capacity, None)])
         for run, job in zip(runs, own, strict=True)
     ]
 
@@ -80,4 +85,10 @@ def _perform_in_worker(numbered: tuple[int, _Job]) -> tuple[int, Tally]:
 
 
 def _perform(trace: Trace, job: _Job) -> Tally:
-    return optimum(trace, job.capacity) if job.setup is None else Simulation(trace, job.setup).run()
+    if job.setup is None:
+        return optimum(trace, job.capacity)
+    if not job.analyze:
+        return Simulation(trace, job.setup).run()
+    analyst = Analyst(trace.keys)
+    simulation = Simulation(trace, job.setup, analyst.on_query)
+    return replace(simulation.run(), analysis=analyst.conclude(simulation.cache))

@@ -2,7 +2,9 @@
 
 import csv
 import io
+import json
 import statistics
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -77,18 +79,24 @@ def _case_table(groups: list[list[Result]]) -> Table:
         notes.append("sizes differ, so Belady's rule is a baseline here, not the optimum")
     if (runs := max(map(len, groups))) > 1:
         notes.append(f"mean ± standard deviation over {runs} seeds")
-    if any(group[0].predictor and group[0].budget is None for group in groups):
-        notes.append("an unbudgeted policy is charged one query a request, as in the paper")
+    if any(group[0].queries != group[0].keys_asked for group in groups):
+        notes.append("a policy that needs every key's prediction is charged one query a request")
     return Table(title, header, [_row(group, sized) for group in groups], 2, notes)
+
+
+def _who(result: Result) -> list[str]:
+    unused = "unbudgeted" if result.predictor else "-"
+    return [
+        result.policy,
+        predictor_label(result),
+        unused if result.budget is None else str(result.budget),
+    ]
 
 
 def _row(group: list[Result], sized: bool) -> list[str]:
     first = group[0]
-    budget = str(first.budget) if first.budget is not None else "none" if first.predictor else "-"
     return [
-        first.policy,
-        predictor_label(first),
-        budget,
+        *_who(first),
         spread([r.misses for r in group], ",.0f"),
         f"{statistics.fmean(r.miss_ratio for r in group):.2%}",
         *[f"{statistics.fmean(r.byte_miss_ratio or 0 for r in group):.2%}"] * sized,
@@ -96,6 +104,30 @@ def _row(group: list[Result], sized: bool) -> list[str]:
         f"{statistics.fmean(r.queries for r in group):,.0f}",
         f"{statistics.fmean(r.oracle_calls for r in group):,.0f}",
     ]
+
+
+def analysis_tables(results: Sequence[Result]) -> list[Table]:
+    header = ["policy", "predictor", "budget", "η", "inversions", "mean chain", "chains by length"]
+    tables: dict[tuple[str, int | str], Table] = {}
+    for group in over_seeds(results):
+        first, found = group[0], [r.analysis for r in group if r.analysis is not None]
+        if not found:
+            continue
+        title = f"{first.trace} at capacity {first.capacity}"
+        if found[0].phases is not None:
+            title += f": {found[0].phases:,} phases, {found[0].clean_pages:,} clean pages"
+        chains = sum((Counter(each.chain_lengths) for each in found), Counter[int]())
+        row = [
+            *_who(first),
+            f"{statistics.fmean(each.eta for each in found):.4g}",
+            f"{statistics.fmean(each.inversions for each in found):,.0f}",
+            spread([each.mean_chain_length for each in found if each.mean_chain_length], ".2f"),
+            " ".join(f"{n}:{chains[n] / len(found):.4g}" for n in sorted(chains)) or "-",
+        ]
+        tables.setdefault((first.trace, first.capacity), Table(title, header, [], 2)).rows.append(
+            row
+        )
+    return list(tables.values())
 
 
 def spread(values: Sequence[float], style: str) -> str:
@@ -115,6 +147,8 @@ def as_csv(records: Sequence[dict[str, Any]]) -> str:
 
 def inert(value: object) -> object:
     """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, dict):
+        return json.dumps(value)
     risky = isinstance(value, str) and value.lstrip("'").startswith(
         ("=", "+", "-", "@", "\t", "\r")
     )

@@ -13,7 +13,7 @@ from policies.capacity import Capacity
 from policies.keys import Key
 from policies.registry import build_policy, parse_policy
 
-SHADOWS = ("lru", "random-marker")
+SHADOWS = ("lru", "sieve", "s3fifo", "random-marker")
 MAX_SHADOW_KEYS = 65_536
 
 

@@ -1,1 +1,51 @@
-"""An HTTP caching proxy that evicts on a budget of predictions."""
+"""An HTTP caching proxy that evicts on a budget of predictions.
+
+The names below are the whole Python API. Every other module may change in any release.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from loadgen.result import Result
+    from loadgen.traces.load import load_trace
+    from loadgen.traces.trace import Trace
+    from oracle_service.predictors.predictor import Predictor, PredictorContext
+    from parsicache.api import simulate
+    from policies.errors import InputError
+    from policies.policy import Policy, PolicyContext
+
+__all__ = [
+    "InputError",
+    "Policy",
+    "PolicyContext",
+    "Predictor",
+    "PredictorContext",
+    "Result",
+    "Trace",
+    "load_trace",
+    "simulate",
+]
+
+_HOMES = {
+    "InputError": "policies.errors",
+    "Policy": "policies.policy",
+    "PolicyContext": "policies.policy",
+    "Predictor": "oracle_service.predictors.predictor",
+    "PredictorContext": "oracle_service.predictors.predictor",
+    "Result": "loadgen.result",
+    "Trace": "loadgen.traces.trace",
+    "load_trace": "loadgen.traces.load",
+    "simulate": "parsicache.api",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        """Imported on first use: the command line must set numpy's threads before numpy loads."""
+        if name not in _HOMES:
+            raise AttributeError(f"module 'parsicache' has no attribute {name!r}")
+        return getattr(importlib.import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return __all__

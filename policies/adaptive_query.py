@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from policies.keys import Key
 from policies.marking import Marking
-from policies.policy import Answers, PolicyContext
+from policies.policy import PolicyContext
 
 
 class AdaptiveQuery(Marking):
@@ -20,15 +20,9 @@ class AdaptiveQuery(Marking):
         self._fallback = fallback
 
     def candidates(self, incoming: Key) -> Sequence[Key]:
-        if self._too_long(self.chain_position(incoming)):
+        if self.distrusts(self.chain_position(incoming)):
             return ()
         return self.sample_unmarked(self.context.budget)
 
-    def choose(self, position: int, answers: Answers) -> Key:
-        if self._too_long(position):
-            self.fallbacks += 1
-            answers = {}
-        return super().choose(position, answers)
-
-    def _too_long(self, position: int) -> bool:
+    def distrusts(self, position: int) -> bool:
         return self._fallback and position > math.log(self.residents)

@@ -4,7 +4,6 @@ It keeps two promises whatever the policy does: the capacity holds, and a budget
 about at most `budget` keys for one miss.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 
 from policies.errors import InputError
@@ -19,7 +18,7 @@ class Cache:
     gives None, once more when the size is known; then `admit`, with whatever the oracle said.
     """
 
-    def __init__(self, policy: Policy, max_keys: int = sys.maxsize) -> None:
+    def __init__(self, policy: Policy) -> None:
         self.policy = policy
         self.capacity = policy.context.capacity
         self.weights: dict[Key, int] = {}
@@ -28,7 +27,7 @@ class Cache:
         self.hit: Callable[[Key], None] = policy.hit
         self.asks = policy.asks()
         self._in_bytes = self.capacity.in_bytes
-        self._max_keys = max_keys
+        self._max_keys = policy.context.max_keys
         self._budget = policy.context.budget if policy.budgeted else None
         self._hears_misses = type(policy).miss is not Policy.miss
 

@@ -1,7 +1,7 @@
 """The marking core (the paper's Algorithm 1), with phases and eviction chains.
 
 A request marks its key. Only unmarked keys are evicted, and when none is left a new phase unmarks
-them all. Marking policies differ only in `candidates` and `choose`.
+them all. Marking policies differ only in whom they ask about and how they choose.
 """
 
 from collections import Counter
@@ -28,8 +28,15 @@ class Marking(Policy):
         self.chains_reaching: Counter[int] = Counter()
         """For each length, how many chains grew at least that long."""
 
+    def distrusts(self, position: int) -> bool:
+        """Whether a chain this long must go on at random."""
+        return False
+
     def choose(self, position: int, answers: Answers) -> Key:
         """The victim for the key at `position` of its chain: the furthest answer, else any."""
+        if self.distrusts(position):
+            self.fallbacks += 1
+            answers = {}
         places, unmarked = self._places, self._unmarked
         still_unmarked = [key for key in answers if places[key] < unmarked]
         if still_unmarked:

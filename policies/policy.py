@@ -1,5 +1,6 @@
 """What a policy is told, and what it must answer."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ class PolicyContext:
     rng: Random
     future: Sequence[Key] | None = None
     """The whole trace, for offline policies alone."""
+    max_keys: int = sys.maxsize
+    """The cache never holds more keys than this, whatever their sizes."""
 
 
 class Policy(ABC):
@@ -33,7 +36,9 @@ class Policy(ABC):
     """
 
     budgeted: ClassVar[bool] = True
-    """False for a policy that needs a prediction for every key; its candidates are not cut."""
+    """False for a policy whose candidates must not be cut to the budget."""
+    charged_per_request: ClassVar[bool] = False
+    """True for one that needs a prediction for every key: the paper counts a query a request."""
     offline: ClassVar[bool] = False
     """True for a policy that reads `context.future`, which only the simulator has."""
 

@@ -1,16 +1,24 @@
 """The policies by name. A new one is a file and a line here; the contract tests pick it up."""
 
+import sys
 from collections.abc import Sequence
 from random import Random
 
 from policies.adaptive_query import AdaptiveQuery
 from policies.belady import Belady
+from policies.blind_oracle import BlindOracle
 from policies.capacity import Capacity
 from policies.errors import InputError
+from policies.fifo import Fifo
 from policies.keys import Key
 from policies.lru import Lru
 from policies.marking import RandomMarker
+from policies.naive_query import NaiveQuery
 from policies.policy import Policy, PolicyContext
+from policies.predictive_markers import LvMarker, RohatgiMarker
+from policies.robust_oracle import RobustOracle
+from policies.s3fifo import S3Fifo
+from policies.sieve import Sieve
 from policies.spec import Spec, parse_spec
 
 DEFAULT_POLICY = "adaptive-query"
@@ -20,8 +28,16 @@ MAX_BUDGET = 65_536
 
 POLICIES: dict[str, type[Policy]] = {
     "adaptive-query": AdaptiveQuery,
+    "naive-query": NaiveQuery,
     "random-marker": RandomMarker,
+    "lv-marker": LvMarker,
+    "rohatgi-marker": RohatgiMarker,
+    "blind-oracle": BlindOracle,
+    "robust-oracle": RobustOracle,
     "lru": Lru,
+    "fifo": Fifo,
+    "sieve": Sieve,
+    "s3fifo": S3Fifo,
     "belady": Belady,
 }
 
@@ -38,6 +54,7 @@ def build_policy(
     budget: int = 0,
     seed: int = DEFAULT_SEED,
     future: Sequence[Key] | None = None,
+    max_keys: int = sys.maxsize,
 ) -> Policy:
     """Every driver builds its policy here, so one seed means one sequence of draws."""
     if not 0 <= budget <= MAX_BUDGET:
@@ -45,5 +62,7 @@ def build_policy(
     if spec.factory.offline and future is None:
         raise InputError(f"policy {spec.text} needs the future, so it runs in the simulator only")
     rng = Random(f"policy {seed}")
-    context = PolicyContext(capacity, budget, rng, future if spec.factory.offline else None)
+    context = PolicyContext(
+        capacity, budget, rng, future if spec.factory.offline else None, max_keys
+    )
     return spec.factory(context, **spec.parameters)

@@ -56,6 +56,11 @@ def parse_spec(text: str, kind: str, known: Mapping[str, T], base: type | None =
     return Spec(text.strip(), factory, _parameters(rest, factory, f"{kind} {name}"))
 
 
+def spec_of_class(factory: T, base: type) -> Spec[T]:
+    name = getattr(factory, "__name__", repr(factory))
+    return Spec(name, _checked(factory, name, base), {})
+
+
 def defaults(factory: Callable[..., Any]) -> dict[str, Value]:
     parameters = inspect.signature(factory).parameters.values()
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
@@ -98,6 +103,10 @@ def _import_subclass(module: str, attribute: str, kind: str, base: type) -> Any:
         found = getattr(importlib.import_module(module), attribute)
     except Exception as error:
         raise InputError(f"cannot load {what}: {type(error).__name__}: {error}") from error
+    return _checked(found, what, base)
+
+
+def _checked(found: Any, what: str, base: type) -> Any:
     if not (isinstance(found, type) and issubclass(found, base)):
         raise InputError(f"{what} is not a subclass of parsicache.{base.__name__}")
     if inspect.isabstract(found):

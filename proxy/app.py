@@ -53,8 +53,10 @@ class Proxy:
             config.public_scheme.encode(),
         )
         buffers = Buffers(limits.max_buffered)
-        policy = build_policy(config.policy, config.capacity, config.budget, config.seed)
-        self.cache = Cache(policy, limits.max_entries)
+        policy = build_policy(
+            config.policy, config.capacity, config.budget, config.seed, max_keys=limits.max_entries
+        )
+        self.cache = Cache(policy)
         self.counters = Counters()
         self.store = open_store(config.store, config.name, site.identity, buffers)
         self.oracle = OracleClient(

@@ -33,7 +33,6 @@ Answer = tuple[str, Response]
 # Reasons that lie in the response, and so will hold for the next request too.
 _LASTING = frozenset(
     {Reason.NO_STORE, Reason.PRIVATE, Reason.SET_COOKIE, Reason.VARY_STAR, Reason.NO_FRESHNESS}
-    | {Reason.TOO_LARGE}
 )
 
 
@@ -203,7 +202,7 @@ class Lookup:
             return
         if fetched.not_stored is None or fetched.not_stored in _LASTING:
             self._coalescer.note_sharing(self._url, fetched.not_stored is None, self._began)
-        if fetched.not_stored in _LASTING and self._stale is not None:
+        if fetched.not_stored in {*_LASTING, Reason.TOO_LARGE} and self._stale is not None:
             self._index.remove(self._stale.entry, "expired")
 
     def _as_leader(self, fill: Fill, fetched: Fetched, reader: Reader) -> Answer:

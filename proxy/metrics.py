@@ -94,8 +94,8 @@ PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_oracle_queries_total",
         "counter",
-        "Keys asked about. An unbudgeted policy is charged one an access, as in the paper.",
-        lambda p: p.oracle.keys_asked if p.cache.policy.budgeted else p.oracle.accesses,
+        "Keys asked about. A policy that needs every key's prediction is charged one an access.",
+        lambda p: p.oracle.accesses if p.cache.policy.charged_per_request else p.oracle.keys_asked,
     ),
     Metric(
         "parsicache_oracle_keys_asked_total",

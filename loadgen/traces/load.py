@@ -13,12 +13,13 @@ from pathlib import Path
 
 import zstandard
 
+from loadgen.traces.lower_bound import lower_bound
 from loadgen.traces.synthetic import synthetic
 from loadgen.traces.trace import Trace
 from policies.errors import InputError
 from policies.spec import parse_spec
 
-GENERATORS: dict[str, Callable[..., Trace]] = {"synthetic": synthetic}
+GENERATORS: dict[str, Callable[..., Trace]] = {"synthetic": synthetic, "lower-bound": lower_bound}
 
 _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,

@@ -1,13 +1,16 @@
 """A trace: a sequence of requests for named objects."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import cached_property
 from urllib.parse import quote
 
 import numpy as np
 from numpy.typing import NDArray
 
+from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.keys import Key, key_of
 
@@ -74,6 +77,17 @@ class Trace:
             return {}
         pairs = zip(self.targets, self.sizes.tolist(), strict=True)
         return {key_of(target.encode()): size for target, size in pairs}
+
+    def capacity(self, text: str) -> Capacity:
+        """`10%` is a share of the footprint: bytes if there are sizes, else distinct keys."""
+        share = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)\s*%", text.strip(), re.ASCII)
+        if share is None:
+            return Capacity.parse(text)
+        footprint = len(self.names) if self.sizes is None else int(self.sizes.sum())
+        amount = int(footprint * Fraction(share[1]) / 100)
+        if not amount:
+            raise InputError(f"capacity {text} of trace {self.name} is 0; give a larger share")
+        return Capacity(amount, in_bytes=self.sizes is not None)
 
     def head(self, limit: int | None) -> "Trace":
         """The first `limit` requests."""

@@ -53,10 +53,7 @@ class Perfect(Predictor):
 
     @cached_property
     def _times(self) -> dict[Key, list[int]]:
-        times = defaultdict(list)
-        for time, key in enumerate(self._future, 1):
-            times[key].append(time)
-        return times
+        return _times_by_key(self._future)
 
 
 class Noisy(Perfect):
@@ -70,3 +67,44 @@ class Noisy(Perfect):
 
     def distort(self, waits: NDArray[np.float64]) -> NDArray[np.float64]:
         return waits + self.context.rng.lognormal(0.0, self._sigma, len(waits))
+
+
+class Reversed(Perfect):
+    """The worst advice: the sooner a key returns, the further off it is said to be."""
+
+    def distort(self, waits: NDArray[np.float64]) -> NDArray[np.float64]:
+        return len(self._future) + 1 - waits
+
+
+class MeanOffline(Predictor):
+    """The paper's "Mean Predictions": one mean gap, over the whole trace, after the last request.
+
+    A key that the trace has once gets the trace's length as its gap.
+    """
+
+    clairvoyant = True
+
+    def __init__(self, context: PredictorContext) -> None:
+        super().__init__(context)
+        assert context.future is not None
+        self._length = len(context.future)
+        self._gaps = {
+            key: (times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else self._length
+            for key, times in _times_by_key(context.future).items()
+        }
+        self._due: dict[Key, float] = {}
+
+    def observe(self, key: Key, size: int, now: int) -> None:
+        if key in self._gaps:
+            self._due[key] = now + self._gaps[key]
+
+    def predict(self, keys: Sequence[Key], now: int) -> Sequence[float]:
+        due, never = self._due, now + self._length
+        return [due.get(key, never) - now for key in keys]
+
+
+def _times_by_key(trace: Sequence[Key]) -> dict[Key, list[int]]:
+    times = defaultdict(list)
+    for time, key in enumerate(trace, 1):
+        times[key].append(time)
+    return times

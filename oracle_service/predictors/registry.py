@@ -5,7 +5,7 @@ from random import Random
 
 import numpy as np
 
-from oracle_service.predictors.clairvoyant import Noisy, Perfect
+from oracle_service.predictors.clairvoyant import MeanOffline, Noisy, Perfect, Reversed
 from oracle_service.predictors.mean import Mean
 from oracle_service.predictors.predictor import Predictor, PredictorContext
 from policies.capacity import Capacity
@@ -19,6 +19,8 @@ PREDICTORS: dict[str, type[Predictor]] = {
     "mean": Mean,
     "perfect": Perfect,
     "noisy": Noisy,
+    "mean-offline": MeanOffline,
+    "reversed": Reversed,
 }
 
 PredictorSpec = Spec[type[Predictor]]

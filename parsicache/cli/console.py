@@ -5,11 +5,13 @@ import json
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 
 import click
 from rich import progress as rich
 from rich.console import Console
 
+from loadgen.files import writing
 from loadgen.tables import Table, printable
 
 LOG_INTERVAL = 5.0
@@ -19,6 +21,12 @@ Progress = Callable[[int, int | None], None]
 
 def remark(text: str) -> None:
     click.echo(printable(text), err=True)
+
+
+def save(path: Path, content: bytes) -> None:
+    with writing(path) as file:
+        file.write(content)
+    remark(f"wrote {path}")
 
 
 def print_json(value: object) -> None:

@@ -14,7 +14,6 @@ from oracle_service.predictors.registry import PredictorSpec
 from parsicache.cli import console, options
 from parsicache.cli.options import option
 from parsicache.cli.replay import exit_status, summary, watch
-from parsicache.cli.simulate import capacity_for
 from parsicache.cli.traces import read_trace
 from parsicache.serving import Lifetime
 from parsicache.stack import running_stack, tally_of
@@ -48,7 +47,7 @@ def command(
 ) -> int:
     """Replay a trace through the live stack, and compare it with Belady."""
     trace = read_trace(source, limit)
-    setup = Setup.of(policy, capacity_for(trace, capacity), seed, predictor, budget)
+    setup = Setup.of(policy, trace.capacity(capacity), seed, predictor, budget)
     build_policy(policy, setup.capacity)
     others = [
         Setup.of(parse_policy(name), setup.capacity, seed, predictor, budget) for name in BESIDE

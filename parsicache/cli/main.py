@@ -9,7 +9,7 @@ import click
 
 from policies.errors import InputError
 
-COMMANDS = ("demo", "proxy", "oracle", "origin", "replay", "simulate")
+COMMANDS = ("demo", "proxy", "oracle", "origin", "replay", "simulate", "paper")
 
 
 class _Commands(click.Group):

@@ -60,6 +60,7 @@ TIMEOUT = Parsed("duration", values.timeout)
 TOKEN = Parsed("token", values.token)
 URL = Parsed("url", values.http_url)
 COUNT = click.IntRange(min=1)
+RUNS = click.IntRange(1, 100_000)
 
 POLICY_HELP = f"One of {', '.join(POLICIES)}; or module:Class."
 PREDICTOR_HELP = f"One of {', '.join(PREDICTORS)}; or module:Class."
@@ -77,5 +78,6 @@ budget = option(
 )
 seed = option("--seed", type=int, default=DEFAULT_SEED, help="Seeds every random draw.")
 limit = option("--limit", type=COUNT, help="Use only this many requests of the trace.")
+jobs = option("--jobs", type=COUNT, help="Processes to use. All cores if not given.")
 as_json = option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
 supervised = click.option("--supervised", is_flag=True, hidden=True)

@@ -1,31 +1,16 @@
-import re
 from itertools import product
 
 import click
 
 from loadgen.simulator import Setup
 from loadgen.sweep import Run, sweep
-from loadgen.tables import as_csv, result_tables
-from loadgen.traces.trace import Trace
+from loadgen.tables import analysis_tables, as_csv, result_tables
 from oracle_service.predictors.registry import DEFAULT_PREDICTOR, PredictorSpec
 from parsicache.cli import console, options
 from parsicache.cli.options import Parsed, option
 from parsicache.cli.traces import read_trace
-from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, PolicySpec
-
-
-def capacity_for(trace: Trace, text: str) -> Capacity:
-    """A share is of the trace's footprint: its bytes if it has sizes, else its distinct keys."""
-    share = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)\s*%", text.strip(), re.ASCII)
-    if share is None:
-        return Capacity.parse(text)
-    footprint = len(trace.names) if trace.sizes is None else int(trace.sizes.sum())
-    amount = int(footprint * float(share[1]) / 100)
-    if not amount:
-        raise InputError(f"capacity {text} of trace {trace.name} is 0; give a larger share")
-    return Capacity(amount, in_bytes=trace.sizes is not None)
 
 
 @click.command("simulate")
@@ -61,12 +46,13 @@ def capacity_for(trace: Trace, text: str) -> Capacity:
 @options.seed
 @option(
     "--runs",
-    type=click.IntRange(1, 100_000),
+    type=options.RUNS,
     default=1,
     help="Seeds to run, counting up from --seed.",
 )
 @options.limit
-@option("--jobs", type=options.COUNT, help="Processes to use. All cores if not given.")
+@options.jobs
+@option("--analyze", is_flag=True, help="Also measure η, inversions, phases and chain lengths.")
 @options.as_json
 @option("--csv", "to_csv", is_flag=True, help="Print CSV, one row a run.")
 def command(
@@ -79,6 +65,7 @@ def command(
     runs: int,
     limit: int | None,
     jobs: int | None,
+    analyze: bool,
     as_json: bool,
     to_csv: bool,
 ) -> None:
@@ -88,7 +75,7 @@ def command(
     traces = [read_trace(source, limit) for source in dict.fromkeys(sources)]
     grid = product(traces, capacities, policies, predictors, budgets, range(seed, seed + runs))
     planned = dict.fromkeys(
-        Run(trace, Setup.of(policy, capacity_for(trace, capacity), each, predictor, budget))
+        Run(trace, Setup.of(policy, trace.capacity(capacity), each, predictor, budget), analyze)
         for trace, capacity, policy, predictor, budget, each in grid
     )
     with console.progress("simulating") as progress:
@@ -98,4 +85,4 @@ def command(
     elif to_csv:
         click.echo(as_csv([result.as_dict() for result in results]), nl=False)
     else:
-        console.print_tables(result_tables(results))
+        console.print_tables(result_tables(results) + analysis_tables(results))

@@ -1,0 +1,170 @@
+"""The paper's experiments: Table 1, Figure 1, and its bounds on the lower-bound instance."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from statistics import fmean
+from typing import Any
+
+from loadgen.charts import Chart, Series
+from loadgen.result import Result
+from loadgen.simulator import Setup
+from loadgen.sweep import Progress, Run, sweep
+from loadgen.tables import Table
+from loadgen.traces.lower_bound import lower_bound
+from loadgen.traces.trace import Trace
+from oracle_service.predictors.registry import parse_predictor
+from policies.capacity import Capacity
+from policies.errors import InputError
+from policies.registry import parse_policy
+
+K = 500
+REQUESTS = 25_000
+SIGMAS = {f"σ = {sigma}": f"noisy:sigma={sigma}" for sigma in (0, 2, 4, 6)}
+COLUMNS = {"mean": "mean-offline", **SIGMAS}
+FIGURE_BUDGETS = (1, 2, 4, 8, 16, 32)
+BOUND_K, BOUND_PHASES = 256, 100
+BOUND_BUDGETS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
+
+# Each row of Table 1: our policy, its budget, and the published ratios in the order of COLUMNS.
+ROWS: dict[str, tuple[str, int, tuple[float, ...]]] = {
+    "RandomMarker": ("random-marker", 0, (3.14, 3.14, 3.14, 3.14, 3.14)),
+    "LRU": ("lru", 0, (2.86, 2.86, 2.86, 2.86, 2.86)),
+    "BlindOracle": ("blind-oracle", 0, (1.92, 1.00, 1.02, 3.92, 4.15)),
+    "LVMarker": ("lv-marker", 0, (2.49, 1.77, 1.81, 2.94, 3.11)),
+    "RohatgiMarker": ("rohatgi-marker", 0, (2.54, 1.77, 1.83, 3.15, 3.29)),
+    "RobustOracle": ("robust-oracle", 0, (4.29, 1.80, 1.83, 4.48, 4.51)),
+    "AdaptiveQuery-2": ("adaptive-query", 2, (2.91, 2.46, 2.46, 2.52, 2.65)),
+    "AdaptiveQuery-4": ("adaptive-query", 4, (2.71, 2.07, 2.07, 2.20, 2.49)),
+    "AdaptiveQuery-8": ("adaptive-query", 8, (2.59, 1.86, 1.86, 2.07, 2.54)),
+}
+
+Experiment = tuple[str, int, str]
+"""A policy, a budget and a predictor."""
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    traces: list[str]
+    trivial: list[str]
+    k: int
+    runs: int
+    results: dict[Experiment, list[Result]]
+
+    def mean(self, experiment: Experiment, figure: str = "competitive_ratio") -> float:
+        return fmean(getattr(result, figure) for result in self.results[experiment])
+
+    def cells(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "algorithm": name,
+                "column": column,
+                "predictor": predictor,
+                "ratio": self.mean((policy, budget, predictor)),
+                "published": figure,
+                "queries": self.mean((policy, budget, predictor), "queries"),
+                "oracle_calls": self.mean((policy, budget, predictor), "oracle_calls"),
+            }
+            for name, (policy, budget, published) in ROWS.items()
+            for (column, predictor), figure in zip(COLUMNS.items(), published, strict=True)
+        ]
+
+    def table(self) -> Table:
+        rows: dict[str, list[str]] = {name: [name] for name in ROWS}
+        for cell in self.cells():
+            rows[cell["algorithm"]].append(f"{cell['ratio']:.2f} / {cell['published']:.2f}")
+        best = ("adaptive-query", 8, SIGMAS["σ = 0"])
+        notes = [
+            f"k = {self.k}; mean of {self.runs} seeds on {', '.join(self.traces)}",
+            "every predictor here is clairvoyant; the ratio is evictions over Belady's evictions",
+            f"AdaptiveQuery-8 at σ = 0 asked about {self.mean(best, 'queries'):,.0f} keys in "
+            f"{self.mean(best, 'oracle_calls'):,.0f} calls; the paper reports 2,839 queries",
+            f"the published figures are for k = {K} on seven months of Citi Bike's 2018 trips",
+        ]
+        if self.trivial:
+            notes.append(f"left out as trivial, with at most k keys: {', '.join(self.trivial)}")
+        title = "Table 1: competitive ratio, ours / published"
+        return Table(title, ["algorithm", *COLUMNS], list(rows.values()), notes=notes)
+
+    def figure(self) -> Chart:
+        series = [
+            Series(name, [(b, self.mean(("adaptive-query", b, predictor))) for b in FIGURE_BUDGETS])
+            for name, predictor in SIGMAS.items()
+        ]
+        lru = self.mean(("lru", 0, COLUMNS["mean"]))
+        series.append(Series("LRU", [(FIGURE_BUDGETS[0], lru), (FIGURE_BUDGETS[-1], lru)], True))
+        on = (
+            self.traces[0].rpartition("/")[2]
+            if len(self.traces) == 1
+            else f"{len(self.traces)} traces"
+        )
+        title = f"Figure 1: AdaptiveQuery with clairvoyant, noisy predictions ({on})"
+        return Chart(title, "budget b", "competitive ratio", series, True, False, [*FIGURE_BUDGETS])
+
+    def bounds(self) -> Chart:
+        k, optimal = BOUND_K, BOUND_PHASES - 1
+        ours = [
+            (self.mean(run), self.mean(run, "queries") / optimal) for run in _bound_experiments()
+        ]
+        upper = [((ratio := 2 * (math.log(k, b + 1) + 3)), b * ratio) for b in BOUND_BUDGETS]
+        lower = [
+            (c + 4.0, c * k ** (1 / c) / (12 * math.log(k + 1)))
+            for c in range(1, int(math.log(k)) + 1)
+        ]
+        series = [
+            Series(f"AdaptiveQuery, b = 1 to {BOUND_BUDGETS[-1]}", ours),
+            Series("upper bound: what it guarantees", upper, True),
+            Series("lower bound: what any algorithm needs", lower, True),
+        ]
+        title = f"The lower-bound instance, k = {k}, with perfect (clairvoyant) predictions"
+        return Chart(
+            title, "competitive ratio", "queries for each eviction of Belady's", series, log_y=True
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "traces": self.traces,
+            "trivial": self.trivial,
+            "capacity": self.k,
+            "runs": self.runs,
+            "clairvoyant": True,
+            "table": self.cells(),
+            "figure": {series.name: series.points for series in self.figure().series},
+            "lower_bound": {series.name: series.points for series in self.bounds().series},
+        }
+
+
+def _bound_experiments() -> list[Experiment]:
+    return [("adaptive-query:fallback=false", budget, "perfect") for budget in BOUND_BUDGETS]
+
+
+def reproduce(
+    traces: Sequence[Trace], k: int, seeds: range, jobs: int | None, progress: Progress | None
+) -> Reproduction:
+    usable = [trace for trace in traces if len(trace.names) > k]
+    trivial = [trace.name for trace in traces if len(trace.names) <= k]
+    if not usable:
+        raise InputError(
+            f"nothing to compare: {', '.join(trivial)} has at most {k} distinct keys, so nothing "
+            "is evicted; give a smaller --capacity"
+        )
+    table = [(policy, b, each) for policy, b, _ in ROWS.values() for each in COLUMNS.values()]
+    figure = [("adaptive-query", b, each) for b in FIGURE_BUDGETS for each in SIGMAS.values()]
+    instance = lower_bound(k=BOUND_K, phases=BOUND_PHASES, repeats=False)
+    cases = [
+        *product(dict.fromkeys(table + figure), usable, [k], seeds),
+        *product(_bound_experiments(), [instance], [BOUND_K], seeds),
+    ]
+    runs = [
+        Run(
+            trace,
+            Setup.of(parse_policy(policy), Capacity(size), seed, parse_predictor(predictor), b),
+        )
+        for (policy, b, predictor), trace, size, seed in cases
+    ]
+    results = defaultdict(list)
+    for (experiment, *_), result in zip(cases, sweep(runs, jobs, progress), strict=True):
+        results[experiment].append(result)
+    return Reproduction([trace.name for trace in usable], trivial, k, len(seeds), results)

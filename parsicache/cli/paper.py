@@ -1,0 +1,49 @@
+from pathlib import Path
+
+import click
+
+from loadgen import paper
+from parsicache.cli import console, options
+from parsicache.cli.options import option
+from parsicache.cli.traces import read_trace
+
+DEFAULT_FIGURES = Path("figures")
+
+
+@click.command("paper")
+@click.argument("sources", metavar="[TRACE]...", nargs=-1)
+@option("--capacity", type=options.COUNT, default=paper.K, help="The paper's k, in objects.")
+@option(
+    "--limit", type=options.COUNT, default=paper.REQUESTS, help="Requests of each trace to use."
+)
+@options.seed
+@option("--runs", type=options.RUNS, default=10, help="Seeds to average, counting up from --seed.")
+@options.jobs
+@option(
+    "--figures",
+    type=click.Path(file_okay=False, path_type=Path),
+    help=f"Where to draw the figures. Without this or --json, in ./{DEFAULT_FIGURES}.",
+)
+@options.as_json
+def command(
+    sources: tuple[str, ...],
+    capacity: int,
+    limit: int,
+    seed: int,
+    runs: int,
+    jobs: int | None,
+    figures: Path | None,
+    as_json: bool,
+) -> None:
+    """Reproduce the paper's Table 1 and Figure 1, averaged over the traces (default: synthetic)."""
+    traces = [read_trace(source, limit) for source in dict.fromkeys(sources or ["synthetic"])]
+    with console.progress("simulating") as progress:
+        found = paper.reproduce(traces, capacity, range(seed, seed + runs), jobs, progress)
+    if as_json:
+        console.print_json(found.as_dict())
+    else:
+        console.print_tables([found.table()])
+        figures = figures or DEFAULT_FIGURES
+    if figures is not None:
+        for name, chart in (("figure-1.png", found.figure()), ("lower-bound.png", found.bounds())):
+            console.save(figures / name, chart.draw("png"))

@@ -1,0 +1,95 @@
+"""S3-FIFO (Yang, Zhang, Qiu, Yue and Rashmi, SOSP 2023), with libCacheSim's choices."""
+
+from collections import OrderedDict
+
+from policies.keys import Key
+from policies.policy import Answers, Policy, PolicyContext
+
+SMALL_SHARE = 0.1
+GHOST_SHARE = 0.9
+HITS_TO_PROMOTE = 2
+MAX_CREDIT = 3
+
+
+class _Queue:
+    __slots__ = ("sizes", "used")
+
+    def __init__(self) -> None:
+        self.sizes: OrderedDict[Key, int] = OrderedDict()
+        self.used = 0
+
+    def push(self, key: Key, size: int) -> None:
+        self.sizes[key] = size
+        self.used += size
+
+    def pop(self) -> tuple[Key, int]:
+        oldest = self.sizes.popitem(False)
+        self.used -= oldest[1]
+        return oldest
+
+    def discard(self, key: Key) -> bool:
+        size = self.sizes.pop(key, 0)
+        self.used -= size
+        return size > 0
+
+
+class S3Fifo(Policy):
+    """New keys prove themselves in a small queue; the main queue reinserts those that are hit.
+
+    A ghost queue remembers the keys that failed, and sends them to the main queue if they return.
+    """
+
+    def __init__(self, context: PolicyContext) -> None:
+        super().__init__(context)
+        capacity = context.capacity.amount
+        self._small_limit = max(1, int(capacity * SMALL_SHARE))
+        self._main_limit = capacity - self._small_limit
+        self._ghost_limit = int(capacity * GHOST_SHARE)
+        self._small, self._main, self._ghost = _Queue(), _Queue(), _Queue()
+        self._hits: dict[Key, int] = {}
+        self._returning = self._has_evicted = False
+
+    def miss(self, key: Key, size: int, answers: Answers) -> None:
+        self._returning = self._ghost.discard(key)
+
+    def insert(self, key: Key, size: int) -> None:
+        overflow = not self._has_evicted and self._small.used >= self._small_limit
+        (self._main if self._returning or overflow else self._small).push(key, size)
+        self._hits[key] = 0
+
+    def hit(self, key: Key) -> None:
+        self._hits[key] += 1
+
+    def remove(self, key: Key) -> None:
+        del self._hits[key]
+        if not self._small.discard(key):
+            self._main.discard(key)
+
+    def evict(self, incoming: Key, answers: Answers) -> Key:
+        self._has_evicted = True
+        victim = None if self._main.used > self._main_limit else self._evict_small()
+        if victim is None:
+            victim = self._evict_main()
+        del self._hits[victim]
+        return victim
+
+    def _evict_small(self) -> Key | None:
+        ghost = self._ghost
+        while self._small.used:
+            key, size = self._small.pop()
+            if self._hits[key] < HITS_TO_PROMOTE:
+                ghost.push(key, size)
+                while ghost.used > self._ghost_limit or len(ghost.sizes) > self.context.max_keys:
+                    ghost.pop()
+                return key
+            self._hits[key] = 0
+            self._main.push(key, size)
+        return None
+
+    def _evict_main(self) -> Key:
+        while True:
+            key, size = self._main.pop()
+            if not self._hits[key]:
+                return key
+            self._hits[key] = min(self._hits[key], MAX_CREDIT) - 1
+            self._main.push(key, size)
