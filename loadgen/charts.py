@@ -54,6 +54,7 @@ class Chart:
             )
             if self.x_ticks:
                 axes.set_xticks(self.x_ticks)
+                axes.set_xticks([], minor=True)
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
                 axis.set_minor_formatter(ticker.NullFormatter())

@@ -10,6 +10,8 @@ from policies.errors import InputError
 from policies.keys import Key
 from policies.policy import Policy
 
+_NO_ANSWERS: dict[Key, float] = {}
+
 
 class Cache:
     """Tracks which keys are resident. It holds no bodies.
@@ -22,7 +24,7 @@ class Cache:
         self.policy = policy
         self.capacity = policy.context.capacity
         self.weights: dict[Key, int] = {}
-        self.free = self.capacity.amount
+        self.free = self._amount = self.capacity.amount
         self.evictions = 0
         self.hit: Callable[[Key], None] = policy.hit
         self.asks = policy.asks()
@@ -40,10 +42,10 @@ class Cache:
         if not self.asks or not count:
             return None
         if size is None:
-            weight = (self.capacity.amount - self.free) // count
+            weight = (self._amount - self.free) // count
         else:
             weight = self.capacity.weight(size)
-        if (weight <= self.free and count < self._max_keys) or weight > self.capacity.amount:
+        if (weight <= self.free and count < self._max_keys) or weight > self._amount:
             return None
         return self.policy.candidates(key)[: self._budget]
 
@@ -53,15 +55,15 @@ class Cache:
         """Make room for `key`, insert it unless it can never fit, and return the victims."""
         policy, weights = self.policy, self.weights
         weight = (size or 1) if self._in_bytes else 1
-        answers = {}
-        if len(waits):
+        answers = _NO_ANSWERS
+        if asked and len(waits):
             answers = {k: w for k, w in zip(asked, waits, strict=True) if w == w and k in weights}
         if self._hears_misses:
             policy.miss(key, weight, answers)
         victims: list[Key] = []
+        if weight > self._amount:
+            return victims
         while weight > self.free or len(weights) >= self._max_keys:
-            if weight > self.capacity.amount:
-                return victims
             victim = policy.evict(key, answers)
             try:
                 self.free += weights.pop(victim)

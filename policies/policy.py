@@ -1,6 +1,5 @@
 """What a policy is told, and what it must answer."""
 
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +8,9 @@ from typing import ClassVar
 
 from policies.capacity import Capacity
 from policies.keys import Key
+
+MAX_KEYS = 2**30 - 1
+"""More than any cache holds, yet small enough for Python's fast integer comparison."""
 
 Answers = Mapping[Key, float]
 """For each key, the predicted number of requests until its next one. Larger is a better victim."""
@@ -23,7 +25,7 @@ class PolicyContext:
     rng: Random
     future: Sequence[Key] | None = None
     """The whole trace, for offline policies alone."""
-    max_keys: int = sys.maxsize
+    max_keys: int = MAX_KEYS
     """The cache never holds more keys than this, whatever their sizes."""
 
 

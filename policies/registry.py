@@ -1,6 +1,5 @@
 """The policies by name. A new one is a file and a line here; the contract tests pick it up."""
 
-import sys
 from collections.abc import Sequence
 from random import Random
 
@@ -14,7 +13,7 @@ from policies.keys import Key
 from policies.lru import Lru
 from policies.marking import RandomMarker
 from policies.naive_query import NaiveQuery
-from policies.policy import Policy, PolicyContext
+from policies.policy import MAX_KEYS, Policy, PolicyContext
 from policies.predictive_markers import LvMarker, RohatgiMarker
 from policies.robust_oracle import RobustOracle
 from policies.s3fifo import S3Fifo
@@ -54,7 +53,7 @@ def build_policy(
     budget: int = 0,
     seed: int = DEFAULT_SEED,
     future: Sequence[Key] | None = None,
-    max_keys: int = sys.maxsize,
+    max_keys: int = MAX_KEYS,
 ) -> Policy:
     """Every driver builds its policy here, so one seed means one sequence of draws."""
     if not 0 <= budget <= MAX_BUDGET:
