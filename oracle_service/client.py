@@ -18,13 +18,14 @@ import aiohttp
 import msgspec
 
 from oracle_service import wire
+from oracle_service.rate import QueryRate
 from oracle_service.telemetry import Histogram
 from policies.capacity import Capacity
 from policies.keys import Key
 
 log = logging.getLogger(__name__)
 
-OUTCOMES = ("ok", "timeout", "error", "skipped")
+OUTCOMES = ("ok", "timeout", "error", "skipped", "throttled")
 FLUSH_INTERVAL = 0.05
 MAX_UNANSWERED = 1024
 """Messages that may await a reply."""
@@ -46,7 +47,13 @@ class _Call:
 
 class OracleClient:
     def __init__(
-        self, url: str, instance: str, capacity: Capacity, timeout: float, token: str | None = None
+        self,
+        url: str,
+        instance: str,
+        capacity: Capacity,
+        timeout: float,
+        token: str | None = None,
+        max_query_rate: float | None = None,
     ) -> None:
         self.url = url.rstrip("/")
         self.name = instance
@@ -60,6 +67,7 @@ class OracleClient:
         self._hello = wire.Hello(instance, secrets.randbits(62), capacity.amount, capacity.in_bytes)
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._timeout = timeout
+        self._rate = QueryRate(max_query_rate)
         self._elapsed = 0
         self._connected = False
         self._attempted = asyncio.Event()
@@ -93,11 +101,14 @@ class OracleClient:
         await self._session.close()
 
     def ask(self, keys: Sequence[Key]) -> asyncio.Future[Waits]:
-        """Resolves within the timeout, to a wait for each key or to nothing."""
-        if self._can_send() and len(keys) <= wire.MAX_QUERY:
-            self.keys_asked += len(keys)
-            return self._call(keys, self._timeout)
-        self.calls["skipped"] += 1
+        """Resolves within the timeout, to a wait for each of the first so many keys, or to none."""
+        if not self._can_send():
+            self.calls["skipped"] += 1
+        elif granted := self._rate.grant(min(len(keys), wire.MAX_QUERY), time.monotonic()):
+            self.keys_asked += granted
+            return self._call(keys[:granted], self._timeout)
+        else:
+            self.calls["throttled"] += 1
         answer: asyncio.Future[Waits] = asyncio.get_running_loop().create_future()
         answer.set_result(())
         return answer

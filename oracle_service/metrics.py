@@ -42,6 +42,13 @@ ORACLE_METRICS: list[Metric[Session]] = [
         lambda s: s.predictions,
     ),
     Metric(
+        "parsicache_prediction_pairs_total",
+        "counter",
+        "Pairs of answers judged: right if the key predicted to return first did. Chance is half.",
+        lambda s: s.quality.pairs,
+        "verdict",
+    ),
+    Metric(
         "parsicache_predictor_clairvoyant",
         "gauge",
         "1 if the predictor reads the trace ahead.",

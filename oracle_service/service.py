@@ -1,16 +1,19 @@
 """The oracle's HTTP service: the feed, `/metrics`, `/stats` and `/healthz`."""
 
 import asyncio
+import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import msgspec
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from oracle_service import wire
 from oracle_service.metrics import ORACLE_METRICS
-from oracle_service.predictors.registry import PredictorSpec, build_predictor
+from oracle_service.models import Models
+from oracle_service.predictors.registry import PredictorSpec
 from oracle_service.scoreboard import Scoreboard
 from oracle_service.session import Session
 from oracle_service.telemetry import guard, healthz, metrics_route
@@ -20,6 +23,7 @@ from policies.keys import Key
 log = logging.getLogger(__name__)
 
 MAX_SESSIONS = 64
+SAVE_INTERVAL = 30.0
 SCORING_DELAY = 0.02
 SCORING_STEP = 64
 
@@ -30,6 +34,7 @@ class OracleConfig:
     seed: int
     future: Sequence[Key] | None = None
     token: str | None = None
+    state: Path | None = None
 
 
 class Oracle:
@@ -38,8 +43,7 @@ class Oracle:
         self.sessions: dict[str, Session] = {}
         self._sockets: set[web.WebSocketResponse] = set()
         self._scoring: asyncio.Task[None] | None = None
-        # Wrong parameters should stop the start, not the first proxy to connect.
-        build_predictor(config.predictor, Capacity(1), config.seed, config.future)
+        self._models = Models(config.predictor, config.seed, config.future, config.state)
 
     def app(self) -> web.Application:
         app = web.Application(middlewares=[guard(self._config.token)])
@@ -48,6 +52,7 @@ class Oracle:
         app.router.add_get("/stats", self._stats)
         app.router.add_get("/metrics", metrics_route(ORACLE_METRICS, self._sources, self._score))
         app.on_shutdown.append(self._shut_down)
+        app.cleanup_ctx.append(self._saving)
         return app
 
     def _sources(self) -> list[tuple[dict[str, str], Session]]:
@@ -98,14 +103,15 @@ class Oracle:
             return known
         if known is not None and known.connections:
             raise ValueError(f"another proxy is named {hello.instance!r}; give each its own --name")
+        self._keep_models()
         if known is None and len(self.sessions) >= MAX_SESSIONS:
             idle = [name for name, session in self.sessions.items() if not session.connections]
             if not idle:
                 raise ValueError(f"an oracle serves at most {MAX_SESSIONS} proxies")
             del self.sessions[idle[0]]
-        config, capacity = self._config, Capacity(hello.capacity, hello.in_bytes)
-        predictor = build_predictor(config.predictor, capacity, config.seed, config.future)
-        session = Session(hello, predictor, Scoreboard(capacity, config.seed))
+        capacity = Capacity(hello.capacity, hello.in_bytes)
+        predictor = self._models.predictor_for(hello.instance, capacity)
+        session = Session(hello, predictor, Scoreboard(capacity, self._config.seed))
         self.sessions[hello.instance] = session
         return session
 
@@ -116,6 +122,25 @@ class Oracle:
             for _ in range(0, session.backlog, SCORING_STEP):
                 session.score(SCORING_STEP)
                 await asyncio.sleep(0)
+
+    def _keep_models(self) -> None:
+        for name, session in self.sessions.items():
+            self._models.keep(name, session.predictor)
+
+    async def _saving(self, app: web.Application) -> AsyncIterator[None]:
+        ended = asyncio.Event()
+
+        async def save_regularly() -> None:
+            while not ended.is_set():
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(ended.wait(), SAVE_INTERVAL)
+                self._keep_models()
+                await asyncio.to_thread(self._models.save)
+
+        saver = asyncio.create_task(save_regularly())
+        yield
+        ended.set()
+        await saver
 
     async def _shut_down(self, app: web.Application) -> None:
         await asyncio.gather(*(s.close(code=WSCloseCode.GOING_AWAY) for s in list(self._sockets)))

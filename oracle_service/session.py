@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from oracle_service import wire
 from oracle_service.predictors.predictor import Predictor
+from oracle_service.quality import Quality
 from oracle_service.scoreboard import Scoreboard
 from policies.keys import Key
 
@@ -21,6 +22,7 @@ class Session:
         self.hello = hello
         self.predictor = predictor
         self.scoreboard = scoreboard
+        self.quality = Quality()
         self.connections = 0
         self.accesses = 0
         self.predictions = 0
@@ -48,7 +50,10 @@ class Session:
             self._unscored_sizes.extend(sizes)
         else:
             self.scoreboard.note_gap()
-        return wire.Reply(self._consult(keys, sizes, query))
+        self.quality.requested(keys)
+        waits = self._consult(keys, sizes, query)
+        self.quality.answered(query, waits)
+        return wire.Reply(waits)
 
     @property
     def backlog(self) -> int:
@@ -66,7 +71,8 @@ class Session:
             times = range(self._now - len(keys) + 1, self._now + 1)
             for key, size, now in zip(keys, sizes, times, strict=True):
                 observe(key, size, now)
-            return list(map(float, self.predictor.predict(query, self._now + 1))) if query else []
+            waits = self.predictor.predict(query, self._now + 1) if query else ()
+            return [float(wait) for wait, _ in zip(waits, query, strict=True)]
         except Exception:  # A plugged-in predictor's fault must not stop the scoreboard.
             log.exception("the predictor failed")
             return [math.nan] * len(query)

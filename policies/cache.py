@@ -41,10 +41,8 @@ class Cache:
         count = len(self.weights)
         if not self.asks or not count:
             return None
-        if size is None:
-            weight = (self._amount - self.free) // count
-        else:
-            weight = self.capacity.weight(size)
+        used = self._amount - self.free
+        weight = used // count if size is None else self.capacity.weight(size)
         if (weight <= self.free and count < self._max_keys) or weight > self._amount:
             return None
         return self.policy.candidates(key)[: self._budget]
@@ -52,12 +50,15 @@ class Cache:
     def admit(
         self, key: Key, size: int, asked: Sequence[Key] = (), waits: Sequence[float] = ()
     ) -> list[Key]:
-        """Make room for `key`, insert it unless it can never fit, and return the victims."""
+        """Make room for `key`, insert it unless it can never fit, and return the victims.
+
+        `waits` may stop short of `asked`.
+        """
         policy, weights = self.policy, self.weights
         weight = (size or 1) if self._in_bytes else 1
         answers = _NO_ANSWERS
         if asked and len(waits):
-            answers = {k: w for k, w in zip(asked, waits, strict=True) if w == w and k in weights}
+            answers = {k: w for k, w in zip(asked, waits, strict=False) if w == w and k in weights}
         if self._hears_misses:
             policy.miss(key, weight, answers)
         victims: list[Key] = []

@@ -7,6 +7,7 @@ from policies.keys import Key
 Item = tuple[float, int, Key]
 
 _MOVES_A_PUT = 3
+_MAX_SKIPS = 1024
 
 
 class Pool:
@@ -35,16 +36,18 @@ class Pool:
         elif len(self._heap) > 4 * len(self.items) + 256:
             self._heap, self._retired = [], self._heap
 
-    def top(self) -> Key | None:
-        """Of equal ranks, the one put first."""
-        best = self._first(self._heap)
-        if self._retired and (other := self._first(self._retired)) and (not best or other < best):
-            best = other
-        return best[2] if best else None
+    def take(self, count: int) -> list[Key]:
+        """Remove the highest keys; of equal ranks, the one put first.
 
-    def _first(self, heap: list[Item]) -> Item | None:
-        while heap:
-            if self.items.get(heap[0][2]) is heap[0]:
-                return heap[0]
-            heappop(heap)
-        return None
+        It gives fewer if it runs out, or has met very many outdated items.
+        """
+        heap, retired, items = self._heap, self._retired, self.items
+        taken: list[Key] = []
+        for _ in range(count + _MAX_SKIPS):
+            if len(taken) == count or not (heap or retired):
+                break
+            item = heappop(retired if retired and (not heap or retired[0] < heap[0]) else heap)
+            if items.get(item[2]) is item:
+                del items[item[2]]
+                taken.append(item[2])
+        return taken

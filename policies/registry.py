@@ -14,6 +14,7 @@ from policies.lru import Lru
 from policies.marking import RandomMarker
 from policies.naive_query import NaiveQuery
 from policies.policy import MAX_KEYS, Policy, PolicyContext
+from policies.pooled_query import PooledQuery
 from policies.predictive_markers import LvMarker, RohatgiMarker
 from policies.robust_oracle import RobustOracle
 from policies.s3fifo import S3Fifo
@@ -33,6 +34,7 @@ POLICIES: dict[str, type[Policy]] = {
     "rohatgi-marker": RohatgiMarker,
     "blind-oracle": BlindOracle,
     "robust-oracle": RobustOracle,
+    "pooled-query": PooledQuery,
     "lru": Lru,
     "fifo": Fifo,
     "sieve": Sieve,

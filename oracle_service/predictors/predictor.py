@@ -41,3 +41,14 @@ class Predictor(ABC):
         The request at `now` is the miss being served, and has not been observed yet. After a
         restart, a key may never have been observed.
         """
+
+
+class Resumable(Predictor):
+    """A predictor whose model `--state` can save."""
+
+    @abstractmethod
+    def snapshot(self) -> bytes: ...
+
+    @abstractmethod
+    def restore(self, state: bytes) -> None:
+        """Raises ValueError if `state` is not one of its snapshots."""

@@ -6,6 +6,7 @@ from random import Random
 import numpy as np
 
 from oracle_service.predictors.clairvoyant import MeanOffline, Noisy, Perfect, Reversed
+from oracle_service.predictors.learned.predictor import Learned
 from oracle_service.predictors.mean import Mean
 from oracle_service.predictors.predictor import Predictor, PredictorContext
 from policies.capacity import Capacity
@@ -17,6 +18,7 @@ DEFAULT_PREDICTOR = "mean"
 
 PREDICTORS: dict[str, type[Predictor]] = {
     "mean": Mean,
+    "learned": Learned,
     "perfect": Perfect,
     "noisy": Noisy,
     "mean-offline": MeanOffline,

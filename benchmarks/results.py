@@ -1,0 +1,212 @@
+"""Regenerates the tables and the plot of docs/results.md: `python -m benchmarks.results DIR`.
+
+DIR holds `traces/peers.csv` with its traces, and `formats/cloudphysics.oracleGeneral.bin.xz`.
+"""
+
+import csv
+import os
+import re
+import sys
+import time
+from pathlib import Path
+from statistics import fmean, stdev
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from benchmarks.simulator import best_time, simulate
+from loadgen.charts import Chart, Series
+from loadgen.simulator import Setup
+from loadgen.sweep import Run, sweep
+from oracle_service.predictors.registry import parse_predictor
+from parsicache import load_trace
+from policies.capacity import Capacity
+from policies.registry import parse_policy
+
+DOCS = Path(__file__).parents[1] / "docs"
+SEEDS, BUDGETS = (1, 2, 3), (1, 2, 4, 8, 16)
+HELD_OUT = ("citibike-2017-h1", "web07")
+HEADLINE = ("pooled-query", "learned", 8)
+OTHERS = [
+    ("pooled-query", "learned", 2),
+    ("pooled-query", "mean", 8),
+    ("pooled-query", "perfect", 8),
+    ("pooled-query", "reversed", 8),
+    *(("adaptive-query", predictor, 8) for predictor in ("learned", "mean", "perfect")),
+]
+# libcachesim 0.3.5's S3-FIFO on the trace with sizes.
+SIZED_PEER = {"128MiB": 90_117, "512MiB": 72_191}
+
+
+def setup(policy, predictor, budget, capacity, seed):
+    spec = parse_predictor(predictor)
+    return Setup.of(parse_policy(policy), Capacity.parse(capacity), seed, spec, budget)
+
+
+def gap(case, misses):
+    return (int(case["lru"]) - misses) / (int(case["lru"]) - int(case["belady"]))
+
+
+def markdown(header, rows):
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+class Results:
+    def __init__(self, directory):
+        self.directory = directory
+        self.cases = list(csv.DictReader((directory / "traces/peers.csv").read_text().splitlines()))
+        self.peers = list(self.cases[0])[5:]
+        self.traces = {
+            c["trace"]: load_trace(directory / f"traces/{c['trace']}.txt.xz") for c in self.cases
+        }
+        self._done = {}
+
+    def of(self, experiment, seed=SEEDS[0]):
+        """A result for each case."""
+        if (experiment, seed) not in self._done:
+            print("running", *experiment, "seed", seed, file=sys.stderr)
+            runs = [
+                Run(self.traces[c["trace"]], setup(*experiment, c["capacity"], seed))
+                for c in self.cases
+            ]
+            self._done[experiment, seed] = sweep(runs)
+        return self._done[experiment, seed]
+
+    def gaps(self, experiment, seed=SEEDS[0]):
+        return [
+            gap(c, r.misses) for c, r in zip(self.cases, self.of(experiment, seed), strict=True)
+        ]
+
+    def peer_gaps(self, peer):
+        return [gap(case, int(case[peer])) for case in self.cases]
+
+    def names(self):
+        return [
+            f"{c['trace']} {c['capacity']}" + " †" * (c["trace"] in HELD_OUT) for c in self.cases
+        ]
+
+    def headline(self):
+        rows = []
+        for place, (name, case) in enumerate(zip(self.names(), self.cases, strict=True)):
+            runs = [self.of(HEADLINE, seed)[place] for seed in SEEDS]
+            misses, best = (
+                fmean(r.misses for r in runs),
+                min(self.peers, key=lambda p: int(case[p])),
+            )
+            rows.append(
+                [
+                    name,
+                    f"{misses:,.0f} ± {stdev(r.misses for r in runs):,.0f}",
+                    f"{fmean(r.queries / r.misses for r in runs):.1f}",
+                    f"{gap(case, misses):.3f}",
+                    f"{gap(case, int(case['s3fifo'])):.3f}",
+                    f"{gap(case, int(case[best])):.3f} {best}",
+                    "win" if misses < int(case[best]) else "**loss**",
+                ]
+            )
+        best = [max(column) for column in zip(*map(self.peer_gaps, self.peers), strict=True)]
+        for name, only_held_out in (("**mean**", False), ("mean of †", True)):
+
+            def mean(values, only=only_held_out):
+                return fmean(
+                    v
+                    for v, c in zip(values, self.cases, strict=True)
+                    if not only or c["trace"] in HELD_OUT
+                )
+
+            ours = [mean(self.gaps(HEADLINE, seed)) for seed in SEEDS]
+            rows.append(
+                [
+                    name,
+                    "",
+                    "",
+                    f"{fmean(ours):.3f} ± {stdev(ours):.3f}",
+                    f"{mean(self.peer_gaps('s3fifo')):.3f}",
+                    f"{mean(best):.3f}",
+                    "",
+                ]
+            )
+        return markdown(
+            ["case", "misses", "queries a miss", "gap closed", "S3-FIFO", "best peer", ""], rows
+        )
+
+    def every_peer(self):
+        columns = {"ours": self.gaps(HEADLINE)} | {p: self.peer_gaps(p) for p in self.peers[1:]}
+        rows = [
+            [name, *(f"{g[i]:.2f}" for g in columns.values())]
+            for i, name in enumerate(self.names())
+        ]
+        return markdown(
+            ["case", *columns],
+            [*rows, ["**mean**", *(f"{fmean(g):.2f}" for g in columns.values())]],
+        )
+
+    def others(self):
+        rows = [
+            [
+                policy,
+                predictor + " (clairvoyant)" * self.of((policy, predictor, b))[0].clairvoyant,
+                str(b),
+                f"{fmean(self.gaps((policy, predictor, b))):.3f}",
+                f"{fmean(r.queries / r.misses for r in self.of((policy, predictor, b))):.1f}",
+            ]
+            for policy, predictor, b in [HEADLINE, *OTHERS]
+        ]
+        return markdown(["policy", "predictor", "b", "gap closed", "queries a miss"], rows)
+
+    def sized(self):
+        trace = load_trace(self.directory / "formats/cloudphysics.oracleGeneral.bin.xz")
+        policies = ("lru", "s3fifo", "pooled-query", "pooled-query:save=bytes")
+        rows = []
+        for capacity, peer in SIZED_PEER.items():
+            found = sweep(
+                [Run(trace, setup(p, "learned", 8, capacity, SEEDS[0])) for p in policies]
+            )
+            rows.append(
+                [capacity, f"{peer:,}", *(f"{r.misses:,} ({r.byte_miss_ratio:.1%})" for r in found)]
+            )
+        return markdown(["capacity", "libcachesim's S3-FIFO", *policies], rows)
+
+    def cost(self):
+        rows, totals = [], [0.0, 0.0]
+        for name, case in zip(self.names(), self.cases, strict=True):
+            trace, k = self.traces[case["trace"]], case["capacity"]
+            lru = best_time(lambda t=trace, k=k: simulate(t, "lru", k), 3)
+            began = time.perf_counter()
+            simulate(trace, "pooled-query", k, "learned")
+            ours = time.perf_counter() - began
+            totals = [totals[0] + ours, totals[1] + lru]
+            rows.append([name, f"{ours / len(trace) * 1e6:.0f}", f"{ours / lru:.0f}×"])
+        return markdown(
+            ["case", "µs a request", "time over LRU's"],
+            [*rows, ["**all**", "", f"{totals[0] / totals[1]:.0f}×"]],
+        )
+
+    def chart(self):
+        series = [
+            Series(label, [(b, fmean(self.gaps((policy, predictor, b)))) for b in BUDGETS])
+            for label, policy, predictor in (
+                ("pooled-query, learned", "pooled-query", "learned"),
+                ("pooled-query, perfect (clairvoyant)", "pooled-query", "perfect"),
+            )
+        ]
+        level = fmean(self.peer_gaps("s3fifo"))
+        series.append(Series("S3-FIFO", [(BUDGETS[0], level), (BUDGETS[-1], level)], True))
+        title = "Mean gap closed on the 12 cases (LRU is 0, Belady 1)"
+        return Chart(title, "budget b", "gap closed", series, log_x=True, x_ticks=list(BUDGETS))
+
+
+if __name__ == "__main__":
+    results, page = Results(Path(sys.argv[1])), DOCS / "results.md"
+    tables = {
+        name: getattr(results, name)()
+        for name in ("cost", "headline", "every_peer", "others", "sized")
+    }
+    (DOCS / "img/gap-closed.png").write_bytes(results.chart().draw("png"))
+    page.write_text(
+        re.sub(
+            r"(<!-- (\w+) -->\n).*?(<!-- end -->)",
+            lambda m: f"{m[1]}{tables[m[2]]}\n{m[3]}",
+            page.read_text(),
+            flags=re.S,
+        )
+    )

@@ -1,0 +1,1 @@
+"""A predictor that learns online, from nothing: its features, its samples and its model."""

@@ -1,0 +1,130 @@
+"""A small network that gives a key's hazard of return in each of several spans of the future.
+
+Span j ends 32 * 2^j requests from now, and the hazard is constant within it: the piecewise
+exponential model of survival analysis. Its likelihood takes a sample that has not returned yet as
+exactly that, so learning never waits for labels.
+"""
+
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from oracle_service.predictors.learned.history import FEATURES
+
+HIDDEN = 32
+SPANS = 20
+FIRST_RATE, LAST_RATE, RATE_STEPS = 0.008, 0.001, 200
+AVERAGING = 0.03
+"""Answers come from a moving average of the weights, so that those of different ages compare."""
+INITIAL_LOG_HAZARD = -1.0
+MAX_LOG_HAZARD = 5.0
+MAX_GRADIENT = 4.0
+SEEN_SHARE = 0.5
+"""Spans that end beyond this share of the time so far are taught like the first such span."""
+
+Floats = NDArray[np.float32]
+
+ENDS = (32 * 2.0 ** np.arange(SPANS)).astype(np.float32)
+_STARTS = np.concatenate([[0], ENDS[:-1]]).astype(np.float32)
+_WIDTHS = ENDS - _STARTS
+_UP_TO = np.triu(np.ones((SPANS, SPANS), np.float32))
+_MINUS_UP_TO = -_UP_TO
+# By the trapezoid rule, survival @ _HELD + _WIDTHS[0] / 2 is the expected time held to each end.
+_HELD = ((np.diag(_WIDTHS) + np.diag(_WIDTHS[1:], 1)) / 2 @ _UP_TO).astype(np.float32)
+_FIRST_HELD = float(_WIDTHS[0] / 2)
+_SPLIT = FEATURES * HIDDEN
+_WEIGHTS = _SPLIT + (HIDDEN + 1) * SPANS
+
+
+class _Saved(msgspec.Struct):
+    """`values` is the weights, their average and Adam's two moments, as little-endian float32."""
+
+    model: str
+    steps: Annotated[int, msgspec.Meta(ge=0)]
+    values: bytes
+
+
+_MODEL = f"hazards-1 {FEATURES}-{HIDDEN}-{SPANS}"
+
+
+def _layers(flat: Floats) -> tuple[Floats, Floats, Floats]:
+    output = flat[_SPLIT:].reshape(HIDDEN + 1, SPANS)
+    return flat[:_SPLIT].reshape(FEATURES, HIDDEN), output[:-1], output[-1]
+
+
+class Hazards:
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.steps = 0
+        self._values = np.zeros((4, _WEIGHTS), np.float32)
+        self._gradient = np.zeros(_WEIGHTS, np.float32)
+        self._trained, self._averaged = _layers(self._values[0]), _layers(self._values[1])
+        self._slopes = _layers(self._gradient)
+        first, second, bias = self._trained
+        first[:] = rng.normal(0, FEATURES**-0.5, first.shape)
+        second[:] = rng.normal(0, 0.02, second.shape)
+        bias[:] = INITIAL_LOG_HAZARD
+        self._values[1] = self._values[0]
+
+    def waits(self, features: Floats, first_span: int) -> Floats:
+        """Requests held for each hit gained, if a key is held up to the horizon that suits it best.
+
+        This is the inverse of its Gittins index. For a constant hazard it is the expected wait.
+        """
+        first, second, bias = self._averaged
+        logs = np.maximum(features.dot(first), 0).dot(second)
+        logs += bias
+        survival = np.exp(np.exp(np.minimum(logs, MAX_LOG_HAZARD)).dot(_MINUS_UP_TO))
+        held = survival.dot(_HELD)
+        held += _FIRST_HELD
+        held /= 1.000001 - survival
+        best: Floats = np.minimum.reduce(held[:, first_span:], 1)
+        return best
+
+    def learn(
+        self, features: Floats, watched: Floats, returned: NDArray[np.bool_], elapsed: int
+    ) -> None:
+        """A step of Adam on the loss: hazard * exposure, less log(hazard) where it returned."""
+        first, second, bias = self._trained
+        hidden = np.maximum(features.dot(first), 0)
+        exposure = np.minimum(np.maximum((watched[:, None] - _STARTS) / _WIDTHS, 0), 1)
+        error = np.exp(np.minimum(hidden.dot(second) + bias, MAX_LOG_HAZARD))
+        error *= exposure
+        np.minimum(error, MAX_GRADIENT, out=error)
+        (hits,) = (returned & (watched <= ENDS[-1])).nonzero()
+        error[hits, ENDS.searchsorted(watched[hits])] -= 1
+        features.T.dot(error.dot(second.T) * (hidden > 0), out=self._slopes[0])
+        hidden.T.dot(error, out=self._slopes[1])
+        error.sum(0, out=self._slopes[2])
+        self._step(int(ENDS.searchsorted(elapsed * SEEN_SHARE)))
+
+    def _step(self, last_seen: int) -> None:
+        weights, average, mean, square = self._values
+        gradient = self._gradient
+        gradient += 1e-12  # Idle weights' moments would decay into denormals, which are slow.
+        self.steps = steps = self.steps + 1
+        mean += (gradient - mean) * 0.1
+        square += (gradient * gradient - square) * 0.01
+        rate = LAST_RATE + (FIRST_RATE - LAST_RATE) / (1 + steps / RATE_STEPS)
+        change = mean / (np.sqrt(square) + 1e-3)
+        change *= rate * (1 - 0.99**steps) ** 0.5 / (1 - 0.9**steps)
+        by_span = change[_SPLIT:].reshape(-1, SPANS)
+        by_span[:, last_seen + 1 :] = by_span[:, last_seen : last_seen + 1]
+        weights -= change
+        average += (weights - average) * max(AVERAGING, 2 / (steps + 1))
+
+    def snapshot(self) -> bytes:
+        return msgspec.msgpack.encode(
+            _Saved(_MODEL, self.steps, self._values.astype("<f4").tobytes())
+        )
+
+    def restore(self, state: bytes) -> None:
+        try:
+            saved = msgspec.msgpack.decode(state, type=_Saved)
+        except msgspec.DecodeError as error:
+            raise ValueError(str(error)) from error
+        values = np.frombuffer(saved.values, "<f4").reshape(4, -1)
+        if saved.model != _MODEL or not np.isfinite(values).all() or (values[3] < 0).any():
+            raise ValueError(f"it does not hold a sound {_MODEL} model")
+        self._values[:], self.steps = values, saved.steps

@@ -1,0 +1,114 @@
+import csv
+import random
+from statistics import fmean
+
+import pytest
+
+from loadgen.simulator import Setup
+from loadgen.sweep import Run, sweep
+from oracle_service.predictors.learned import predictor as learned
+from oracle_service.predictors.learned import samples
+from oracle_service.predictors.registry import build_predictor, parse_predictor
+from oracle_service.quality import Quality
+from oracle_service.rate import QueryRate
+from parsicache import Trace, load_trace
+from policies.capacity import Capacity
+from policies.registry import parse_policy
+from tests.support.needs import shared
+from tests.support.runs import real_trace, run, simulation, skewed
+
+
+@pytest.mark.parametrize(
+    ("predictor", "budget", "floor"),
+    [("learned", 8, 0.30), ("learned", 2, 0.27), ("perfect", 8, 0.90)],
+)
+def test_the_mean_gap_closed_on_the_12_cases(predictor, budget, floor):
+    cases = list(csv.DictReader(shared("traces/peers.csv").read_text().splitlines()))
+    policy, spec = parse_policy("pooled-query"), parse_predictor(predictor)
+    runs = [
+        Run(real_trace(c["trace"]), Setup(policy, Capacity(int(c["capacity"])), 1, spec, budget))
+        for c in cases
+    ]
+    pairs = zip(cases, sweep(runs, jobs=1), strict=True)
+    assert (
+        fmean((int(c["lru"]) - r.misses) / (int(c["lru"]) - r.optimal_misses) for c, r in pairs)
+        >= floor
+    )
+
+
+@pytest.mark.parametrize(("capacity", "s3fifo"), [("128MiB", 90_117), ("512MiB", 72_191)])
+def test_with_sizes_it_beats_libcachesims_s3fifo(capacity, s3fifo):
+    trace = load_trace(shared("formats/cloudphysics.oracleGeneral.bin.xz"))
+    assert run(trace, "pooled-query", capacity, "learned").misses < s3fifo
+
+
+@pytest.mark.parametrize(
+    ("predictor", "peeks"), [("learned", False), ("mean", False), ("perfect", True)]
+)
+def test_a_common_prefix_gives_the_same_decisions_unless_the_predictor_peeks(predictor, peeks):
+    def decisions(ending):
+        prefix, ending = (trace.codes.tolist() for trace in (skewed(1, 3000), ending))
+        made = []
+        sim = simulation(
+            Trace.of(prefix + ending),
+            "pooled-query",
+            30,
+            predictor,
+            on_query=lambda *call: made.append(call),
+        )
+        for now in range(1, len(prefix) + 1):
+            sim.run(now)
+            made.append(set(sim.cache.weights))
+        return made
+
+    assert (decisions(skewed(2, 500)) != decisions(skewed(3, 2000, 300))) == peeks
+
+
+def test_it_learns_to_keep_part_of_a_loop_where_recency_never_hits():
+    loop = Trace.of(step % 150 for step in range(12_000))
+    assert run(loop, "lru", 100).misses == 12_000
+    assert run(loop, "pooled-query", 100, "learned").misses < 1.3 * run(loop, "belady", 100).misses
+
+
+def test_its_tables_are_bounded_on_endless_new_keys(monkeypatch):
+    monkeypatch.setattr(learned, "MIN_HISTORY", 500)
+    monkeypatch.setattr(samples, "KEPT", 256)
+    sim = simulation(range(6000), "pooled-query", 20, "learned")
+    sim.run()
+    assert len(sim.predictor._history.records) == 500
+    assert sum(map(len, sim.predictor._samples.waiting.values())) <= 256
+
+
+def test_a_restored_model_is_the_saved_one():
+    sim = simulation(skewed(1), "pooled-query", 30, "learned")
+    sim.run()
+    fresh = build_predictor(parse_predictor("learned"), Capacity(30), 2)
+    assert fresh.snapshot() != sim.predictor.snapshot()
+    fresh.restore(sim.predictor.snapshot())
+    assert fresh.snapshot() == sim.predictor.snapshot()
+
+
+@pytest.mark.parametrize(
+    ("predictor", "low", "high"), [("perfect", 1, 1), ("reversed", 0, 0), ("learned", 0.55, 0.9)]
+)
+def test_quality_is_the_share_of_pairs_put_in_the_right_order(predictor, low, high):
+    trace, quality, seen = skewed(1, 6000), Quality(), 0
+
+    def on_query(now, keys, waits):
+        nonlocal seen
+        quality.requested(trace.keys[seen : now - 1])
+        quality.answered(keys, waits)
+        seen = now - 1
+
+    run(trace, "adaptive-query", 60, predictor, on_query=on_query)
+    assert sum(quality.pairs.values()) > 100
+    assert low <= quality.pairs["right"] / sum(quality.pairs.values()) <= high
+
+
+@pytest.mark.parametrize("cap", [0.5, 3, 100])
+def test_the_query_rate_is_capped_and_used(cap):
+    rng, rate, now, granted = random.Random(1), QueryRate(cap), 0.0, 0
+    while (now := now + rng.random() * 0.02) < 100:
+        granted += rate.grant(8, now)
+        assert granted <= cap * now + max(1, cap)
+    assert granted >= 0.95 * cap * 100

@@ -1,0 +1,91 @@
+import math
+import random
+from typing import ClassVar
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from loadgen.traces.lower_bound import lower_bound
+from parsicache import Predictor, Trace, simulate
+from policies.pool import Pool
+from tests.support.runs import real_trace, run, skewed
+
+
+class Constant(Predictor):
+    answers: ClassVar = [math.nan]
+
+    def observe(self, key, size, now):
+        pass
+
+    def predict(self, keys, now):
+        return self.context.rng.choice(self.answers, len(keys))
+
+
+class Wild(Constant):
+    answers: ClassVar = [math.nan, math.inf, -math.inf, -1e300, 0, 1, 2, 3, 1e300]
+
+
+def traces(seed, k):
+    rng = random.Random(seed)
+    loops = [key % (k + rng.randrange(3)) for key in range(1500)]
+    shifting = [rng.randrange(k + 2) + step // 200 * k for step in range(1500)]
+    return [
+        skewed(seed, 1500, 4 * k),
+        Trace.of(loops + shifting),
+        lower_bound(k=k + 1, repeats=False),
+    ]
+
+
+@given(
+    st.integers(0, 999),
+    st.integers(1, 60),
+    st.sampled_from([1, 2, 8]),
+    st.sampled_from(["reversed", Wild]),
+)
+def test_misses_stay_within_the_bound_for_any_oracle(seed, k, budget, oracle):
+    trace = traces(seed, k)[seed % 3]
+    ours = simulate(
+        trace, policy="pooled-query", capacity=k, predictor=oracle, budget=budget, seed=seed
+    )
+    assert ours.misses <= 1.02 * run(trace, "s3fifo", k).misses + 1.1 * k + 11
+
+
+def test_the_bound_binds_under_the_worst_advice():
+    trace, k = real_trace("multi2"), 600
+    allowed = 1.02 * (shadow := run(trace, "s3fifo", k).misses) + 1.1 * k + 11
+    assert shadow < run(trace, "pooled-query", k, "reversed").misses <= allowed
+
+
+@pytest.mark.parametrize("options", [{"predictor": Constant}, {"budget": 0}], ids=["NaN", "silent"])
+def test_without_answers_it_is_s3fifo(options):
+    ours = simulate(skewed(1), policy="pooled-query", capacity=30, **options)
+    assert ours.misses == run(skewed(1), "s3fifo", 30).misses
+
+
+def test_it_saves_requests_or_bytes_as_asked():
+    trace = skewed(1, 8000, sized=True)
+    requests, volume = (
+        run(trace, f"pooled-query:save={what}", "5000B", "perfect")
+        for what in ("requests", "bytes")
+    )
+    assert requests.misses < volume.misses
+    assert volume.missed_bytes < requests.missed_bytes
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_pool_gives_the_highest_rank_and_stays_small(seed):
+    rng, pool, model = random.Random(seed), Pool(), {}
+    for _ in range(20_000):
+        key = rng.randrange(40)
+        draw = rng.random()
+        if draw < 0.2 and key in model:
+            del pool.items[key], model[key]
+        elif draw > 0.995:
+            highest = sorted(model, key=model.get, reverse=True)[:3]
+            assert pool.take(3) == highest
+            model = {key: rank for key, rank in model.items() if key not in highest}
+        else:
+            model[key] = rng.random()
+            pool.put(key, model[key])
+        assert len(pool._heap) + len(pool._retired) < 600
