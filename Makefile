@@ -3,13 +3,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO_OPTIONS := $(if $(TRACE),--trace "$(TRACE)") $(if $(STAY),--stay) $(ARGS)
 
-.PHONY: demo install dev test lint pins
+.PHONY: demo install dev test lint pins conformance-suite
 
 demo: install  ## Replay a trace through the live stack: [TRACE=path] [STAY=1] [ARGS="..."]
 	@$(BIN)/parsicache demo $(DEMO_OPTIONS)
 
 install: $(VENV)/.installed  ## Build the venv, with the parsicache command in it
 dev: $(VENV)/.dev-installed  ## Add the test and lint tools
+
+conformance-suite: build/http-cache-tests/node_modules  ## Fetch the public HTTP caching tests; needs npm
 
 test: dev
 	$(BIN)/pytest -n 2 $(ARGS)
@@ -23,6 +25,9 @@ lint: dev
 pins:  ## Pin anew from pyproject.toml; needs uv
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate pyproject.toml -o requirements.txt
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate --group dev -c requirements.txt -o requirements-dev.txt
+
+build/http-cache-tests/node_modules:
+	npm install --silent --ignore-scripts --prefix $(@D) http-cache-tests@0.4.5
 
 $(VENV)/.installed: requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "parsicache needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,7 +1,8 @@
 """The admin port: metrics, health, statistics and purging."""
 
+import re
 from typing import Any
-from urllib.parse import quote, unquote_to_bytes, urlsplit
+from urllib.parse import quote, unquote_to_bytes
 
 from aiohttp import web
 
@@ -64,7 +65,4 @@ def _spellings(value: str) -> set[bytes]:
 
 
 def _path(url: bytes) -> bytes:
-    if not url.lower().startswith((b"http://", b"https://")):
-        return url
-    parts = urlsplit(url.decode("latin-1"))
-    return ((parts.path or "/") + (f"?{parts.query}" if parts.query else "")).encode("latin-1")
+    return re.sub(rb"^\w+://[\w.:-]+(?:/|$)|^\w+://\[[\w:]+\][:\d]*(?:/|$)", b"/", url)

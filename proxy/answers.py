@@ -21,7 +21,7 @@ def age_line(entry: Entry, now: float) -> bytes:
 
 
 def length_line(status: int, size: int) -> bytes:
-    return b"" if status == 204 else b"Content-Length: %d\r\n" % size
+    return b"" if status in (204, 304) else b"Content-Length: %d\r\n" % size
 
 
 def from_entry(
@@ -52,7 +52,10 @@ def relayed(
 ) -> Response:
     """The origin's response, as it came."""
     head = first_line + render(fields.lines) + cache_status(parameters)
-    return Response(status, head, body, sized=b"content-length" in fields.values)
+    sized = b"content-length" in fields.values
+    if isinstance(body, bytes) and not sized:
+        return Response(status, head + length_line(status, len(body)), body)
+    return Response(status, head, body, sized)
 
 
 def origin_failure(error: OriginError, forward: bytes) -> Response:

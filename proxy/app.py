@@ -9,6 +9,7 @@ from oracle_service.client import OracleClient
 from policies.cache import Cache
 from policies.capacity import Capacity
 from policies.registry import PolicySpec, build_policy
+from proxy.access_log import AccessLog
 from proxy.counters import Counters
 from proxy.flow import Flow
 from proxy.http.origin import Origin
@@ -32,8 +33,10 @@ class ProxyConfig:
     name: str = "proxy"
     oracle_timeout: float = 0.02
     oracle_token: str | None = field(default=None, repr=False)
+    max_query_rate: float | None = None
     admin_token: str | None = field(default=None, repr=False)
     origin_ca: str | None = None
+    access_log: str | None = None
     preserve_host: bool = False
     public_scheme: str = "http"
     store: StoreConfig = field(default_factory=StoreConfig)
@@ -60,7 +63,12 @@ class Proxy:
         self.counters = Counters()
         self.store = open_store(config.store, config.name, site.identity, buffers)
         self.oracle = OracleClient(
-            config.oracle, config.name, config.capacity, config.oracle_timeout, config.oracle_token
+            config.oracle,
+            config.name,
+            config.capacity,
+            config.oracle_timeout,
+            config.oracle_token,
+            config.max_query_rate,
         )
         self.index = Index(self.cache, self.store, self.oracle)
         origin = Origin(url, limits.origin_timeout, config.origin_ca)
@@ -77,4 +85,5 @@ class Proxy:
                 clock,
             )
         )
-        self.server = Server(self.flow.respond, limits, self.counters)
+        self.access_log = AccessLog(config.access_log) if config.access_log else None
+        self.server = Server(self.flow.respond, limits, self.counters, self.access_log)

@@ -59,7 +59,7 @@ class Response:
     """The status line and the fields, without the empty line that ends them."""
     body: bytes | memoryview | Stream = b""
     sized: bool = True
-    """False if the head does not tell where the body ends."""
+    """False if the head does not tell where the body ends, which only a stream may leave open."""
 
 
 def status_line(status: int, phrase: bytes | None = None) -> bytes:

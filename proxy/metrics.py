@@ -106,7 +106,7 @@ PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_oracle_calls_total",
         "counter",
-        "Calls that asked: ok, timeout, error, or skipped without being sent.",
+        "Calls that asked: ok, timeout, error; or, never sent, skipped or throttled.",
         lambda p: p.oracle.calls,
         "outcome",
     ),
@@ -182,6 +182,12 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "gauge",
         "Cacheable fetches under way.",
         lambda p: len(p.flow.coalescer),
+    ),
+    Metric(
+        "parsicache_access_log_dropped_total",
+        "counter",
+        "Lines that could not be written to the access log.",
+        lambda p: p.access_log.dropped if p.access_log else 0,
     ),
     Metric(
         "parsicache_buffered_bytes",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from oracle_service.client import OracleClient
 from proxy.counters import Counters
-from proxy.http.exchange import OriginError, OriginResponse
+from proxy.http.exchange import BROKEN_UPLOAD, OriginError, OriginResponse
 from proxy.http.origin import Origin
 from proxy.index import Index
 from proxy.limits import Buffers, Limits
@@ -35,7 +35,8 @@ class Parts:
         try:
             response = await self.origin.fetch(request, lines)
         except OriginError as error:
-            self.counters.origin_errors[error.kind] += 1
+            if error.kind != BROKEN_UPLOAD:
+                self.counters.origin_errors[error.kind] += 1
             raise
         response.fields = response_fields(response.fields, self.site, self.clock())
         return response

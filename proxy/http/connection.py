@@ -129,7 +129,7 @@ class Connection(Peer):
 
     def refuse(self, refusal: Refusal) -> None:
         self._deaf = True
-        if self._body is not None:  # Its request is under way, and fails by itself.
+        if self._body is not None:  # Its request has begun, and must fail.
             self._body.end(str(refusal))
         self._enqueue(refusal)
 

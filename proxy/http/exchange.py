@@ -19,6 +19,7 @@ from proxy.rules.fields import Fields, Line, render
 from proxy.rules.forwarding import end_to_end
 
 ERROR_KINDS = ("unreachable", "tls", "timeout", "closed", "malformed")
+BROKEN_UPLOAD = "not-at-fault"
 _CHECKS_PER_TIMEOUT = 4
 
 
@@ -31,7 +32,7 @@ class OriginError(Exception):
 
     @property
     def status(self) -> int:
-        return 504 if self.kind == "timeout" else 502
+        return {"timeout": 504, BROKEN_UPLOAD: 400}.get(self.kind, 502)
 
 
 @dataclass(slots=True)
@@ -173,7 +174,7 @@ class OriginConnection(Peer):
                 await self.send_stream(body, chunked)
         except BrokenBody:
             self._upload = None
-            self._fail("closed", "the request's body was cut short")
+            self._fail(BROKEN_UPLOAD, "the request's body is malformed or cut short")
 
     def _adjust_reading(self) -> None:
         if self._body is None:

@@ -4,6 +4,7 @@ import asyncio
 import socket
 from collections.abc import Awaitable, Callable
 
+from proxy.access_log import AccessLog
 from proxy.counters import Counters
 from proxy.http.connection import Connection
 from proxy.http.parsing import Refusal
@@ -12,8 +13,6 @@ from proxy.message import Request, Response
 
 BACKLOG = 4096
 
-Answered = Callable[[Request, str, int, int], None]
-
 
 class Server:
     def __init__(
@@ -21,7 +20,7 @@ class Server:
         respond: Callable[[Request], Awaitable[Response]],
         limits: Limits,
         counters: Counters,
-        access_log: Answered | None = None,
+        access_log: AccessLog | None = None,
     ) -> None:
         self.draining = False
         self.connections: set[Connection] = set()
@@ -54,7 +53,7 @@ class Server:
 
     def answered(self, request: Request, version: str, status: int, sent: int) -> None:
         if self._access_log is not None:
-            self._access_log(request, version, status, sent)
+            self._access_log.record(request, version, status, sent)
 
     def refused(self, status: int) -> None:
         self._counters.refusals[str(status)] += 1

@@ -3,9 +3,9 @@ from functools import cache
 from itertools import combinations
 
 from loadgen.simulator import Setup, Simulation
-from loadgen.traces.load import load_trace
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.registry import parse_predictor
+from parsicache import load_trace
 from policies.capacity import Capacity
 from policies.registry import parse_policy
 from tests.support.needs import shared

@@ -1,0 +1,142 @@
+"""Concurrent requests for one URL."""
+
+import asyncio
+
+import pytest
+
+from proxy import coalescing
+from tests.support.http import chunk, chunked_head, reply, request, until
+
+
+def held(rig, answer):
+    """The origin holds its answers until the event that this returns is set."""
+    release = asyncio.Event()
+
+    async def hold(request):
+        await release.wait()
+        return answer(request)
+
+    rig.origin.answer = hold
+    return release
+
+
+async def crowd(rig, release, headers):
+    requests = asyncio.gather(*(rig.get("/", each) for each in headers))
+    await until(lambda: rig.waiting == len(headers))
+    release.set()
+    return await requests
+
+
+async def test_a_stampede_costs_one_fetch_cold_and_again_after_expiry(each_store):
+    rig = each_store
+    for fetches in (1, 2):
+        answers = await crowd(rig, held(rig, lambda request: reply()), [None] * 50)
+        assert {answer.body for answer in answers} == {b"body"}
+        assert len(rig.origin.seen) == fetches
+        rig.clock.advance(61)
+    assert rig.proxy.counters.collapsed == 98
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Cache-Control": "private"},
+        {"Vary": "X-User"},
+        {"Set-Cookie": "a=1"},
+        {"Cache-Control": "no-cache", "ETag": '"x"'},
+    ],
+    ids=str,
+)
+async def test_waiters_get_their_own_answer_when_it_may_not_be_shared(each_store, headers):
+    release = held(each_store, lambda request: reply(request["X-User"], headers))
+    answers = await crowd(each_store, release, [{"X-User": n} for n in range(10)])
+    assert [answer.text for answer in answers] == list("0123456789")
+
+
+async def test_waiters_for_another_variant_share_a_fetch_of_their_own(rig):
+    release = held(rig, lambda request: reply(request["X-Kind"], {"Vary": "X-Kind"}))
+    answers = await crowd(rig, release, [{"X-Kind": kind} for kind in "ab" * 10])
+    assert ("".join(answer.text for answer in answers), len(rig.origin.seen)) == ("ab" * 10, 2)
+
+
+async def test_waiters_for_an_unshared_url_run_side_by_side(each_store):
+    rig, first = each_store, asyncio.Event()
+
+    async def answer(request):
+        # The leader goes alone. No other is answered until all of its wave have arrived.
+        wave = 20 if len(rig.origin.seen) <= 20 else 40
+        await (
+            first.wait()
+            if len(rig.origin.seen) == 1
+            else until(lambda: len(rig.origin.seen) >= wave)
+        )
+        return reply(cache="no-store")
+
+    rig.origin.answer = answer
+    await crowd(rig, first, [None] * 20)
+    await asyncio.gather(*(rig.get() for _ in range(20)))
+    assert len(rig.origin.seen) == 40
+
+
+async def test_waiters_finish_when_the_leader_leaves(each_store):
+    rig = each_store
+    release = held(rig, lambda request: reply())
+    leader = (await rig.connect()).send(request())
+    await until(lambda: rig.waiting == 1)
+    waiters = asyncio.gather(*(rig.get() for _ in range(5)))
+    await until(lambda: rig.waiting == 6)
+    leader.leave()
+    await until(lambda: rig.waiting == 5)
+    release.set()
+    assert [answer.body for answer in await waiters] == [b"body"] * 5
+    assert (await rig.get()).cache == "hit"
+    assert (len(rig.origin.seen), len(rig.proxy.flow.coalescer)) == (1, 0)
+
+
+async def test_everything_is_freed_when_all_leave_a_hanging_origin(rig):
+    async def hang(request):
+        await request.reader.read()
+
+    rig.origin.answer = hang
+    clients = [(await rig.connect()).send(request()) for _ in range(20)]
+    await until(lambda: rig.waiting == 20)
+    for client in clients:
+        client.leave()
+    await until(lambda: not rig.proxy.server.connections and not rig.origin.connections)
+    assert not len(rig.proxy.flow.coalescer)
+
+
+async def test_waiters_share_the_leaders_failure(rig):
+    answers = await crowd(rig, held(rig, lambda request: None), [None] * 5)
+    assert ({answer.status for answer in answers}, len(rig.origin.seen)) == ({502}, 1)
+
+
+async def test_a_late_waiter_gets_a_streaming_body_from_its_start(rig):
+    rig.origin.answer = lambda request: chunked_head() + chunk(b"first ")
+    early = (await rig.connect()).send(request())
+    await early.reader.readuntil(b"first ")
+    late = asyncio.ensure_future(rig.get())
+    await until(lambda: rig.waiting == 2)
+    rig.origin.seen[0].writer.write(chunk(b"second") + chunk(b""))
+    assert (await late).body == (await rig.get()).body == b"first second"
+    assert len(rig.origin.seen) == 1
+
+
+@pytest.mark.parametrize("query", ["url=/", "prefix=/", "all=true"])
+async def test_a_purge_stops_a_fetch_under_way_from_being_stored_or_joined(each_store, query):
+    rig = each_store
+    release = held(rig, lambda request: reply("old"))
+    before = asyncio.ensure_future(rig.get())
+    await until(lambda: rig.origin.seen)
+    await rig.purge(query)
+    rig.origin.answer = lambda request: reply("new")
+    assert (await rig.get()).text == "new"
+    release.set()
+    assert (await before).cache == "fwd=uri-miss; detail=purged"
+    assert (await rig.get()).text == "new"
+
+
+async def test_waiters_are_bounded(rig, monkeypatch):
+    monkeypatch.setattr(coalescing, "MAX_WAITERS", 4)
+    await crowd(rig, held(rig, lambda request: reply()), [None] * 10)
+    assert len(rig.origin.seen) == 3

@@ -1,0 +1,225 @@
+"""The Redis store against a real server: its format, warm starts, and outages."""
+
+import asyncio
+import time
+from dataclasses import replace
+
+import pytest
+import trustme
+from hypothesis import given
+from hypothesis import strategies as st
+
+from proxy.entry import Entry
+from proxy.rules.freshness import Freshness
+from proxy.stores.record import body_of, encode_record, entry_of
+from proxy.stores.registry import StoreConfig
+from tests.support.http import Origin, reply, until
+from tests.support.processes import free_port
+from tests.support.redis_server import RedisServer
+
+ENTRY = Entry(
+    b"/a",
+    (b"x",),
+    b"\nx:1",
+    7,
+    9,
+    200,
+    b"HTTP/1.1 200 OK\r\n",
+    4,
+    Freshness(1.0, 61.0, True, False, 2, 3),
+    8,
+    True,
+)
+RECORD_1 = bytes.fromhex(
+    "504301400000004cf0e6119bc4022f6191c40178c4040a783a310709ccc8c411485454502f312e312032303020"
+    "4f4b0d0a0496cb3ff0000000000000cb404e800000000000c3c2020308c3626f6479"
+)
+
+
+def test_version_1_records_stay_readable():
+    assert (entry_of(RECORD_1), body_of(RECORD_1, ENTRY)) == (ENTRY, b"body")
+    assert body_of(encode_record(ENTRY, b"body"), ENTRY) == b"body"
+
+
+@given(st.integers(0, len(RECORD_1) - 1), st.integers(1, 255))
+def test_a_damaged_or_cut_record_gives_no_body(place, flip):
+    damaged = bytearray(RECORD_1)
+    damaged[place] ^= flip
+    assert body_of(bytes(damaged), ENTRY) is None
+    assert body_of(RECORD_1[:place], ENTRY) is None
+
+
+@pytest.fixture
+def store(redis_server):
+    return StoreConfig(redis_server.url, timeout=0.5)
+
+
+async def fill(rig, *targets):
+    for target in targets:
+        await rig.get(target)
+    assert await rig.proxy.store.settle()
+
+
+async def hits(rig, *targets):
+    only = {"Cache-Control": "only-if-cached"}
+    return [target for target in targets if (await rig.get(target, only)).status == 200]
+
+
+async def test_keys_have_the_prefix_and_an_expiry_and_leave_with_their_entries(
+    start, store, redis_server, clock
+):
+    clock.now = time.time()
+    redis_server.client.set("someone-elses", 1)
+    rig = await start(store=replace(store, prefix="site"), capacity=3)
+    await fill(rig, *(f"/{n}" for n in range(9)))
+    names = redis_server.client.keys("site:v1:*")
+    assert len(names) == 3
+    assert all(60 < redis_server.client.ttl(name) <= 120 for name in names)
+    await rig.purge("all=true")
+    assert redis_server.client.keys() == [b"someone-elses"]
+
+
+async def test_a_restarted_proxy_is_warm_and_keeps_its_capacity(start, store, redis_server):
+    rig = await start(store=store)
+    rig.origin.answer = lambda request: reply(request.target, {"Vary": "X", "Long": "a" * 5000})
+    await fill(rig, "/a", "/b", "/c")
+    await rig.stop()
+    rig.clock.advance(7)
+    rig = await start(store=store)
+    answer = await rig.get("/b")
+    assert (answer.cache, answer.text, answer["Age"]) == ("hit", "/b", "7")
+    assert (await rig.get("/b", {"X": "other"})).cache == "fwd=vary-miss; stored"
+    await rig.stop()
+    rig = await start(store=store, capacity=2)
+    await rig.proxy.store.settle()
+    assert len(rig.proxy.index.entries) == redis_server.client.dbsize() == 2
+
+
+async def test_another_origin_or_name_does_not_inherit(start, store, origin):
+    await fill(await start(store=store), "/a")
+    assert not await hits(await start(store=store, name="other"), "/a")
+    assert not await hits(
+        await start(store=store, origin_url=f"http://127.0.0.1:{origin.port}"), "/a"
+    )
+
+
+@pytest.mark.parametrize("damage", ["flush", "garbage", "swap", "other type"])
+async def test_a_vanished_or_damaged_body_is_a_miss(start, store, redis_server, damage):
+    rig, redis = await start(store=store), redis_server.client
+    rig.origin.answer = lambda request: reply(request.target)
+    await fill(rig, "/a", "/b")
+    records = {name: redis.getdel(name) for name in redis.keys()}  # noqa: SIM118
+    for name, other in zip(records, reversed(records.values()), strict=True):
+        if damage == "other type":
+            redis.lpush(name, other)
+        elif damage != "flush":
+            redis.set(name, other if damage == "swap" else records[name][:-1] + b"?")
+    answer = await rig.get("/a")
+    assert (answer.text, answer.cache) == ("/a", "fwd=miss; stored")
+    assert (await rig.get("/a")).cache == "hit"
+
+
+@pytest.mark.parametrize("restart", ["never", "during the outage", "before the purge"])
+@pytest.mark.parametrize("how", ["purge", "POST"])
+async def test_a_purge_while_redis_is_down_is_not_undone(start, store, redis_server, restart, how):
+    rig = await start(store=store)
+    await fill(rig, "/gone", "/kept")
+    redis_server.client.save()
+    redis_server.service.kill()
+    if restart == "before the purge":
+        await rig.stop()
+        rig = await start(store=store)
+    if how == "purge":
+        assert '"confirmed": false' in (await rig.purge("url=/gone")).text
+    else:
+        await rig.get("/gone", method="POST")
+    if restart == "during the outage":
+        await rig.stop()
+        rig = await start(store=store)
+    redis_server.start()
+    await until(lambda: rig.proxy.store._in_step)
+    kept = [] if restart == "during the outage" else ["/kept"]
+    assert await hits(rig, "/gone", "/kept") == kept
+    await fill(rig, "/new")
+    await rig.stop()
+    assert await hits(await start(store=store), "/gone", "/kept", "/new") == [*kept, "/new"]
+
+
+@pytest.mark.parametrize("fault", ["absent", "killed", "frozen", "full"])
+async def test_every_request_is_answered_through_an_outage_and_hits_resume(
+    start, store, redis_server, fault
+):
+    if fault == "absent":
+        redis_server.service.kill()
+    rig = await start(store=store)
+    rig.origin.answer = lambda request: reply(request.target)
+    await rig.get("/0")
+    await rig.proxy.store.settle()
+    if fault == "full":
+        redis_server.client.config_set("maxmemory", 1)
+    elif fault != "absent":
+        redis_server.service.kill() if fault == "killed" else redis_server.service.freeze()
+    targets = [f"/{n % 40}" for n in range(200)]
+    for _ in range(2):
+        assert [answer.text for answer in await asyncio.gather(*map(rig.get, targets))] == targets
+    assert rig.proxy.store.errors > 0
+    if fault == "full":
+        redis_server.client.config_set("maxmemory", 0)
+    else:
+        redis_server.service.thaw() if fault == "frozen" else redis_server.start()
+    await until(lambda: rig.proxy.store._in_step)
+    await fill(rig, "/after")
+    assert (await rig.get("/after")).cache == "hit"
+    assert rig.proxy.flow.parts.buffers.used == 0
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [b"\x00\xff garbage\r\n", b"+OK\r\n" * 9, b"$999999\r\nab", b"*2\r\n:1\r\n:2\r\n"],
+    ids=repr,
+)
+async def test_a_server_that_answers_garbage_fails_no_request(start, noise):
+    class Babbler(Origin):
+        async def _serve(self, reader, writer):
+            while await reader.read(65536):
+                writer.write(noise)
+
+    babbler = await Babbler().start()
+    rig = await start(store=StoreConfig(f"redis://127.0.0.1:{babbler.port}", timeout=0.1))
+    assert [(await rig.get()).body for _ in range(3)] == [b"body"] * 3
+    assert rig.proxy.store.errors > 0
+    babbler.stop()
+
+
+async def test_passwords_and_tls_work_and_a_password_is_never_logged(
+    start, processes, tmp_path, caplog
+):
+    authority, port = trustme.CA(), free_port()
+    authority.cert_pem.write_to_path(ca := tmp_path / "ca.pem")
+    authority.issue_cert("localhost").private_key_and_cert_chain_pem.write_to_path(
+        pem := tmp_path / "redis.pem"
+    )
+    tls = [
+        "--tls-port",
+        port,
+        "--tls-cert-file",
+        pem,
+        "--tls-key-file",
+        pem,
+        "--tls-auth-clients",
+        "no",
+    ]
+    RedisServer(processes, "--requirepass", "s3cr@t", *tls).start()
+    for password, options, works in [
+        ("s3cr%40t", f"?ssl_ca_certs={ca}", True),
+        ("s3cr-wrong", f"?ssl_ca_certs={ca}", False),
+        ("s3cr%40t", "", False),
+    ]:
+        rig = await start(store=f"rediss://:{password}@localhost:{port}{options}")
+        await rig.get()
+        assert await rig.proxy.store.settle() == works
+        assert ((await rig.get()).cache == "hit") == works
+        assert "s3cr" not in repr(rig.proxy.config)
+        await rig.stop()
+    assert "Redis unavailable" in caplog.text
+    assert "s3cr" not in caplog.text
