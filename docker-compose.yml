@@ -69,6 +69,7 @@ services:
     command: [parsicache, replay, "${PARSICACHE_TRACE:-synthetic}", --target, "http://proxy:8080"]
     environment:
       PARSICACHE_RATE: ${PARSICACHE_RATE:-100}
+      PARSICACHE_CONCURRENCY: "1"
       PARSICACHE_LOOP: ${PARSICACHE_LOOP:-true}
     depends_on:
       proxy: {condition: service_healthy}

@@ -1,28 +1,38 @@
 """A trace sent over HTTP, with every answer checked."""
 
 import asyncio
-import itertools
 import time
+import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import aiohttp
 from yarl import URL
 
-from loadgen.bodies import MARK, body_for
+from loadgen.bodies import MARK, SIZE_FIELD, body_for
+from loadgen.cache_headers import was_hit
 from loadgen.latency import Latencies
+from loadgen.pacing import schedule
 from loadgen.traces.trace import Trace
 from policies.errors import InputError
+
+OPEN_LOOP_LIMIT = 1000
+MAX_FIELD = 64 * 1024
 
 
 @dataclass(frozen=True)
 class ReplayOptions:
-    concurrency: int = 1
+    concurrency: int | None = None
+    """None is 1 or, if the replay is paced, as many as the pace takes."""
     rate: float | None = None
+    speed: float | None = None
     loop: bool = False
     timeout: float = 30.0
+    headers: Sequence[tuple[str, str]] = ()
+    any_origin: bool = False
+    """Do not insist on the demo origin's bodies. An access log never does."""
 
 
 @dataclass
@@ -30,10 +40,14 @@ class Report:
     """Filled in as the replay goes, so it can be read at any moment."""
 
     trace: str
+    offered_rate: float | None = None
     hits: int = 0
     misses: int = 0
     missed_bytes: int = 0
+    unlabelled: int = 0
+    """Misses for want of any field that tells."""
     errors: Counter[str] = field(default_factory=Counter)
+    statuses: Counter[int] = field(default_factory=Counter)
     latencies: Latencies = field(default_factory=Latencies)
     seconds: float = 0.0
     interrupted: bool = False
@@ -50,7 +64,9 @@ class Report:
             "misses": self.misses,
             "errors": self.errors.total(),
             "error_causes": dict(self.errors),
+            "statuses": dict(sorted(self.statuses.items())),
             "seconds": round(self.seconds, 3),
+            "offered_rate": self.offered_rate,
             "requests_per_second": round(self.requests / self.seconds, 1) if self.seconds else 0,
             "latency_ms": self.latencies.in_milliseconds(),
             "interrupted": self.interrupted,
@@ -59,34 +75,47 @@ class Report:
 
 class Replay:
     def __init__(self, trace: Trace, target: str, options: ReplayOptions) -> None:
-        self.report = Report(trace.name)
+        self.report = Report(trace.name, options.rate)
         self._trace = trace
-        self._target = target.rstrip("/")
+        self._target = URL(target.rstrip("/"), encoded=True)
         self._options = options
+        self._schedule = schedule(trace, options.rate, options.speed, options.loop)
+        self._demo_only = not (options.any_origin or trace.has_real_targets)
+        self._seen: dict[int, tuple[str, int]] = {}
 
     async def run(self) -> None:
         await self._check_reachable()
+        options = self._options
         session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             cookie_jar=aiohttp.DummyCookieJar(),
-            timeout=aiohttp.ClientTimeout(total=self._options.timeout),
+            timeout=aiohttp.ClientTimeout(total=options.timeout),
+            headers=list(options.headers),
             auto_decompress=False,
             skip_auto_headers=("Accept-Encoding",),
+            max_field_size=MAX_FIELD,
         )
+        paced = options.rate or options.speed
+        slots = asyncio.Semaphore(options.concurrency or (OPEN_LOOP_LIMIT if paced else 1))
         began = time.perf_counter()
-        schedule = self._schedule(began)
         try:
-            async with session, asyncio.TaskGroup() as workers:
-                for _ in range(self._options.concurrency):
-                    workers.create_task(self._work(session, schedule))
+            async with session, asyncio.TaskGroup() as requests:
+                for code, offset in self._schedule:
+                    while (
+                        offset is not None and (early := began + offset - time.perf_counter()) > 0
+                    ):
+                        await asyncio.sleep(max(early, 0.001))
+                    await slots.acquire()
+                    # A paced request is late from the instant it was due, not from when it left.
+                    due = time.perf_counter() if offset is None else began + offset
+                    requests.create_task(self._send(session, code, due, slots))
         finally:
             self.report.seconds = time.perf_counter() - began
 
     async def _check_reachable(self) -> None:
-        url = URL(self._target)
         try:
             async with asyncio.timeout(5):
-                _, writer = await asyncio.open_connection(url.host, url.port)
+                _, writer = await asyncio.open_connection(self._target.host, self._target.port)
         except OSError as error:
             cause = "nothing listens there" if isinstance(error, ConnectionRefusedError) else error
             raise InputError(
@@ -94,39 +123,59 @@ class Replay:
             ) from error
         writer.close()
 
-    def _schedule(self, began: float) -> Iterator[tuple[str, float | None]]:
-        targets, rate = self._trace.targets, self._options.rate
-        rounds = itertools.count() if self._options.loop else range(1)
-        codes = (code for _ in rounds for code in self._trace.codes.data)
-        for number, code in enumerate(codes):
-            yield targets[code], began + number / rate if rate else None
-
-    async def _work(
-        self, session: aiohttp.ClientSession, schedule: Iterator[tuple[str, float | None]]
+    async def _send(
+        self, session: aiohttp.ClientSession, code: int, due: float, slots: asyncio.Semaphore
     ) -> None:
-        for target, due in schedule:
-            if due is None:
-                due = time.perf_counter()
-            while (early := due - time.perf_counter()) > 0:
-                await asyncio.sleep(early)
-            await self._send(session, target)
-            self.report.latencies.add(time.perf_counter() - due)
-
-    async def _send(self, session: aiohttp.ClientSession, target: str) -> None:
-        report = self.report
+        trace, base = self._trace, self._target
+        target = base.raw_path.rstrip("/") + trace.targets[code]
+        size = (
+            int(trace.sizes[code]) if trace.has_real_targets and trace.sizes is not None else None
+        )
+        # All of the target goes in as the path, so that no byte of it is tidied.
+        url = URL.build(scheme=base.scheme, authority=base.raw_authority, path=target, encoded=True)
         try:
-            url = URL(self._target + target, encoded=True)
-            async with session.get(url, allow_redirects=False) as response:
-                body = await response.read()
+            headers = None if size is None else {SIZE_FIELD: str(size)}
+            async with session.get(url, headers=headers, allow_redirects=False) as response:
+                checksum = length = 0
+                async for piece in response.content.iter_any():
+                    checksum, length = zlib.crc32(piece, checksum), length + len(piece)
         except (aiohttp.ClientError, TimeoutError) as error:
-            report.errors[type(error).__name__] += 1
-            return
-        if response.status != 200:
-            report.errors[f"status {response.status}"] += 1
-        elif MARK not in response.headers or body != body_for(target):
-            report.errors["wrong body"] += 1
-        elif "; hit" in response.headers.get("Cache-Status", ""):
+            self.report.errors[type(error).__name__] += 1
+        else:
+            self._count(response, self._fault(response, code, target, size, checksum), length)
+        self.report.latencies.add(time.perf_counter() - due)
+        slots.release()
+
+    def _fault(
+        self,
+        response: aiohttp.ClientResponse,
+        code: int,
+        target: str,
+        size: int | None,
+        checksum: int,
+    ) -> str | None:
+        status, headers = response.status, response.headers
+        if status >= 500 or (self._demo_only and status != 200):
+            return f"status {status}"
+        if status != 200:
+            return None
+        if self._demo_only or (MARK in headers and "Content-Encoding" not in headers):
+            return None if checksum == zlib.crc32(body_for(target, size)) else "wrong body"
+        # Of any other origin we know only this: one strong ETag stands for one body.
+        if (etag := headers.get("ETag", "")).startswith('"'):
+            before, self._seen[code] = self._seen.get(code, (etag, checksum)), (etag, checksum)
+            if before[0] == etag and before[1] != checksum:
+                return "wrong body"
+        return None
+
+    def _count(self, response: aiohttp.ClientResponse, fault: str | None, length: int) -> None:
+        report = self.report
+        report.statuses[response.status] += 1
+        if fault is not None:
+            report.errors[fault] += 1
+        elif hit := was_hit(response.headers.items()):
             report.hits += 1
         else:
             report.misses += 1
-            report.missed_bytes += len(body)
+            report.missed_bytes += length
+            report.unlabelled += hit is None

@@ -44,11 +44,7 @@ class Setup:
 
     def build(self, trace: Trace) -> tuple[Cache, Predictor | None]:
         """Raises InputError if the combination makes no sense."""
-        if self.capacity.in_bytes and trace.sizes is None:
-            raise InputError(
-                f"capacity {self.capacity} is in bytes, but trace {trace.name} has no sizes; "
-                "give a count of objects"
-            )
+        trace.check_sizes_for(self.capacity)
         policy = build_policy(self.policy, self.capacity, self.budget or 0, self.seed, trace.keys)
         if self.predictor is None:
             return Cache(policy), None

@@ -13,8 +13,8 @@ from loadgen.simulator import Setup, Simulation, Tally
 from loadgen.traces.trace import Trace
 from policies.capacity import Capacity
 
-Progress = Callable[[int, int], None]
-"""Called with the work done and the work in all."""
+Progress = Callable[[str, int, int], None]
+"""Called with what is being done, how much of it is, and how much there is."""
 
 PARALLEL_FROM = 400_000
 """Requests in all, below which starting processes costs more than it saves."""
@@ -54,7 +54,7 @@ def sweep(
     for place, tally in _perform_all(traces, work, jobs or _cores()):
         done[work[place]] = tally
         if progress is not None:
-            progress(len(done), len(work))
+            progress("simulating", len(done), len(work))
     return [
         result_of(run.trace, run.setup, done[job], done[_Job(job.trace, job.capacity, None)])
         for run, job in zip(runs, own, strict=True)

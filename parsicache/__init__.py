@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from loadgen.result import Result
-    from loadgen.traces.load import load_trace
     from loadgen.traces.trace import Trace
     from oracle_service.predictors.predictor import Predictor, PredictorContext
-    from parsicache.api import simulate
+    from parsicache.api import load_trace, simulate
     from policies.errors import InputError
     from policies.policy import Policy, PolicyContext
 
@@ -35,7 +34,7 @@ _HOMES = {
     "PredictorContext": "oracle_service.predictors.predictor",
     "Result": "loadgen.result",
     "Trace": "loadgen.traces.trace",
-    "load_trace": "loadgen.traces.load",
+    "load_trace": "parsicache.api",
     "simulate": "parsicache.api",
 }
 

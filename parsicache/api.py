@@ -1,14 +1,59 @@
 """The functions that `parsicache` exports."""
 
+from pathlib import Path
+
 from loadgen.result import Result
 from loadgen.simulator import Setup
 from loadgen.sweep import Run, sweep
+from loadgen.traces.load import load_one
+from loadgen.traces.options import ReadOptions
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.predictor import Predictor
 from oracle_service.predictors.registry import DEFAULT_PREDICTOR, parse_predictor
+from policies.errors import InputError
 from policies.policy import Policy
 from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, DEFAULT_SEED, parse_policy
 from policies.spec import spec_of_class
+
+
+def load_trace(
+    source: str | Path,
+    *,
+    limit: int | None = None,
+    format: str | None = None,
+    order: str | None = None,
+    month: str | None = None,
+    member: str | None = None,
+    key_column: str | int | None = None,
+    size_column: str | int | None = None,
+    time_column: str | int | None = None,
+    header_row: int | None = None,
+    delimiter: str | None = None,
+    decimal_mark: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+) -> Trace:
+    """Read whatever the command line takes as a trace, with its options of the same names.
+
+    Raises InputError if it cannot be read.
+    """
+    options = ReadOptions(
+        format=format,
+        order=order,
+        month=month,
+        member=member,
+        key_column=key_column,
+        size_column=size_column,
+        time_column=time_column,
+        header_row=header_row,
+        delimiter=delimiter,
+        decimal_mark=decimal_mark,
+        date_order=date_order,
+        encoding=encoding,
+    )
+    if limit is not None and limit < 1:
+        raise InputError(f"limit must be at least 1, not {limit}")
+    return load_one(str(source), options, limit)
 
 
 def simulate(

@@ -36,7 +36,7 @@ class Stack:
 
 
 def tally_of(stats: dict[str, Any], misses: int, missed_bytes: int) -> Tally:
-    calls = sum(count for outcome, count in stats["oracle_calls"].items() if outcome != "skipped")
+    calls = sum(stats["oracle_calls"][outcome] for outcome in ("ok", "timeout", "error"))
     return Tally(misses, stats["evictions"], missed_bytes, stats["oracle_keys_asked"], calls)
 
 

@@ -65,7 +65,9 @@ class PooledQuery(Policy):
         self._misses += 1
         self._balance -= size if self._counts_bytes else 1
         for asked, wait in answers.items():
-            weight = self._sizes[asked] * len(self._sizes) / self._used if self._ranks_by_size else 1
+            weight = (
+                self._sizes[asked] * len(self._sizes) / self._used if self._ranks_by_size else 1
+            )
             self._answers.put(asked, self._now + wait * weight)
 
     def insert(self, key: Key, size: int) -> None:

@@ -1,19 +1,19 @@
-"""From what the user names, a path or a generator, to a trace."""
+"""From what the user names to traces: a path, `-`, a Citi Bike month or year, or a generator."""
 
-import bz2
-import csv
-import gzip
-import io
-import lzma
-import re
+import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
-import zstandard
-
+from loadgen.traces import archives
+from loadgen.traces.builder import Builder
+from loadgen.traces.citibike_download import fetch_months
+from loadgen.traces.formats import read_file
 from loadgen.traces.lower_bound import lower_bound
+from loadgen.traces.options import FORMATS, ReadOptions
+from loadgen.traces.streams import Source, explaining
 from loadgen.traces.synthetic import synthetic
 from loadgen.traces.trace import Trace
 from policies.errors import InputError
@@ -21,37 +21,85 @@ from policies.spec import parse_spec
 
 GENERATORS: dict[str, Callable[..., Trace]] = {"synthetic": synthetic, "lower-bound": lower_bound}
 
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-    b"BZh": bz2.decompress,
-    b"\x28\xb5\x2f\xfd": lambda data: zstandard.ZstdDecompressor().decompressobj().decompress(data),
+_CHOICES = {
+    "format": FORMATS,
+    "order": ("time", "file"),
+    "date_order": ("mdy", "dmy"),
+    "decimal_mark": (".", ","),
 }
 
 
-def load_trace(source: str | Path, *, limit: int | None = None) -> Trace:
-    text = str(source)
-    if text.partition(":")[0] in GENERATORS:
-        spec = parse_spec(text, "trace", GENERATORS)
-        return replace(spec.factory(**spec.parameters), name=text).head(limit)
-    try:
-        data = sys.stdin.buffer.read() if text == "-" else Path(text).read_bytes()
-        for magic, decompress in _DECOMPRESSORS.items():
-            if data.startswith(magic):
-                data = decompress(data)
-        lines = data.decode("utf-8-sig")
-    except (OSError, EOFError, ValueError, lzma.LZMAError, zstandard.ZstdError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot read trace {text}: {cause}") from error
-    if re.match(r"[^\n]*start.station.id", lines, re.IGNORECASE):
-        return _read_citibike(text, lines).head(limit)
-    return Trace.of(filter(None, map(str.strip, lines.splitlines())), name=text).head(limit)
+def load_one(source: str, options: ReadOptions, limit: int | None = None) -> Trace:
+    """Several months are joined into one trace."""
+    for name, choices in _CHOICES.items():
+        if getattr(options, name) not in (None, *choices):
+            raise InputError(f"{name} must be one of {', '.join(choices)}")
+    if source.partition(":")[0] in GENERATORS:
+        spec = parse_spec(source, "trace", GENERATORS)
+        return replace(spec.factory(**spec.parameters), name=source).head(limit)
+    if source.startswith("citibike:"):
+        paths = list(map(str, fetch_months(source, options).values()))
+        return _read(source, paths, replace(options, month=None)).head(limit)
+    return _read(source, [source], options).head(limit)
 
 
-def _read_citibike(name: str, text: str) -> Trace:
-    header, *rows = filter(None, csv.reader(io.StringIO(text, newline="")))
-    columns = [re.sub(r"[ _]", "", column.lower()) for column in header]
-    station = columns.index("startstationid")
-    keys = [row[station] for row in rows if row[station] not in ("", "NULL", "\\N")]
-    skipped = {"no start station": len(rows) - len(keys)}
-    return replace(Trace.of(keys, name=name), format="citibike", skipped=skipped)
+def load_each(
+    source: str, options: ReadOptions, limit: int | None = None, split_archives: bool = False
+) -> Iterator[Trace]:
+    """A Citi Bike year gives a trace a month. With `split_archives`, so does a yearly zip."""
+    if source.startswith("citibike:"):
+        for name, path in fetch_months(source, options).items():
+            yield _read(name, [str(path)], replace(options, month=None)).head(limit)
+    elif (
+        split_archives
+        and not (options.month or options.member)
+        and len(months := _months(source)) > 1
+    ):
+        for month in months:
+            yield _read(f"{source} {month}", [source], replace(options, month=month)).head(limit)
+    else:
+        yield load_one(source, options, limit)
+
+
+def _months(path: str) -> list[str]:
+    if not Path(path).is_file():
+        return []
+    with _opened(path, path) as source:
+        if not source.is_zip:
+            return []
+        with archives.opened_zip(source) as archive:
+            return list(archives.months_in(archive))
+
+
+def _read(name: str, paths: list[str], options: ReadOptions) -> Trace:
+    builder = Builder(name, options)
+    for path in paths:
+        with _opened(path, "standard input" if path == "-" else path) as source:
+            if options.month and not source.is_zip:
+                raise InputError(
+                    f"--month picks from a zip of Citi Bike's months, and {path} is no zip"
+                )
+            _read_source(source, builder)
+    return builder.finish()
+
+
+def _read_source(source: Source, builder: Builder) -> None:
+    if not source.is_zip:
+        read_file(source, builder)
+        return
+    options = builder.options
+    with archives.opened_zip(source) as archive:
+        wanted = options.member if "!" not in source.name[len(builder.name) :] else None
+        for member in archives.chosen_members(archive, source.name, options.month, wanted):
+            name = f"{source.name}!{member.filename}"
+            with explaining(name), archives.open_member(archive, member, source.name) as stream:
+                _read_source(Source(name, stream, source.depth + 1).decompressed(), builder)
+
+
+@contextlib.contextmanager
+def _opened(path: str, name: str) -> Iterator[Source]:
+    with explaining(name), contextlib.ExitStack() as stack:
+        stream: IO[bytes] = (
+            sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        )
+        yield Source(name, stream).decompressed()

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from urllib.parse import quote
@@ -32,6 +32,10 @@ class Trace:
     """For each distinct key, its bytes."""
     skipped: Mapping[str, int] = field(default_factory=dict)
     """Rows that were not requests, by cause."""
+    times: NDArray[np.int64] | None = field(default=None, repr=False)
+    """For each request, its microseconds since 1970."""
+    notes: tuple[str, ...] = ()
+    """What the user should know of how it was read."""
 
     @classmethod
     def of(
@@ -53,9 +57,15 @@ class Trace:
     def __len__(self) -> int:
         return len(self.codes)
 
+    @property
+    def has_real_targets(self) -> bool:
+        return self.format == "log"
+
     @cached_property
     def targets(self) -> list[str]:
         """For each distinct key, the URL path that a replay asks for."""
+        if self.has_real_targets:
+            return [name if name[0] == "/" else OBJECTS + _segment(name) for name in self.names]
         paths = [OBJECTS + _segment(name) for name in self.names]
         if self.sizes is None:
             return paths
@@ -89,14 +99,26 @@ class Trace:
             raise InputError(f"capacity {text} of trace {self.name} is 0; give a larger share")
         return Capacity(amount, in_bytes=self.sizes is not None)
 
+    def check_sizes_for(self, capacity: Capacity) -> None:
+        if capacity.in_bytes and self.sizes is None:
+            raise InputError(
+                f"capacity {capacity} is in bytes, but trace {self.name} has no sizes; "
+                "give a count of objects"
+            )
+
     def head(self, limit: int | None) -> "Trace":
         """The first `limit` requests."""
         if limit is None or limit >= len(self):
             return self
-        used, codes = np.unique(self.codes[:limit], return_inverse=True)
+        times = None if self.times is None else self.times[:limit].copy()
+        return replace(self, codes=self.codes[:limit], times=times).compacted()
+
+    def compacted(self) -> "Trace":
+        """Without the keys that no request has."""
+        used, codes = np.unique(self.codes, return_inverse=True)
         names = [self.names[code] for code in used.tolist()]
         sizes = None if self.sizes is None else self.sizes[used]
-        return Trace(self.name, self.format, names, codes.astype(np.uint32), sizes, self.skipped)
+        return replace(self, names=names, codes=codes.astype(np.uint32), sizes=sizes)
 
 
 def _segment(name: str) -> str:

@@ -14,9 +14,10 @@ from rich.console import Console
 from loadgen.files import writing
 from loadgen.tables import Table, printable
 
+DRAW_INTERVAL = 0.1
 LOG_INTERVAL = 5.0
 
-Progress = Callable[[int, int | None], None]
+Progress = Callable[[str, int, int | None], None]
 
 
 def remark(text: str) -> None:
@@ -38,39 +39,27 @@ def print_tables(tables: Iterable[Table]) -> None:
 
 
 @contextlib.contextmanager
-def progress(label: str) -> Iterator[Progress]:
+def progress() -> Iterator[Progress]:
     """A bar on a terminal; elsewhere, a line every few seconds."""
-    if not sys.stderr.isatty():
-        yield _lines(label)
-        return
     columns = (
         rich.TextColumn("{task.description}", markup=False),
         rich.BarColumn(),
-        rich.MofNCompleteColumn(),
         rich.TimeRemainingColumn(),
     )
+    terminal = sys.stderr.isatty()
     # No refreshing thread: a sweep forks.
-    with rich.Progress(
-        *columns, console=Console(stderr=True), transient=True, auto_refresh=False
-    ) as bar:
-        task, drawn = bar.add_task(printable(label), total=None), 0.0
+    bar = rich.Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False)
+    task, shown = bar.add_task("", total=None), time.monotonic()
 
-        def draw(done: int, total: int | None) -> None:
-            nonlocal drawn
-            if time.monotonic() - drawn > 0.1:
-                drawn = time.monotonic()
-                bar.update(task, completed=done, total=total, refresh=True)
+    def show(label: str, done: int, total: int | None) -> None:
+        nonlocal shown
+        if time.monotonic() - shown < (DRAW_INTERVAL if terminal else LOG_INTERVAL):
+            return
+        shown, text = time.monotonic(), f"{label}: {done:,}" + (f" of {total:,}" if total else "")
+        if terminal:
+            bar.update(task, description=printable(text), completed=done, total=total, refresh=True)
+        else:
+            remark(text)
 
-        yield draw
-
-
-def _lines(label: str) -> Progress:
-    written = time.monotonic()
-
-    def write(done: int, total: int | None) -> None:
-        nonlocal written
-        if time.monotonic() - written > LOG_INTERVAL:
-            written = time.monotonic()
-            remark(f"{label}: {done:,}" + (f" of {total:,}" if total else ""))
-
-    return write
+    with bar if terminal else contextlib.nullcontext():
+        yield show

@@ -10,16 +10,24 @@ from loadgen.simulator import Setup
 from loadgen.sweep import Run, sweep
 from loadgen.tables import result_tables
 from loadgen.traces.trace import Trace
-from oracle_service.predictors.registry import PredictorSpec
+from oracle_service.predictors.registry import PredictorSpec, parse_predictor
 from parsicache.cli import console, options
 from parsicache.cli.options import option
 from parsicache.cli.replay import exit_status, summary, watch
-from parsicache.cli.traces import read_trace
+from parsicache.cli.traces import Reader, reading
 from parsicache.serving import Lifetime
 from parsicache.stack import running_stack, tally_of
 from policies.registry import PolicySpec, build_policy, parse_policy
 
-BESIDE = ("lru", "random-marker", "belady")
+# Simulated beside the live run, each with the user's predictor unless it names its own.
+BESIDE = (
+    ("adaptive-query", None),
+    ("pooled-query", "learned"),
+    ("s3fifo", None),
+    ("lru", None),
+    ("random-marker", None),
+    ("belady", None),
+)
 
 
 @click.command("demo")
@@ -33,7 +41,9 @@ BESIDE = ("lru", "random-marker", "belady")
 @option("--store", default="memory", help="memory, or a Redis URL.")
 @option("--stay", is_flag=True, help="Keep the stack up afterwards, until Ctrl-C.")
 @options.as_json
+@reading
 def command(
+    reader: Reader,
     source: str,
     policy: PolicySpec,
     predictor: PredictorSpec,
@@ -46,13 +56,20 @@ def command(
     as_json: bool,
 ) -> int:
     """Replay a trace through the live stack, and compare it with Belady."""
-    trace = read_trace(source, limit)
+    trace = reader.one(source, limit)
     setup = Setup.of(policy, trace.capacity(capacity), seed, predictor, budget)
     build_policy(policy, setup.capacity)
     others = [
-        Setup.of(parse_policy(name), setup.capacity, seed, predictor, budget) for name in BESIDE
+        Setup.of(
+            parse_policy(name),
+            setup.capacity,
+            seed,
+            parse_predictor(own) if own else predictor,
+            budget,
+        )
+        for name, own in BESIDE
     ]
-    with console.progress("simulating") as progress:
+    with console.progress() as progress:
         runs = [Run(trace, each) for each in dict.fromkeys([setup, *others])]
         simulated = sweep(runs, progress=progress)
 

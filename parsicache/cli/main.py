@@ -9,7 +9,7 @@ import click
 
 from policies.errors import InputError
 
-COMMANDS = ("demo", "proxy", "oracle", "origin", "replay", "simulate", "paper")
+COMMANDS = ("demo", "proxy", "oracle", "origin", "replay", "simulate", "paper", "trace")
 
 
 class _Commands(click.Group):

@@ -1,6 +1,7 @@
 """Options that several commands share, and the rule that each also reads the environment."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -79,5 +80,10 @@ budget = option(
 seed = option("--seed", type=int, default=DEFAULT_SEED, help="Seeds every random draw.")
 limit = option("--limit", type=COUNT, help="Use only this many requests of the trace.")
 jobs = option("--jobs", type=COUNT, help="Processes to use. All cores if not given.")
+state = option(
+    "--state",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Save the learned model in this file, and resume from it.",
+)
 as_json = option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
 supervised = click.option("--supervised", is_flag=True, hidden=True)

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import BinaryIO
 
 import click
@@ -9,7 +10,7 @@ from oracle_service.predictors.registry import PredictorSpec
 from oracle_service.service import Oracle, OracleConfig
 from parsicache.cli import options
 from parsicache.cli.options import option
-from parsicache.cli.traces import read_trace
+from parsicache.cli.traces import Reader, reading
 from parsicache.serving import listen, serve_app, warn_if_exposed
 from parsicache.values import Address
 
@@ -22,25 +23,29 @@ from parsicache.values import Address
 @option("--trace", help="The trace that will be replayed; only a clairvoyant predictor reads it.")
 @options.limit
 @options.seed
+@options.state
 @option("--oracle-token", type=options.TOKEN, help="Require this token on all but /healthz.")
 @option("--packed-keys", type=click.File("rb"), hidden=True)
 @options.supervised
+@reading
 def command(
+    reader: Reader,
     address: Address,
     predictor: PredictorSpec,
     trace: str | None,
     limit: int | None,
     seed: int,
+    state: Path | None,
     oracle_token: str | None,
     packed_keys: BinaryIO | None,
     supervised: bool,
 ) -> None:
     """Serve predictions, the live optimum and shadow policies."""
     clairvoyant = predictor.factory.clairvoyant
-    future = read_trace(trace, limit).keys if trace and clairvoyant else None
+    future = reader.one(trace, limit).keys if trace and clairvoyant else None
     if packed_keys is not None:
         future = wire.unpack(packed_keys.read())
-    oracle = Oracle(OracleConfig(predictor, seed, future, oracle_token))
+    oracle = Oracle(OracleConfig(predictor, seed, future, oracle_token, state))
     listener = listen(address, "--listen")
     warn_if_exposed(listener, oracle_token, "the oracle", "--oracle-token")
     label = predictor.text.replace("%", "%%") + (", clairvoyant" if clairvoyant else "")

@@ -5,7 +5,7 @@ import click
 from loadgen import paper
 from parsicache.cli import console, options
 from parsicache.cli.options import option
-from parsicache.cli.traces import read_trace
+from parsicache.cli.traces import Reader, reading
 
 DEFAULT_FIGURES = Path("figures")
 
@@ -25,7 +25,9 @@ DEFAULT_FIGURES = Path("figures")
     help=f"Where to draw the figures. Without this or --json, in ./{DEFAULT_FIGURES}.",
 )
 @options.as_json
+@reading
 def command(
+    reader: Reader,
     sources: tuple[str, ...],
     capacity: int,
     limit: int,
@@ -36,8 +38,8 @@ def command(
     as_json: bool,
 ) -> None:
     """Reproduce the paper's Table 1 and Figure 1, averaged over the traces (default: synthetic)."""
-    traces = [read_trace(source, limit) for source in dict.fromkeys(sources or ["synthetic"])]
-    with console.progress("simulating") as progress:
+    traces = reader.each(sources or ["synthetic"], limit, split_archives=True)
+    with console.progress() as progress:
         found = paper.reproduce(traces, capacity, range(seed, seed + runs), jobs, progress)
     if as_json:
         console.print_json(found.as_dict())

@@ -14,6 +14,7 @@ from parsicache.cli import options
 from parsicache.cli.options import COUNT, DURATION, SIZE, TIMEOUT, option
 from parsicache.serving import Lifetime, listen, warn_if_exposed
 from policies.capacity import format_size
+from policies.errors import InputError
 from proxy.app import Proxy, ProxyConfig
 from proxy.limits import Limits
 from proxy.rules.freshness import Defaults
@@ -36,7 +37,13 @@ _LIMITS = Limits()
 )
 @option("--oracle-timeout", type=TIMEOUT, default="20ms", help="The longest a miss waits for it.")
 @option("--oracle-token", type=options.TOKEN, help="The token that the oracle requires.")
+@option(
+    "--max-query-rate",
+    type=options.POSITIVE,
+    help="Keys asked a second, at most, on top of the budget.",
+)
 @options.predictor
+@options.state
 @option("--store", default="memory", help="memory, or a Redis URL: redis://, rediss://, unix://.")
 @option("--store-prefix", default=StoreConfig.prefix, help="The start of every Redis key.")
 @option("--store-timeout", type=TIMEOUT, default="250ms", help="The longest Redis is waited for.")
@@ -63,6 +70,9 @@ _LIMITS = Limits()
     "--origin-ca",
     type=click.Path(exists=True, dir_okay=False),
     help="Trust these CAs (PEM) for the origin.",
+)
+@option(
+    "--access-log", help="Append a line in combined format for each request; - is standard output."
 )
 @option("--admin-token", type=options.TOKEN, help="Require this token on the admin port.")
 @option(
@@ -112,6 +122,8 @@ def command(**settings: Any) -> None:
     """Cache an origin's responses."""
     if settings["seed"] is None:
         settings["seed"] = secrets.randbits(62)
+    if settings["oracle"] and settings["state"]:
+        raise InputError("--state belongs to the oracle: with --oracle, give it to that process")
     data, admin = listen(settings["listen"], "--listen"), listen(settings["admin"], "--admin")
     warn_if_exposed(admin, settings["admin_token"], "the admin port", "--admin-token")
     with contextlib.suppress(ValueError, OSError):  # Each client takes a descriptor or two.
@@ -132,7 +144,7 @@ async def _serve(settings: dict[str, Any], data: socket.socket, admin: socket.so
 
 
 def _oracle_settings(settings: dict[str, Any]) -> dict[str, object]:
-    passed = {name: settings[name] for name in ("seed", "oracle_token")}
+    passed = {name: settings[name] for name in ("seed", "oracle_token", "state")}
     return passed | {"listen": "127.0.0.1:0", "predictor": settings["predictor"].text}
 
 

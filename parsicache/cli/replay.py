@@ -1,47 +1,66 @@
 import asyncio
+import re
+from typing import Any
 
 import click
 import uvloop
 
-from loadgen.replay import Replay, ReplayOptions, Report
+from loadgen.replay import OPEN_LOOP_LIMIT, Replay, ReplayOptions, Report
 from loadgen.tables import printable
 from loadgen.traces.trace import Trace
 from parsicache.cli import console, options
 from parsicache.cli.options import option
-from parsicache.cli.traces import read_trace
+from parsicache.cli.traces import Reader, reading
 from parsicache.serving import Lifetime
+from policies.errors import InputError
+
+
+def _header(text: str) -> tuple[str, str]:
+    match = re.fullmatch(r"([\w!#$%&'*+.^`|~-]+):[ \t]*([^\x00-\x1f\x7f]*)", text, re.ASCII)
+    if match is None:
+        raise InputError(f"{text!r} is not a field such as 'Accept-Encoding: gzip'")
+    return match[1], match[2]
+
+
+class _Headers(options.Parsed):
+    envvar_list_splitter = "\n"
 
 
 @click.command("replay")
 @click.argument("source", metavar="TRACE")
 @option("--target", type=options.URL, required=True, help="The cache to send it to.")
 @option(
-    "--concurrency", type=click.IntRange(1, 10_000), default=1, help="Requests in flight at once."
+    "--concurrency",
+    type=click.IntRange(1, 10_000),
+    help=f"Requests in flight at most.  [default: 1; {OPEN_LOOP_LIMIT} if paced]",
 )
-@option("--rate", type=options.POSITIVE, help="Requests a second. Without it, as fast as it goes.")
+@option("--rate", type=options.POSITIVE, help="Send this many requests a second, answered or not.")
+@option("--speed", type=options.POSITIVE, help="Follow the trace's times, this many times faster.")
 @option("--loop", is_flag=True, help="Start over at the end, until interrupted.")
+@option(
+    "--header",
+    "headers",
+    type=_Headers("field", _header),
+    multiple=True,
+    help="'Name: value', sent with every request. May be repeated.",
+)
+@option("--any-origin", is_flag=True, help="Accept bodies that are not the demo origin's.")
 @option("--timeout", type=options.TIMEOUT, default="30s", help="A slower request is an error.")
 @options.limit
 @options.as_json
+@reading
 def command(
-    source: str,
-    target: str,
-    concurrency: int,
-    rate: float | None,
-    loop: bool,
-    timeout: float,
-    limit: int | None,
-    as_json: bool,
+    reader: Reader, source: str, target: str, limit: int | None, as_json: bool, **how: Any
 ) -> int:
     """Send a trace over HTTP and check every answer. Exits 1 if any was wrong."""
-    trace = read_trace(source, limit)
+    trace = reader.one(source, limit)
 
     async def run() -> Report:
-        return await watch(
-            trace, target, ReplayOptions(concurrency, rate, loop, timeout), Lifetime()
-        )
+        return await watch(trace, target, ReplayOptions(**how), Lifetime())
 
     report = uvloop.run(run())
+    if report.unlabelled and not report.hits:
+        console.remark("responses without Cache-Status, X-Cache or Age were counted as misses")
     if as_json:
         console.print_json(report.as_dict())
     else:
@@ -53,10 +72,12 @@ async def watch(trace: Trace, target: str, how: ReplayOptions, lifetime: Lifetim
     """Replay with a progress bar, until the end of the trace or of the lifetime."""
     replay = Replay(trace, target, how)
     task = asyncio.create_task(replay.run())
-    with console.progress(f"replaying {trace.name}") as progress:
+    with console.progress() as progress:
         while not task.done() and not lifetime.over.is_set():
             await asyncio.wait([task], timeout=0.1)
-            progress(replay.report.requests, None if how.loop else len(trace))
+            progress(
+                f"replaying {trace.name}", replay.report.requests, None if how.loop else len(trace)
+            )
     if task.cancel():
         replay.report.interrupted = True
         await asyncio.wait([task])
@@ -73,11 +94,13 @@ def summary(report: Report) -> str:
     figures = report.as_dict()
     causes = ", ".join(f"{count:,} {cause}" for cause, count in report.errors.most_common())
     latency = ", ".join(f"{name} {ms:.2f}" for name, ms in figures["latency_ms"].items())
+    statuses = ", ".join(f"{count:,} × {status}" for status, count in figures["statuses"].items())
     lines = [
         f"{report.requests:,} requests in {report.seconds:.1f} s "
         f"({figures['requests_per_second']:,.0f} a second)" + ", interrupted" * report.interrupted,
         f"{report.hits:,} hits, {report.misses:,} misses, {report.errors.total():,} errors"
         + (f" ({causes})" if causes else ""),
         f"latency in ms: {latency}",
+        *[f"statuses: {statuses}"] * bool(report.statuses.keys() - {200}),
     ]
     return "\n".join([printable(f"{report.trace}: {lines[0]}"), *lines[1:]])

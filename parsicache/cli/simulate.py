@@ -8,7 +8,7 @@ from loadgen.tables import analysis_tables, as_csv, result_tables
 from oracle_service.predictors.registry import DEFAULT_PREDICTOR, PredictorSpec
 from parsicache.cli import console, options
 from parsicache.cli.options import Parsed, option
-from parsicache.cli.traces import read_trace
+from parsicache.cli.traces import Reader, reading
 from policies.errors import InputError
 from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, PolicySpec
 
@@ -55,7 +55,9 @@ from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, PolicySpec
 @option("--analyze", is_flag=True, help="Also measure η, inversions, phases and chain lengths.")
 @options.as_json
 @option("--csv", "to_csv", is_flag=True, help="Print CSV, one row a run.")
+@reading
 def command(
+    reader: Reader,
     sources: tuple[str, ...],
     policies: list[PolicySpec],
     capacities: list[str],
@@ -72,13 +74,13 @@ def command(
     """Run every combination of the options on each trace, with no network."""
     if as_json and to_csv:
         raise InputError("choose one of --json and --csv")
-    traces = [read_trace(source, limit) for source in dict.fromkeys(sources)]
+    traces = reader.each(sources, limit)
     grid = product(traces, capacities, policies, predictors, budgets, range(seed, seed + runs))
     planned = dict.fromkeys(
         Run(trace, Setup.of(policy, trace.capacity(capacity), each, predictor, budget), analyze)
         for trace, capacity, policy, predictor, budget, each in grid
     )
-    with console.progress("simulating") as progress:
+    with console.progress() as progress:
         results = sweep(list(planned), jobs, progress)
     if as_json:
         console.print_json([result.as_dict() for result in results])

@@ -1,13 +1,109 @@
-"""Loading the traces that a command names."""
+"""Loading the traces that a command names, and the options that say how."""
 
-from loadgen.traces.load import load_trace
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from loadgen.traces.citibike_download import CREDIT
+from loadgen.traces.load import load_each, load_one
+from loadgen.traces.options import CITIBIKE_URL, FORMATS, ReadOptions
 from loadgen.traces.trace import Trace
-from parsicache.cli.console import remark
+from parsicache.cli import console
+from parsicache.cli.options import URL, Parsed, option
+from policies.errors import InputError
 
 
-def read_trace(source: str, limit: int | None) -> Trace:
-    trace = load_trace(source, limit=limit)
-    for cause, count in trace.skipped.items():
-        if count:
-            remark(f"{trace.name}: skipped {count:,} rows: {cause}")
-    return trace
+def _delimiter(text: str) -> str:
+    character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(character) != 1 or character.isalnum() or character in '"\r\n':
+        raise InputError("a delimiter is one punctuation mark, `tab` or `space`")
+    return character
+
+
+OPTIONS = (
+    option(
+        "--format",
+        type=click.Choice(FORMATS, case_sensitive=False),
+        help="Told from the content if not given.",
+    ),
+    option(
+        "--order",
+        type=click.Choice(["time", "file"]),
+        help="By time for Citi Bike and with --time-column; otherwise the file's.",
+    ),
+    option("--month", help="One month of a yearly Citi Bike archive: 2018-08, or 8."),
+    option("--member", help="One file of a zip."),
+    option("--key-column", help="A table's keys, by name or by number from 1."),
+    option("--size-column", help="A table's sizes in bytes."),
+    option("--time-column", help="A table's times."),
+    option("--header-row", type=click.IntRange(min=0), help="The header's line; 0 for none."),
+    option("--delimiter", type=Parsed("mark", _delimiter), help="What separates a table's fields."),
+    option(
+        "--decimal-mark",
+        type=click.Choice([".", ","]),
+        help="In sizes. A comma if semicolons separate fields.",
+    ),
+    option("--date-order", type=click.Choice(["mdy", "dmy"]), help="For dates such as 1/2/2015."),
+    option("--encoding", help="A text file's encoding, such as cp1251."),
+    option(
+        "--citibike-url",
+        type=URL,
+        default=CITIBIKE_URL,
+        help="The bucket that citibike: traces come from.",
+    ),
+    option(
+        "--cache-dir",
+        type=click.Path(file_okay=False, path_type=Path),
+        help="Where they are kept. The user's cache directory if not given.",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Reader:
+    options: ReadOptions
+
+    def one(self, source: str, limit: int | None = None) -> Trace:
+        with console.progress() as show:
+            trace = load_one(source, replace(self.options, progress=show), limit)
+        _speak_of([trace])
+        return trace
+
+    def each(
+        self, sources: Iterable[str], limit: int | None, split_archives: bool = False
+    ) -> list[Trace]:
+        with console.progress() as show:
+            options = replace(self.options, progress=show)
+            traces = [
+                trace
+                for source in dict.fromkeys(sources)
+                for trace in load_each(source, options, limit, split_archives)
+            ]
+        _speak_of(traces)
+        return traces
+
+
+def reading(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives a command the options above, gathered into its argument `reader`."""
+
+    @functools.wraps(command)
+    def gathered(**settings: Any) -> Any:
+        names = [field.name for field in fields(ReadOptions) if field.name in settings]
+        options = ReadOptions(**{name: settings.pop(name) for name in names})
+        return command(reader=Reader(options), **settings)
+
+    return functools.reduce(lambda inner, add: add(inner), reversed(OPTIONS), gathered)
+
+
+def _speak_of(traces: list[Trace]) -> None:
+    if any(trace.name.startswith("citibike:") for trace in traces):
+        console.remark(CREDIT)
+    for trace in traces:
+        for cause, count in trace.skipped.items():
+            console.remark(f"{trace.name}: skipped {count:,} row{'s' * (count != 1)}: {cause}")
+        for note in trace.notes:
+            console.remark(f"{trace.name}: {note}")

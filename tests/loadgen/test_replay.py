@@ -1,10 +1,18 @@
+import asyncio
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
 import pytest
 
 from loadgen.bodies import MARK, body_for
+from loadgen.cache_headers import was_hit
 from loadgen.latency import Latencies
+from loadgen.pacing import schedule
 from loadgen.replay import Replay, ReplayOptions
 from loadgen.traces.trace import Trace
-from tests.support.http import Origin, reply
+from policies.errors import InputError
+from tests.support.http import Origin, reply, until
 
 
 @pytest.fixture
@@ -52,3 +60,72 @@ def test_percentiles_are_within_one_percent():
         latencies.add(milliseconds / 1000)
     expected = {"p50": 500, "p90": 900, "p99": 990, "p99.9": 999, "max": 1000}
     assert latencies.in_milliseconds() == pytest.approx(expected, rel=0.01)
+
+
+def logged(*requests):
+    """A trace as an access log gives it. Each request is a target and its second."""
+    trace = Trace.of([target for target, _ in requests])
+    times = np.array([second * 10**6 for _, second in requests])
+    return replace(trace, format="log", times=times, sizes=np.full(len(trace.names), 7))
+
+
+async def test_a_log_sends_its_real_targets_and_accepts_a_real_sites_answers(server):
+    targets = ["/a/../b%2f?", "//c?x=[1]", "/missing", "/broken", "/etag", "/etag"]
+
+    def answer(request):
+        status = {"/missing": 404, "/broken": 503}.get(request.target, 200)
+        return reply(str(len(server.seen)), {"ETag": '"same"'}, status)
+
+    server.answer = answer
+    report = await replayed(
+        server, logged(*((t, 0) for t in targets)), headers=[("Host", "site.test")]
+    )
+    assert [(r.target, r["Host"]) for r in server.seen] == [(t, "site.test") for t in targets]
+    assert report.errors == {"status 503": 1, "wrong body": 1}
+
+
+@pytest.mark.parametrize(
+    ("headers", "hit"),
+    [
+        ({"Cache-Status": "cdn; fwd=miss, ours; hit; ttl=4"}, True),
+        ({"Cache-Status": 'cdn; hit, ours; fwd=miss; detail="a, b; hit;"', "Age": "9"}, False),
+        ({"X-Cache": "MISS, HIT"}, True),
+        ({"X-Cache": "MISS from hit.example"}, False),
+        ({"X-Cache": "TCP_REFRESH_HIT"}, False),
+        ({"Cache-Status": "parsicache; fwd=uri-miss", "X-Cache-Status": "HIT"}, True),
+        ({"X-Varnish": "5 3", "Age": "0"}, True),
+        ({"Age": "3"}, True),
+        ({"Age": "0"}, False),
+        ({}, None),
+    ],
+    ids=str,
+)
+def test_hits_are_told_from_any_caches_fields(headers, hit):
+    assert was_hit(headers.items()) is hit
+
+
+def test_pacing_follows_the_rate_or_the_traces_times():
+    trace = logged(("/a", 100), ("/b", 104), ("/a", 102), ("/c", 112))
+    assert list(schedule(trace, 4, None, False)) == [(0, 0), (1, 0.25), (0, 0.5), (2, 0.75)]
+    assert [due for _, due in islice(schedule(trace, None, 2, True), 6)] == [0, 2, 2, 6, 8, 10]
+    with pytest.raises(InputError, match="has none"):
+        schedule(Trace.of("a"), None, 1, False)
+
+
+async def test_a_paced_replay_does_not_wait_for_answers(server):
+    async def only_when_all_have_come(request):
+        await until(lambda: len(server.seen) == 20)
+        return right(request)
+
+    server.answer = only_when_all_have_come
+    assert (await replayed(server, Trace.of(range(20)), rate=1000)).misses == 20
+
+
+async def test_latency_runs_from_the_scheduled_instant(server):
+    async def stall_once(request):
+        await asyncio.sleep(0.3 * (len(server.seen) == 1))
+        return right(request)
+
+    server.answer = stall_once
+    report = await replayed(server, Trace.of(range(20)), rate=1000, concurrency=1)
+    assert report.latencies.percentile(0.1) > 0.25

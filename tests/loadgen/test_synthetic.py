@@ -1,6 +1,6 @@
 import numpy as np
 
-from loadgen.traces.load import load_trace
+from parsicache import load_trace
 
 
 def test_it_is_seeded_skewed_and_labelled():

@@ -1,0 +1,81 @@
+"""The trace formats, and telling them apart by content. A new one is a reader and a line here."""
+
+from collections.abc import Callable
+
+from loadgen.traces.access_log import is_log, read_log
+from loadgen.traces.builder import NO_KEY, Builder, Codes
+from loadgen.traces.layout import citibike_layout, has_key_heading, table_delimiter
+from loadgen.traces.options import ReadOptions
+from loadgen.traces.oracle_general import is_oracle_general, read_oracle_general
+from loadgen.traces.streams import Source
+from loadgen.traces.table import read_citibike, read_csv
+from loadgen.traces.text import Text, detect_encoding
+from policies.errors import InputError
+
+
+def read_keys(text: Text, builder: Builder) -> None:
+    codes = Codes(builder, str.strip)
+    for block in text.blocks():
+        builder.add(filter(NO_KEY.__ne__, map(codes.__getitem__, block)))
+
+
+TEXT_READERS: dict[str, Callable[[Text, Builder], None]] = {
+    "keys": read_keys,
+    "citibike": read_citibike,
+    "csv": read_csv,
+    "log": read_log,
+}
+
+
+def read_file(source: Source, builder: Builder) -> None:
+    """`source` is no longer compressed."""
+    options = builder.options
+    encoding = options.encoding or detect_encoding(source.sample)
+    if options.format == "oracleGeneral" or (encoding is None and is_oracle_general(source.sample)):
+        _settle(builder, source, "oracleGeneral")
+        read_oracle_general(source, builder)
+    elif encoding is None:
+        kind = (
+            "a tar archive; unpack it"
+            if source.sample[257:262] == b"ustar"
+            else "neither text nor oracleGeneral; see --format and --encoding"
+        )
+        raise InputError(f"{source.name} is {kind}")
+    else:
+        text = Text(source, encoding)
+        _settle(builder, source, options.format or _detect(text, options))
+        TEXT_READERS[builder.format](text, builder)
+
+
+def _detect(text: Text, options: ReadOptions) -> str:
+    if options.key_column is not None:
+        return "csv"
+    if citibike_layout(text, options):
+        return "citibike"
+    if is_log(text):
+        return "log"
+    if (
+        next(filter(str.strip, text.sample), "")
+        .lstrip()
+        .lower()
+        .startswith(("<!doctype", "<html", "<?xml"))
+    ):
+        raise InputError(
+            f"{text.name} is a web page, as a failed download leaves; or give --format keys"
+        )
+    return "csv" if options.delimiter or table_delimiter(text) or has_key_heading(text) else "keys"
+
+
+def _settle(builder: Builder, source: Source, found: str) -> None:
+    options = builder.options
+    if builder.format not in ("", found):
+        raise InputError(
+            f"{source.name} is in format {found}, but the file before it in {builder.format}"
+        )
+    if options.format not in (None, found):
+        raise InputError(f"{source.name} is binary, like oracleGeneral, and not {options.format}")
+    if found != "csv" and (options.key_column or options.size_column or options.time_column):
+        raise InputError(
+            f"{source.name} is in format {found}; columns apply to a table, with --key-column"
+        )
+    builder.format = found

@@ -1,0 +1,159 @@
+"""Where a table's header is, what separates its fields, and which columns are wanted."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from loadgen.traces.options import ReadOptions
+from loadgen.traces.text import Text, from_code_page
+from policies.errors import InputError
+
+DELIMITERS = "\t;,|"
+
+_STATION, _START = ("startstationid",), ("starttime", "startedat", "startdate")
+_NUMBER = re.compile(r"\s*[-+]?\d[\d.,:/ TZ+-]*\s*")
+_MOST = 0.8
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    first_line: int
+    """The lines before the data."""
+    header: Row | None
+    width: int
+    key: int
+    size: int | None = None
+    time: int | None = None
+    ours: bool = False
+    """The columns were found by the names that `trace convert` writes."""
+
+
+def simple(name: str) -> str:
+    return re.sub(r"[\W_]", "", from_code_page(name).casefold())
+
+
+def citibike_layout(text: Text, options: ReadOptions) -> Layout | None:
+    found = _find_header(text, options, _STATION[0])
+    if found is None:
+        return None
+    delimiter, line, header = found
+    names = [simple(cell) for cell in header]
+    time = next((names.index(name) for name in _START if name in names), None)
+    return Layout(delimiter, line, header, len(header), names.index(_STATION[0]), None, time)
+
+
+def table_layout(text: Text, options: ReadOptions) -> Layout:
+    wanted = (options.key_column, options.size_column, options.time_column)
+    named = [str(column) for column in wanted if column is not None and not str(column).isdigit()]
+    ours = options.key_column is None
+    found = _find_header(text, options, "key" if ours else named[0]) if ours or named else None
+    if found is None and (ours or named):
+        raise _lacking(text, options, None if ours else named[0])
+    delimiter, line, header = found or _guess_header(text, options)
+    names = [simple(cell) for cell in header or ()]
+    width = len(header) if header else _usual_width(text, delimiter)
+    if ours:
+        pairs = zip(wanted, ("key", "size", "time"), strict=True)
+        key, size, time = (given or (name if name in names else None) for given, name in pairs)
+        wanted = (key, size, time)
+
+    def place(column: str | int | None) -> int | None:
+        if column is None:
+            return None
+        if not str(column).isdigit():
+            if simple(str(column)) not in names:
+                raise _lacking(text, options, str(column))
+            return names.index(simple(str(column)))
+        if not 1 <= int(column) <= width:
+            raise InputError(f"{text.name} has columns 1 to {width}, so no column {column}")
+        return int(column) - 1
+
+    places = [place(column) for column in wanted]
+    return Layout(delimiter, line, header, width, places[0] or 0, places[1], places[2], ours)
+
+
+def table_delimiter(text: Text) -> str | None:
+    """What separates the fields, if this looks like a table and not like one key a line."""
+    for delimiter in DELIMITERS + " ":
+        rows = [row for _, row in _rows(text, delimiter)]
+        rows = rows[len(rows) // 3 :]  # Past any title.
+        if sum(len(row) > 1 for row in rows) < _MOST * len(rows) or not rows:
+            continue
+        if delimiter != " ":
+            return delimiter
+        even = len({len(row) for row in rows}) == 1
+        if even and any(all(map(_NUMBER.fullmatch, column)) for column in zip(*rows, strict=True)):
+            return delimiter
+    return None
+
+
+def has_key_heading(text: Text) -> bool:
+    return simple(next(filter(str.strip, text.sample), "")) == "key"
+
+
+def _rows(text: Text, delimiter: str) -> Iterator[tuple[int, Row]]:
+    """The first rows that are not empty, each with the number of its last line."""
+    lines = [line.strip(" \n") + "\n" for line in text.sample]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        yield from ((reader.line_num, row) for row in reader if "".join(row).strip())
+    except csv.Error:
+        return
+
+
+def _usual_width(text: Text, delimiter: str) -> int:
+    widths = Counter(len(row) for _, row in _rows(text, delimiter))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def _find_header(text: Text, options: ReadOptions, name: str) -> tuple[str, int, Row] | None:
+    for delimiter in options.delimiter or DELIMITERS + " ":
+        width = _usual_width(text, delimiter)
+        if width < 2 and table_delimiter(text) and not options.delimiter:
+            continue
+        for line, row in _rows(text, delimiter):
+            if options.header_row in (None, line) and simple(name) in map(simple, row):
+                return delimiter, line, row
+    return None
+
+
+def _guess_header(text: Text, options: ReadOptions) -> tuple[str, int, Row | None]:
+    """For columns given by number. A header has words where the rows below have numbers."""
+    delimiter = options.delimiter or table_delimiter(text) or ","
+    width, rows = _usual_width(text, delimiter), list(_rows(text, delimiter))
+    if options.header_row is not None:
+        return delimiter, options.header_row, dict(rows).get(options.header_row)
+    full = [
+        (n, row) for n, row in rows if len(row) == width and sum(map(bool, row)) >= min(2, width)
+    ]
+    if not full:
+        return delimiter, 0, None
+    (line, first), below = full[0], [row for _, row in full[1:]]
+    numeric = [i for i in range(width) if all(_NUMBER.fullmatch(row[i] or "0") for row in below)]
+    if below and any(not _NUMBER.fullmatch(first[i] or "0") for i in numeric):
+        return delimiter, line, first
+    if numeric or any(first[i] == row[i] for row in below for i in range(width)):
+        return delimiter, line - 1, None
+    raise InputError(
+        f"{text.name}, line {line}: cannot tell whether this is a header; "
+        f"give --header-row {line} if it is, or --header-row 0 if there is none"
+    )
+
+
+def _lacking(text: Text, options: ReadOptions, column: str | None) -> InputError:
+    delimiter = options.delimiter or table_delimiter(text) or ","
+    width = _usual_width(text, delimiter)
+    rows = (found for found in _rows(text, delimiter) if sum(map(bool, found[1])) >= min(2, width))
+    line, row = next(rows, (1, []))
+    shown = ", ".join(from_code_page(cell.strip())[:40] for cell in row[:20])
+    if column is not None:
+        return InputError(f"{text.name} has no column {column!r}; line {line} has: {shown}")
+    return InputError(
+        f"{text.name} is a table (line {line} has: {shown}); name the key's column with "
+        "--key-column, or give --format keys if each whole line is a key"
+    )

@@ -1,0 +1,30 @@
+"""What the user may say about how a trace is to be read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+FORMATS = ("keys", "citibike", "csv", "log", "oracleGeneral")
+CITIBIKE_URL = "https://s3.amazonaws.com/tripdata/"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """None leaves the matter to the content."""
+
+    format: str | None = None
+    order: str | None = None
+    month: str | None = None
+    member: str | None = None
+    key_column: str | int | None = None
+    size_column: str | int | None = None
+    time_column: str | int | None = None
+    header_row: int | None = None
+    delimiter: str | None = None
+    decimal_mark: str | None = None
+    date_order: str | None = None
+    encoding: str | None = None
+    citibike_url: str = CITIBIKE_URL
+    cache_dir: Path | None = None
+    progress: Callable[[str, int, int | None], None] | None = None
+    """Called with what is being done, how much of it is, and how much there is."""
