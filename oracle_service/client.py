@@ -30,6 +30,9 @@ FLUSH_INTERVAL = 0.05
 MAX_UNANSWERED = 1024
 """Messages that may await a reply."""
 FAILURES_TO_OPEN = 3
+SATURATED_RATE = 20_000
+"""Accesses a second beyond which the oracle would take much of the proxy's processor."""
+SHED_FROM, SHED_TO = 1000, 256
 PROBE_INTERVAL = 0.5
 DEAD_AFTER = 10.0
 """Seconds without a reply after which the connection is made anew."""
@@ -72,7 +75,7 @@ class OracleClient:
         self._connected = False
         self._attempted = asyncio.Event()
         self._failures = 0
-        self._last_probe = 0.0
+        self._last_probe = self._last_send = 0.0
         self._unanswered: deque[_Call] = deque()
         self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
         self._tasks: list[asyncio.Task[None]] = []
@@ -141,6 +144,7 @@ class OracleClient:
         return call.answer
 
     def _send(self, query: Sequence[Key]) -> _Call:
+        self._shed()
         self._trim()
         keys, sizes = self.keys, self.sizes
         batch = wire.Batch(self._elapsed, wire.pack(keys), wire.pack(sizes), wire.pack(query))
@@ -152,12 +156,26 @@ class OracleClient:
         self._outbox.put_nowait(wire.encode(batch))
         return call
 
+    def _shed(self) -> None:
+        """At saturation, send each of the latest keys once: repeats matter least for eviction."""
+        now, keys, sizes = time.monotonic(), self.keys, self.sizes
+        since, self._last_send = now - self._last_send, now
+        if len(keys) <= max(SHED_FROM, SATURATED_RATE * since):
+            return
+        latest = dict(zip(keys[-SHED_FROM:], sizes[-SHED_FROM:], strict=True))
+        kept = list(latest)[-SHED_TO:]
+        self._drop(len(keys) - len(kept))
+        keys[:], sizes[:] = kept, map(latest.__getitem__, kept)
+
+    def _drop(self, count: int) -> None:
+        self._elapsed += count
+        self.dropped += count
+
     def _trim(self) -> None:
         excess = len(self.keys) - wire.MAX_BATCH
         if excess > 0:
             del self.keys[:excess], self.sizes[:excess]
-            self._elapsed += excess
-            self.dropped += excess
+            self._drop(excess)
 
     def _finish(self, call: _Call, outcome: str, waits: Waits) -> None:
         if call.answer is None or call.deadline is None:

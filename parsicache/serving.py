@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import gc
 import ipaddress
 import logging
 import os
@@ -37,6 +38,12 @@ def warn_if_exposed(listener: socket.socket, token: str | None, what: str, flag:
         log.warning("%s listens beyond loopback without a token; set %s", what, flag)
 
 
+def calm_the_collector() -> None:
+    """A full collection walks every entry. Few objects here form cycles, so it can be rare."""
+    gc.freeze()
+    gc.set_threshold(10_000, 20, 1000)
+
+
 class Lifetime:
     """Ends on SIGINT or SIGTERM; a second signal does not wait for the drain.
 
@@ -55,6 +62,7 @@ class Lifetime:
 
     async def serve(self, what: str, *listeners: socket.socket) -> None:
         """Say that the service is ready, and wait for its end."""
+        calm_the_collector()
         if self._supervised:
             print(*map(url_of, listeners), flush=True)
             os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # The parent reads no further.

@@ -11,6 +11,8 @@ from policies.keys import Key
 from policies.policy import Answers, Policy, PolicyContext
 from policies.sampling import sample_prefix
 
+_FREED_AT_ONCE = 4096
+
 
 class Marking(Policy):
     """Every step is O(1), a change of phase included."""
@@ -23,6 +25,7 @@ class Marking(Policy):
         self._unmarked = 0
         # The last key of each chain of this phase, with the evictions on that chain.
         self._chain_ends: dict[Key, int] = {}
+        self._spent_chains: list[dict[Key, int]] = []  # Freed bit by bit, not in one stall.
         self._position = 0
         self.phases = 1
         self.chains_reaching: Counter[int] = Counter()
@@ -51,6 +54,8 @@ class Marking(Policy):
 
     def begin_phase(self) -> None:
         self._unmarked = len(self._keys)
+        if len(self._chain_ends) > _FREED_AT_ONCE:
+            self._spent_chains.append(self._chain_ends)
         self._chain_ends = {}
         self._position = 0
         self.phases += 1
@@ -106,7 +111,17 @@ class Marking(Policy):
         self._chain_ends[victim] = length = self._position + 1
         self.chains_reaching[length] += 1
         self._position = 0  # A second victim for one miss starts a chain of its own.
+        if self._spent_chains:
+            self._free_some()
         return victim
+
+    def _free_some(self) -> None:
+        for _ in range(3):
+            if self._spent_chains[-1]:
+                self._spent_chains[-1].popitem()
+            else:
+                self._spent_chains.pop()
+                return
 
 
 class RandomMarker(Marking):

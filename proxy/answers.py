@@ -10,18 +10,24 @@ from proxy.rules.validation import lines_of_304, not_modified
 
 HIT = b"hit"
 
+_STATUS = b"Cache-Status: parsicache; %b\r\n"
+_AGE = b"Age: %d\r\n"
+_LENGTH = b"Content-Length: %d\r\n"
+WHOLE_HIT = b"%b" + _LENGTH + _AGE + _STATUS % HIT + b"\r\n"
+"""Takes an entry's head, its size and its age."""
+
 
 def cache_status(parameters: bytes) -> bytes:
     """RFC 9211"""
-    return b"Cache-Status: parsicache; %b\r\n" % parameters
+    return _STATUS % parameters
 
 
 def age_line(entry: Entry, now: float) -> bytes:
-    return b"Age: %d\r\n" % max(0, now - entry.freshness.born)
+    return _AGE % max(0, now - entry.freshness.born)
 
 
 def length_line(status: int, size: int) -> bytes:
-    return b"" if status in (204, 304) else b"Content-Length: %d\r\n" % size
+    return b"" if status in (204, 304) else _LENGTH % size
 
 
 def from_entry(

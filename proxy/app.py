@@ -11,6 +11,7 @@ from policies.capacity import Capacity
 from policies.registry import PolicySpec, build_policy
 from proxy.access_log import AccessLog
 from proxy.counters import Counters
+from proxy.fast_path import FastPath
 from proxy.flow import Flow
 from proxy.http.origin import Origin
 from proxy.http.server import Server
@@ -86,4 +87,10 @@ class Proxy:
             )
         )
         self.access_log = AccessLog(config.access_log) if config.access_log else None
-        self.server = Server(self.flow.respond, limits, self.counters, self.access_log)
+        self.server = Server(
+            self.flow.respond,
+            FastPath(self.flow.parts).answer,
+            limits,
+            self.counters,
+            self.access_log,
+        )

@@ -11,13 +11,24 @@ RESULTS = ("hit", "miss", "revalidated", "stale", "bypass", "error")
 
 class Counters:
     def __init__(self) -> None:
-        self.latency = {result: Histogram() for result in RESULTS}
+        self._latency = {result: Histogram() for result in RESULTS}
         self.bypasses = dict.fromkeys(map(str, Reason), 0)
         self.origin_errors = dict.fromkeys(ERROR_KINDS, 0)
         self.refusals = Counter(dict.fromkeys(("400", "408", "414", "431", "503"), 0))
         self.origin_requests = 0
         self.collapsed = 0
+        self.fast_hits = self._fast_hits_observed = 0
 
     @property
     def requests(self) -> dict[str, int]:
         return {result: sum(histogram.counts) for result, histogram in self.latency.items()}
+
+    @property
+    def latency(self) -> dict[str, Histogram]:
+        """A hit by the fast path waits for nothing. It is not timed, and counts as instant."""
+        self._latency["hit"].observe(0.0, self.fast_hits - self._fast_hits_observed)
+        self._fast_hits_observed = self.fast_hits
+        return self._latency
+
+    def answered(self, result: str, seconds: float) -> None:
+        self._latency[result].observe(seconds)

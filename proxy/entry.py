@@ -1,6 +1,6 @@
 """What the proxy remembers of a stored response: everything but the body."""
 
-from random import SystemRandom
+from random import Random
 
 import msgspec
 
@@ -13,7 +13,7 @@ from proxy.rules.validation import has_validator
 from proxy.rules.vary import Names, variant_of, vary_names
 
 _NOT_IN_HEAD = frozenset({b"age", b"content-length"})
-_stamps = SystemRandom()
+_stamps = Random()
 
 
 class Entry(msgspec.Struct, array_like=True, gc=False):
@@ -32,12 +32,13 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     freshness: Freshness
     refused_traits: int
     has_validator: bool
+    surcharge: int = 0
+    """What its URL and fields take beyond the free allowance."""
 
     @property
     def charge(self) -> int:
         """Its bytes, for a capacity in bytes."""
-        metadata = len(self.url) + len(self.variant) + len(self.head)
-        return self.size + max(0, metadata - FREE_METADATA)
+        return self.size + self.surcharge
 
     def suits(self, request: Fields, traits: int) -> bool:
         return not traits & self.refused_traits and variant_of(self.vary, request) == self.variant
@@ -49,6 +50,7 @@ def new_entry(
     """Its size is 0 until the body has come."""
     vary = vary_names(fields)
     variant = variant_of(vary, request)
+    head = status_line + render(fields.without(_NOT_IN_HEAD))
     return Entry(
         url,
         vary,
@@ -56,9 +58,10 @@ def new_entry(
         key_of(url + variant),
         _stamps.getrandbits(60),
         status,
-        status_line + render(fields.without(_NOT_IN_HEAD)),
+        head,
         0,
         fresh,
         refused_traits(fields, fresh),
         has_validator(fields),
+        max(0, len(url) + len(variant) + len(head) - FREE_METADATA),
     )

@@ -30,7 +30,7 @@ class Flow:
             result, response = await self._pass(request, b"fwd=bypass", Reason.REQUEST_BODY)
         else:
             result, response = await self._look_up(request)
-        self.parts.counters.latency[result].observe(time.perf_counter() - began)
+        self.parts.counters.answered(result, time.perf_counter() - began)
         return response
 
     async def purge_target(self, target: bytes) -> int:

@@ -29,7 +29,8 @@ class Index:
         self.misses = 0
         self.body_bytes = 0
         self._varied: dict[bytes, list[Entry]] = {}  # Oldest first. A URL is in one of the two.
-        self._oracle = oracle
+        self._policy_hit = cache.hit
+        self._feed_key, self._feed_size = oracle.keys.append, oracle.sizes.append
 
     def find(self, url: bytes, request: Fields) -> Entry | None:
         if (entry := self.unvaried.get(url)) is not None:
@@ -50,9 +51,11 @@ class Index:
 
     def hit(self, entry: Entry) -> None:
         """`entry` answered a request. It may have left while its body was being read."""
-        if entry.key in self.entries:
-            self.cache.hit(entry.key)
-        self._feed(entry)
+        key = entry.key
+        if key in self.entries:
+            self._policy_hit(key)
+        self._feed_key(key)
+        self._feed_size(entry.size + entry.surcharge)
 
     def pass_over(self, entry: Entry) -> None:
         """A miss that could have been stored, were it not larger than the whole cache."""
@@ -115,8 +118,8 @@ class Index:
         return removed
 
     def _feed(self, entry: Entry) -> None:
-        self._oracle.keys.append(entry.key)
-        self._oracle.sizes.append(entry.charge)
+        self._feed_key(entry.key)
+        self._feed_size(entry.charge)
 
     def _same_weight(self, one: Entry, other: Entry) -> bool:
         weight = self.cache.capacity.weight

@@ -21,9 +21,15 @@ PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_request_duration_seconds",
         "histogram",
-        "Time from a request's head to its response's head.",
+        "Time from a request's head to its response's head. Fast hits are counted as 0.",
         lambda p: p.counters.latency,
         "result",
+    ),
+    Metric(
+        "parsicache_fast_hits_total",
+        "counter",
+        "Hits answered straight from the parser, with nothing to wait for.",
+        lambda p: p.counters.fast_hits,
     ),
     Metric(
         "parsicache_accesses_total",
@@ -125,7 +131,7 @@ PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_accesses_dropped_total",
         "counter",
-        "Accesses that the oracle was never sent.",
+        "Accesses that the oracle was never sent: lost while it was away, or shed at saturation.",
         lambda p: p.oracle.dropped,
     ),
     Metric(

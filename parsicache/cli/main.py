@@ -9,7 +9,7 @@ import click
 
 from policies.errors import InputError
 
-COMMANDS = ("demo", "proxy", "oracle", "origin", "replay", "simulate", "paper", "trace")
+COMMANDS = ("demo", "proxy", "oracle", "origin", "replay", "simulate", "paper", "trace", "purge")
 
 
 class _Commands(click.Group):

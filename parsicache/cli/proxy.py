@@ -44,7 +44,11 @@ _LIMITS = Limits()
 )
 @options.predictor
 @options.state
-@option("--store", default="memory", help="memory, or a Redis URL: redis://, rediss://, unix://.")
+@option(
+    "--store",
+    default="memory",
+    help="memory, or a URL: redis://, rediss://, unix://, redis+cluster://.",
+)
 @option("--store-prefix", default=StoreConfig.prefix, help="The start of every Redis key.")
 @option("--store-timeout", type=TIMEOUT, default="250ms", help="The longest Redis is waited for.")
 @option(

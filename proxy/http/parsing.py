@@ -2,6 +2,8 @@
 
 import re
 
+import httptools
+
 from proxy.limits import MAX_HEAD, MAX_TARGET
 from proxy.rules.fields import Fields, Line, members
 
@@ -15,6 +17,15 @@ class Refusal(Exception):
     def __init__(self, status: int, text: str) -> None:
         super().__init__(text)
         self.status = status
+
+
+def refusal_for(error: Exception) -> Refusal:
+    """A fault of ours in one of the parser's callbacks is raised again."""
+    if isinstance(error, httptools.HttpParserCallbackError):
+        if not isinstance(error.__context__, Refusal):
+            raise error
+        return error.__context__
+    return error if isinstance(error, Refusal) else Refusal(400, f"malformed request: {error}")
 
 
 def check_size(target: bytes, head_size: int) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from proxy.access_log import AccessLog
 from proxy.counters import Counters
-from proxy.http.connection import Connection
+from proxy.http.connection import AnswerAtOnce, Connection
 from proxy.http.parsing import Refusal
 from proxy.limits import Limits
 from proxy.message import Request, Response
@@ -18,16 +18,18 @@ class Server:
     def __init__(
         self,
         respond: Callable[[Request], Awaitable[Response]],
+        answer_at_once: AnswerAtOnce,
         limits: Limits,
         counters: Counters,
         access_log: AccessLog | None = None,
     ) -> None:
         self.draining = False
         self.connections: set[Connection] = set()
-        self._respond = respond
+        self.respond = respond
+        self.answer_at_once = answer_at_once
+        self.access_log = access_log
         self._limits = limits
         self._counters = counters
-        self._access_log = access_log
 
     async def start(self, listener: socket.socket) -> None:
         self._server = await asyncio.get_running_loop().create_server(
@@ -47,13 +49,6 @@ class Server:
         for connection in list(self.connections):
             connection.reset()
         self._clock.cancel()
-
-    async def respond(self, request: Request) -> Response:
-        return await self._respond(request)
-
-    def answered(self, request: Request, version: str, status: int, sent: int) -> None:
-        if self._access_log is not None:
-            self._access_log.record(request, version, status, sent)
 
     def refused(self, status: int) -> None:
         self._counters.refusals[str(status)] += 1

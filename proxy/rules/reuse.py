@@ -5,8 +5,9 @@ from enum import Enum, auto
 from proxy.rules.fields import MAX_SECONDS, Directives, Fields, directives, seconds
 from proxy.rules.freshness import Freshness
 
-# A request's traits. One with none of them is answered by any fresh entry, whole.
+# A request's traits. Without the first three, a fresh entry that takes it answers it whole.
 DIRECTED, CONDITIONAL, FOR_ORIGIN, AUTHORIZATION, COOKIE = 1, 2, 4, 8, 16
+NEEDS_JUDGING = DIRECTED | CONDITIONAL | FOR_ORIGIN
 TRAITS = {
     b"cache-control": DIRECTED,
     b"pragma": DIRECTED,

@@ -1,12 +1,17 @@
 """Commands to Redis, with a deadline. Every way in which they can fail is one exception."""
 
 import asyncio
+import random
+import re
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
 import redis.asyncio as redis
+from redis.asyncio.cluster import ClusterNode, RedisCluster
+from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
+from redis.exceptions import RedisClusterException
 
 from policies.errors import InputError
 
@@ -14,6 +19,9 @@ Command = tuple[bytes | str | int, ...]
 
 BYTES_PER_SECOND = 20 * 2**20
 """The slowest transfer that a deadline allows for."""
+MAX_KNOWN_NODES = 1000
+_DISCOVERY = BYTES_PER_SECOND
+"""Finding the nodes gets one more second."""
 _SLICES = 4
 
 
@@ -25,25 +33,37 @@ class RedisLink:
     def __init__(self, url: str, timeout: float) -> None:
         self._timeout = timeout
         try:
-            client: Any = redis.Redis.from_url(
-                url, retry=Retry(NoBackoff(), 0), socket_timeout=None, protocol=2
-            )
-            client.connection_pool.make_connection()  # Tries the URL's options; no I/O.
-            self._client = client
-        except (ValueError, TypeError, redis.RedisError) as error:
+            self._client = self._connect(url)
+        except (ValueError, TypeError, redis.RedisError, RedisClusterException) as error:
             # The library's message may quote part of a password that was not percent-encoded.
             raise InputError(
                 "--store is not a valid Redis URL: check its port and options, and "
                 "percent-encode the password"
             ) from error
 
+    def _connect(self, url: str) -> Any:
+        """Does no I/O."""
+        client: Any = redis.Redis.from_url(
+            url, retry=Retry(NoBackoff(), 0), socket_timeout=None, protocol=2
+        )
+        client.connection_pool.make_connection()  # Tries the URL's options.
+        return client
+
+    async def check(self) -> None:
+        (pong,) = await self.run([("PING",)])
+        if pong is not True:
+            raise LinkError(f"PING gave {str(pong)[:200]}")
+
     async def run(self, commands: Sequence[Command], size: int = 0) -> list[Any]:
         """A result for each command, or the error that Redis gave it. `size` bytes are moved."""
+        results: list[Any] = await self._bounded(self._pipelined(commands), size)
+        return results
+
+    async def _pipelined(self, commands: Sequence[Command]) -> Any:
         pipeline = self._client.pipeline(transaction=False)
         for command in commands:
             pipeline.execute_command(*command)
-        results: list[Any] = await self._bounded(pipeline.execute(raise_on_error=False), size)
-        return results
+        return await pipeline.execute(raise_on_error=False)
 
     async def scan(self, pattern: bytes) -> AsyncIterator[list[bytes]]:
         cursor = None
@@ -70,3 +90,67 @@ class RedisLink:
             raise LinkError(f"{type(error).__name__}: {str(error)[:200]}") from error
         finally:
             task.cancel()
+
+
+class ClusterLink(RedisLink):
+    """`redis+cluster://host:port,host:port`. The library follows slots as they move.
+
+    The store is up while every primary answers. After a failure the cluster is discovered anew,
+    from any node that was ever known.
+    """
+
+    def _connect(self, url: str) -> Any:
+        scheme, _, rest = url.partition("://")
+        credentials, at, rest = rest.rpartition("@")
+        hosts, slash, options = re.split(r"([/?]|$)", rest, maxsplit=1)
+        start = scheme.removesuffix("+cluster") + "://" + credentials + at
+        self._settings: list[dict[str, Any]] = [
+            dict(parse_url(start + host + slash + options)) for host in hosts.split(",")
+        ]
+        self._known = {
+            (each.pop("host", ""), each.pop("port", 6379)): None for each in self._settings
+        }
+        self._broken = False
+        return self._new_client()
+
+    def _new_client(self) -> Any:
+        settings: dict[str, Any] = {
+            "protocol": 2,
+            "socket_timeout": self._timeout + 1,
+        } | self._settings[0]
+        settings["ssl"] = settings.pop("connection_class", None) is not None
+        # A frozen node must not always be the first one tried.
+        nodes = [
+            ClusterNode(*address) for address in random.sample(list(self._known), len(self._known))
+        ]
+        return RedisCluster(startup_nodes=nodes, retry=Retry(NoBackoff(), 1), **settings)
+
+    async def check(self) -> None:
+        if self._broken:
+            old, self._client = self._client, self._new_client()
+            await self._bounded(old.aclose(), 0)
+        self._broken = True
+        await self._bounded(self._client.initialize(), _DISCOVERY)
+        self._known |= {(node.host, node.port): None for node in self._client.get_nodes()}
+        while len(self._known) > MAX_KNOWN_NODES:
+            self._known.popitem()
+        states = await asyncio.gather(
+            *(
+                self._bounded(self._client.cluster_info(target_nodes=node), 0)
+                for node in self._client.get_primaries()
+            ),
+            return_exceptions=True,
+        )
+        for state in states:
+            if not isinstance(state, dict) or state.get("cluster_state") != "ok":
+                raise LinkError(f"the cluster is not whole: {str(state)[:100]}")
+        self._broken = False
+
+    async def scan(self, pattern: bytes) -> AsyncIterator[list[bytes]]:
+        for node in self._client.get_primaries():
+            cursors = None
+            while cursors is None or cursors[node.name]:
+                start = cursors[node.name] if cursors else 0
+                step = self._client.scan(start, match=pattern, count=256, target_nodes=node)
+                cursors, names = await self._bounded(step, 0)
+                yield names

@@ -173,9 +173,7 @@ class RedisStore:
     async def _keep_in_step(self, first_round: asyncio.Event) -> None:
         while True:
             try:
-                (pong,) = await self._link.run([("PING",)])
-                if pong is not True:
-                    raise LinkError(f"PING gave {str(pong)[:200]}")
+                await self._link.check()
                 if self._problem:
                     log.info("Redis is back")
                 self.available, self._problem = True, ""

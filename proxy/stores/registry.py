@@ -12,7 +12,7 @@ from proxy.limits import Buffers
 from proxy.stores.memory import MemoryStore
 from proxy.stores.store import Store
 
-REDIS_SCHEMES = ("redis", "rediss", "unix")
+REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+cluster", "rediss+cluster")
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,15 @@ def open_store(config: StoreConfig, name: str, site: str, buffers: Buffers) -> S
     # Importing redis is slow, and most runs do without it.
     from proxy.stores.inheritance import Inheritance
     from proxy.stores.record import VERSION
-    from proxy.stores.redis_link import RedisLink
+    from proxy.stores.redis_link import ClusterLink, RedisLink
     from proxy.stores.redis_store import RedisStore
 
     namespace = f"{config.prefix}:v{VERSION}:{_digest(name, site)}:"
     server = config.url.rpartition("@")[2].partition("?")[0].rpartition("://")[2]
     state_dir = config.state_dir or platformdirs.user_state_path("parsicache")
     inheritance = Inheritance(state_dir / f"unconfirmed-purge-{_digest(server, namespace)}")
-    link = RedisLink(config.url, config.timeout)
+    clustered = config.url.partition("://")[0].endswith("+cluster")
+    link = (ClusterLink if clustered else RedisLink)(config.url, config.timeout)
     return RedisStore(link, namespace.encode(), buffers, inheritance)
 
 

@@ -53,10 +53,14 @@ class Compose:
         done = subprocess.run(test, env=self.environment(name), capture_output=True)
         return done.returncode == 0
 
-    def redis(self):
+    def redis(self, name="redis"):
         program("redis-server")
-        self.up("redis", "--bind", self.hosts["redis"], "--protected-mode", "no")
-        eventually(lambda: listening(6379, self.hosts["redis"]))
+        host, directory = self.hosts[name], self._processes.directory / name
+        directory.mkdir(exist_ok=True)
+        local = ("--bind", host, "--bind-source-addr", host, "--protected-mode", "no")
+        node = self.up(name, *local, cwd=directory)
+        eventually(lambda: listening(6379, host))
+        return node
 
     def prometheus(self, config="prometheus.yml"):
         directory = self._processes.directory / "prometheus"

@@ -6,7 +6,7 @@ from tests.support.needs import program
 from tests.support.processes import eventually, fetch, free_port
 
 
-def start_nginx(processes, server, http="", prefix=()):
+def start_nginx(processes, server, http=""):
     """One worker, with everything that it writes in the run's directory."""
     port = free_port()
     directory = processes.directory / f"nginx-{port}"
@@ -22,13 +22,13 @@ def start_nginx(processes, server, http="", prefix=()):
             server {{ listen 127.0.0.1:{port} backlog=4096; {server} }}
         }}
     """)
-    command = [*prefix, program("nginx"), "-p", directory, "-c", "nginx.conf", "-e", "stderr"]
+    command = [program("nginx"), "-p", directory, "-c", "nginx.conf", "-e", "stderr"]
     return processes.start(command, port)
 
 
-def start_nginx_cache(processes, origin_port, prefix=(), directory=None, size="1g"):
+def start_nginx_cache(processes, origin_port, size="1g"):
     http = f"""
-        proxy_cache_path {directory or processes.directory}/nginx-cache levels=1:2 keys_zone=all:64m
+        proxy_cache_path {processes.directory}/nginx-cache levels=1:2 keys_zone=all:64m
             max_size={size} use_temp_path=off;
         upstream origin {{ server 127.0.0.1:{origin_port}; keepalive 128; }}
     """
@@ -36,13 +36,12 @@ def start_nginx_cache(processes, origin_port, prefix=(), directory=None, size="1
         proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
         proxy_cache all; add_header X-Cache $upstream_cache_status;
     }"""
-    return start_nginx(processes, server, http, prefix)
+    return start_nginx(processes, server, http)
 
 
-def start_varnish(processes, origin_port, prefix=(), size="256m"):
+def start_varnish(processes, origin_port, size="256m"):
     port = free_port()
     command = [
-        *prefix,
         program("varnishd"),
         "-F",
         "-j",

@@ -1,0 +1,189 @@
+"""parsicache, nginx and Varnish under wrk, in turn: `python -m benchmarks.peers --trace TRACE`.
+
+A cache has the first core for all of its processes, its oracle and its Redis included. wrk and the
+origin share the second.
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+from benchmarks.machine import memory
+from loadgen.tables import Table
+from parsicache import load_trace
+from tests.support.needs import program
+from tests.support.peers import start_nginx, start_nginx_cache, start_varnish
+from tests.support.processes import Processes, fetch
+from tests.support.redis_server import RedisServer
+
+CACHE_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
+PEERS = ("nginx", "varnish")
+OURS = {
+    "default": (),
+    "s3fifo": ("--policy", "s3fifo"),
+    "lru": ("--policy", "lru"),
+    "pooled-query": ("--policy", "pooled-query", "--predictor", "learned"),
+    "default, Redis": (),
+    "s3fifo, Redis": ("--policy", "s3fifo"),
+    "pooled-query, Redis": ("--policy", "pooled-query", "--predictor", "learned"),
+}
+CYCLE = """
+local requests, place = {}, 0
+init = function()
+  for line in io.lines("%s") do requests[#requests + 1] = wrk.format(nil, line) end
+end
+request = function() place = place %% #requests + 1; return requests[place] end
+"""
+ALWAYS_NEW = """
+local number = 0
+init = function(arguments) number = arguments[1] * 1e8 end
+request = function() number = number + 1; return wrk.format(nil, "/4/" .. number) end
+"""
+REPORT = """
+done = function(summary, latency)
+  local e = summary.errors
+  io.write(string.format("result %d %d %d %d %d\\n", summary.requests, summary.duration,
+    latency:percentile(50), latency:percentile(99),
+    e.connect + e.read + e.write + e.status + e.timeout))
+end
+"""
+
+
+@dataclass
+class Workload:
+    name: str
+    targets: list | None
+    """Under /N/ the origin serves N KiB. None is a new target every time."""
+    mebibytes: int = 256
+    connections: int = 64
+
+
+def workloads(trace):
+    small = [f"/1/{number}" for number in range(200)]
+    return [
+        Workload("hits-1k", small),
+        Workload("hits-100k", [f"/100/{number}" for number in range(200)]),
+        Workload("misses", None, 8),
+        Workload("trace", [f"/4/{code}" for code in load_trace(trace).codes.tolist()], 8),
+        Workload("hits-1k-1000-connections", small, connections=1000),
+    ]
+
+
+def start_origin(processes):
+    locations = ""
+    for size in (1, 4, 100):
+        (processes.directory / f"{size}.bin").write_bytes(b"x" * 1024 * size)
+        locations += f"location /{size}/ {{ try_files /{size}.bin =404; }}"
+    settings = f"root {processes.directory}; expires 1d; open_file_cache max=9;"
+    return start_nginx(
+        processes,
+        settings
+        + locations
+        + "location /healthz { return 200 ok; } location /status { stub_status; }",
+    )
+
+
+def start_cache(processes, name, origin, size):
+    """The cache, and the ids of its processes."""
+    if name == "nginx":
+        cache = start_nginx_cache(processes, origin.port, size=f"{size}m")
+    elif name == "varnish":
+        cache = start_varnish(processes, origin.port, size=f"{size}m")
+    else:
+        redis = RedisServer(processes).start() if "Redis" in name else None
+        store = ("--store", redis.url) if redis else ()
+        cache = processes.proxy(origin.url, "--capacity", f"{size}MiB", *OURS[name], *store)
+        return cache, [cache.process.pid, *([redis.service.process.pid] if redis else [])]
+    return cache, [cache.process.pid]
+
+
+def measure(name, workload, seconds):
+    """Requests a second, p50 and p99 in ms, MiB, the share fetched from the origin, and errors."""
+    # In memory, so that nginx's cache files do not wait for a disk.
+    with (
+        tempfile.TemporaryDirectory(dir="/dev/shm") as directory,
+        Processes(directory) as processes,
+    ):
+        os.sched_setaffinity(0, {LOAD_CORE})
+        origin = start_origin(processes)
+        os.sched_setaffinity(0, {CACHE_CORE})
+        cache, pids = start_cache(processes, name, origin, workload.mebibytes)
+        os.sched_setaffinity(0, {LOAD_CORE})
+        (listing := Path(directory) / "targets").write_text("\n".join(workload.targets or ()))
+        script = Path(directory) / "load.lua"
+        script.write_text((CYCLE % listing if workload.targets else ALWAYS_NEW) + REPORT)
+        for run, duration in enumerate((1, seconds)):  # The first warms the cache.
+            before = fetches(origin)
+            command = [
+                program("wrk"),
+                "-t1",
+                f"-c{workload.connections}",
+                f"-d{duration}s",
+                "-s",
+                script,
+            ]
+            printed = subprocess.check_output([*command, cache.url, "--", str(run)], text=True)
+        count, micros, p50, p99, errors = map(int, re.search("result (.*)", printed)[1].split())
+        missed = (fetches(origin) - before) / count
+        return count / micros * 1e6, p50 / 1000, p99 / 1000, sum(map(memory, pids)), missed, errors
+
+
+def fetches(origin):
+    return int(fetch(f"{origin.url}/status").splitlines()[2].split()[2])
+
+
+def compare(workload, names, rounds, seconds):
+    runs = {name: [] for name in names}
+    for _ in range(rounds):
+        for name in names:
+            runs[name].append(measure(name, workload, seconds))
+    rows = []
+    for name, own in runs.items():
+        rate, p50, p99, mebibytes, missed, _ = map(median, zip(*own, strict=True))
+        ratios = [[a[0] / b[0] for a, b in zip(own, runs[peer], strict=True)] for peer in PEERS]
+        rows.append(
+            [
+                name,
+                f"{rate:,.0f}",
+                *(f"{median(r):.2f} ({min(r):.2f}-{max(r):.2f})" for r in ratios),
+                *(f"{figure:.1f}" for figure in (p50, p99)),
+                f"{mebibytes:.0f}",
+                f"{min(missed, 1):.0%}",
+                str(sum(run[5] for run in own)),
+            ]
+        )
+    header = [
+        "cache",
+        "a second",
+        "× nginx",
+        "× Varnish",
+        "p50 ms",
+        "p99 ms",
+        "MiB",
+        "missed",
+        "errors",
+    ]
+    return Table(workload.name, header, rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trace", default="synthetic:stations=20000,requests=100000")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=2)
+    parser.add_argument("--workloads", nargs="+")
+    parser.add_argument("--ours", nargs="+", default=list(OURS), choices=OURS)
+    chosen = parser.parse_args()
+    for each in workloads(chosen.trace):
+        if each.name in (chosen.workloads or [each.name]):
+            print(
+                compare(each, [*PEERS, *chosen.ours], chosen.rounds, chosen.seconds).as_text(),
+                end="\n\n",
+            )
+            sys.stdout.flush()

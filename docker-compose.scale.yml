@@ -1,0 +1,85 @@
+# Two proxies behind HAProxy, on a Redis Cluster of three nodes. See docs/scaling.md.
+#   docker compose -f docker-compose.yml -f docker-compose.scale.yml up
+
+x-often: &often
+  interval: 5s
+  timeout: 3s
+  retries: 12
+  start_period: 10s
+
+x-node: &node
+  image: redis:8.10.3-alpine
+  restart: unless-stopped
+  command: [redis-server, --save, "", --cluster-enabled, "yes", --cluster-node-timeout, "2000"]
+  healthcheck:
+    <<: *often
+    test: [CMD, redis-cli, ping]
+
+x-cluster: &cluster redis+cluster://redis:6379,redis-2:6379,redis-3:6379
+
+services:
+  redis: *node
+  redis-2: *node
+  redis-3: *node
+
+  # Joins the nodes, unless they are joined already. The proxies do not wait for it.
+  cluster:
+    image: redis:8.10.3-alpine
+    command:
+      - sh
+      - -c
+      - >-
+        redis-cli -u redis://redis:6379 cluster info | grep -q cluster_known_nodes:3 ||
+        redis-cli --cluster create redis:6379 redis-2:6379 redis-3:6379 --cluster-yes
+    depends_on:
+      redis: {condition: service_healthy}
+      redis-2: {condition: service_healthy}
+      redis-3: {condition: service_healthy}
+
+  proxy:
+    environment:
+      PARSICACHE_STORE: *cluster
+
+  proxy-2:
+    build: .
+    init: true
+    restart: unless-stopped
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    command: [parsicache, proxy, --listen, "0.0.0.0:8080", --admin, "0.0.0.0:8081"]
+    environment:
+      PARSICACHE_NAME: proxy-2
+      PARSICACHE_ORIGIN: ${PARSICACHE_ORIGIN:-http://origin:8083}
+      PARSICACHE_ORACLE: http://oracle:8082
+      PARSICACHE_STORE: *cluster
+      PARSICACHE_POLICY: ${PARSICACHE_POLICY:-adaptive-query}
+      PARSICACHE_BUDGET: ${PARSICACHE_BUDGET:-8}
+      PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-500}
+    ports: ["127.0.0.1:8091:8081"]
+    stop_grace_period: 30s
+    depends_on:
+      origin: {condition: service_healthy}
+      oracle: {condition: service_healthy}
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8081/healthz')"]
+
+  balancer:
+    image: haproxy:3.0.5-alpine
+    restart: unless-stopped
+    volumes: ["./deploy/haproxy:/usr/local/etc/haproxy:ro"]
+    ports: ["127.0.0.1:8088:8088"]
+    depends_on:
+      proxy: {condition: service_healthy}
+      proxy-2: {condition: service_healthy}
+    healthcheck:
+      <<: *often
+      test: [CMD, wget, -q, --spider, "http://127.0.0.1:8088/balancer-healthz"]
+
+  loadgen:
+    command: [parsicache, replay, "${PARSICACHE_TRACE:-synthetic}", --target, "http://balancer:8088"]
+    depends_on:
+      balancer: {condition: service_healthy}
+
+  prometheus:
+    command: [--config.file=/etc/prometheus/prometheus-scale.yml, --storage.tsdb.path=/prometheus]

@@ -1,0 +1,125 @@
+"""Writing a connection's responses, in the order of its requests."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from proxy.access_log import AccessLog
+from proxy.http.parsing import Refusal
+from proxy.http.peer import Peer
+from proxy.http.pipe import Pipe
+from proxy.message import BrokenBody, Request, Response, own_response
+
+log = logging.getLogger(__name__)
+
+
+class Handler(Protocol):
+    draining: bool
+    respond: Callable[[Request], Awaitable[Response]]
+    access_log: AccessLog | None
+
+    def refused(self, status: int) -> None: ...
+
+
+@dataclass(slots=True)
+class Turn:
+    request: Request
+    version: str
+    keep_alive: bool
+    body: Pipe | None
+
+
+class Responder(Peer):
+    """A task runs while there are turns to take. A subclass reads the requests."""
+
+    def __init__(self, handler: Handler) -> None:
+        super().__init__()
+        self.handler = handler
+        self.turns: deque[Turn | Refusal] = deque()
+        self.task: asyncio.Task[None] | None = None
+        self.half_closed = False
+
+    def adjust_reading(self) -> None:
+        raise NotImplementedError
+
+    def hang_up(self) -> None:
+        """The last response has been written."""
+        raise NotImplementedError
+
+    def send_interim(self, head: bytes) -> None:
+        if not (self.blocked or self.transport.is_closing()):
+            self.transport.write(head)
+
+    async def take_turns(self) -> None:
+        try:
+            while self.turns:
+                turn = self.turns.popleft()
+                self.adjust_reading()
+                if isinstance(turn, Refusal):
+                    await self._send_refusal(turn)
+                elif await self._take_turn(turn):
+                    continue
+                self.hang_up()
+            if self.half_closed:
+                self.transport.close()
+        except (BrokenBody, ConnectionError):
+            self.transport.close()
+        except Exception:
+            log.exception("a request failed")
+            self.transport.close()
+        finally:
+            self.task = None
+
+    async def _send_refusal(self, refusal: Refusal) -> None:
+        self.handler.refused(refusal.status)
+        response = own_response(refusal.status, str(refusal), b"detail=refused")
+        assert isinstance(response.body, bytes)
+        await self.send(response.head, b"Connection: close\r\n\r\n", response.body)
+
+    async def _take_turn(self, turn: Turn) -> bool:
+        """Answer one request. Returns whether the connection stays open."""
+        request = turn.request
+        expects = turn.body and request.fields.values.get(b"expect", b"").lower() == b"100-continue"
+        if expects and request.interim is not None:
+            request.interim(b"HTTP/1.1 100 Continue\r\n\r\n")
+        response = await self.handler.respond(request)
+        body, sent = response.body, 0
+        bodiless = request.method == b"HEAD" or response.status in (204, 304)
+        chunked = not (
+            response.sized or bodiless or response.status == 101 or turn.version == "1.0"
+        )
+        keep_alive = turn.keep_alive and (response.sized or bodiless or chunked)
+        keep_alive &= not self.handler.draining and (turn.body is None or turn.body.ended)
+        ending = _ending(response.status, turn.version, keep_alive, chunked)
+        try:
+            if bodiless:
+                await self.send(response.head, ending)
+            elif isinstance(body, bytes | memoryview):
+                await self.send(response.head, ending, body)
+                sent = len(body)
+            else:
+                await self.send(response.head, ending)
+                sent = await self.send_stream(body, chunked)
+        except BrokenBody:
+            if not (response.sized or chunked):  # An orderly close would pass for the body's end.
+                self.reset()
+            raise
+        finally:
+            if not isinstance(body, bytes | memoryview):
+                body.close()
+            if self.handler.access_log is not None:
+                self.handler.access_log.record(request, turn.version, response.status, sent)
+        return keep_alive
+
+
+def _ending(status: int, version: str, keep_alive: bool, chunked: bool) -> bytes:
+    """The hop-by-hop fields, and the empty line."""
+    if status == 101:
+        return b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
+    framing = b"Transfer-Encoding: chunked\r\n" if chunked else b""
+    if not keep_alive:
+        return framing + b"Connection: close\r\n\r\n"
+    return framing + (b"Connection: keep-alive\r\n\r\n" if version == "1.0" else b"\r\n")
