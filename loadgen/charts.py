@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Literal
 
 from loadgen.tables import printable
@@ -39,12 +40,17 @@ class Chart:
             figure = Figure(figsize=(7.5, 4.6), layout="constrained")
             axes = figure.add_subplot()
             dashes = iter(("--", ":", "-.") * len(self.series))
-            for place, series in enumerate(self.series):
+            places = accumulate((not series.reference for series in self.series), initial=0)
+            for place, series in zip(places, self.series, strict=False):
                 axes.plot(
                     *zip(*series.points, strict=True),
                     label=printable(series.name),
                     color="#666666" if series.reference else _COLOURS[place % len(_COLOURS)],
-                    linestyle=next(dashes) if series.reference else "-",
+                    linestyle=next(dashes)
+                    if series.reference
+                    else "-"
+                    if place < len(_COLOURS)
+                    else "-.",
                     marker=_MARKERS[place % len(_MARKERS)] if self._marked(series) else "",
                     markersize=5,
                 )

@@ -41,6 +41,9 @@ ROWS: dict[str, tuple[str, int, tuple[float, ...]]] = {
     "AdaptiveQuery-8": ("adaptive-query", 8, (2.59, 1.86, 1.86, 2.07, 2.54)),
 }
 
+EXAMPLES = {("lru", 0), ("random-marker", 0), ("blind-oracle", 0), ("lv-marker", 0)}
+EXAMPLES |= {("adaptive-query", 2), ("adaptive-query", 8)}
+
 Experiment = tuple[str, int, str]
 """A policy, a budget and a predictor."""
 
@@ -52,6 +55,8 @@ class Reproduction:
     k: int
     runs: int
     results: dict[Experiment, list[Result]]
+    examples: tuple[list[Run], list[Result]]
+    """A few of the runs on the first trace, for a report's charts."""
 
     def mean(self, experiment: Experiment, figure: str = "competitive_ratio") -> float:
         return fmean(getattr(result, figure) for result in self.results[experiment])
@@ -164,7 +169,16 @@ def reproduce(
         )
         for (policy, b, predictor), trace, size, seed in cases
     ]
-    results = defaultdict(list)
-    for (experiment, *_), result in zip(cases, sweep(runs, jobs, progress), strict=True):
+    results, examples = defaultdict(list), {}
+    for (experiment, *_), run, result in zip(cases, runs, sweep(runs, jobs, progress), strict=True):
         results[experiment].append(result)
-    return Reproduction([trace.name for trace in usable], trivial, k, len(seeds), results)
+        if (
+            experiment[:2] in EXAMPLES
+            and experiment[2] == SIGMAS["σ = 2"]
+            and run.trace is usable[0]
+        ):
+            examples[run] = result
+    names = [trace.name for trace in usable]
+    return Reproduction(
+        names, trivial, k, len(seeds), results, (list(examples), list(examples.values()))
+    )

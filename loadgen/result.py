@@ -1,6 +1,6 @@
 """The figures of one run, as `simulate` and `demo` report them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from loadgen.analysis import Analysis
@@ -42,10 +42,12 @@ class Result:
     """Evictions over Belady's evictions; None if it has none."""
     analysis: Analysis | None = None
     """Only if it was asked for."""
+    timeline: tuple[tuple[int, int], ...] = field(default=(), repr=False, compare=False)
 
     def as_dict(self) -> dict[str, Any]:
         """Flat, with the figures of the analysis beside the others."""
         record = asdict(self)
+        del record["timeline"]
         analysis: dict[str, Any] = record.pop("analysis") or {}
         return record | analysis
 
@@ -75,6 +77,7 @@ def result_of(trace: Trace, setup: Setup, tally: Tally, optimal: Tally) -> Resul
         keys_asked=tally.keys_asked,
         oracle_calls=tally.oracle_calls,
         analysis=tally.analysis,
+        timeline=tuple(tally.timeline),
         optimal_misses=optimal.misses,
         optimal_exact=bool(equal_sizes or not setup.capacity.in_bytes),
         competitive_ratio=tally.evictions / optimal.evictions if optimal.evictions else None,

@@ -1,7 +1,7 @@
 """A trace through the capacity loop, with the predictor a function call away."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from loadgen.analysis import Analysis
 from loadgen.traces.trace import Trace
@@ -15,6 +15,8 @@ from policies.registry import PolicySpec, build_policy
 
 DEFAULT_SIZE = 1024
 """The bytes of an object whose trace gives none, here and at the demo origin."""
+
+CHECKPOINTS = 100
 
 OnQuery = Callable[[int, Sequence[Key], Sequence[float]], None]
 
@@ -59,6 +61,8 @@ class Tally:
     keys_asked: int = 0
     oracle_calls: int = 0
     analysis: Analysis | None = None
+    timeline: list[tuple[int, int]] = field(default_factory=list, compare=False)
+    """Misses so far, at about `CHECKPOINTS` times."""
 
 
 class Simulation:
@@ -71,12 +75,15 @@ class Simulation:
 
     def run(self, until: int | None = None) -> Tally:
         """Serve the requests up to time `until`, or to the end."""
-        keys = self._trace.keys[self._now : until]
-        if self.predictor is None:
-            self._run_unaided(keys)
-        else:
-            self._run_asking(keys, self.predictor)
-        self._now += len(keys)
+        length = len(self._trace)
+        until, step = length if until is None else min(until, length), -(-length // CHECKPOINTS)
+        while keys := self._trace.keys[self._now : min(until, self._now + step)]:
+            if self.predictor is None:
+                self._run_unaided(keys)
+            else:
+                self._run_asking(keys, self.predictor)
+            self._now += len(keys)
+            self.tally.timeline.append((self._now, self.tally.misses))
         self.tally.evictions = self.cache.evictions
         return self.tally
 

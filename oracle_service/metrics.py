@@ -24,6 +24,13 @@ ORACLE_METRICS: list[Metric[Session]] = [
         "policy",
     ),
     Metric(
+        "parsicache_resized_misses_total",
+        "counter",
+        "Misses that LRU would have had at a multiple of the capacity.",
+        lambda s: s.scoreboard.resized_misses,
+        "factor",
+    ),
+    Metric(
         "parsicache_shadow_sample_ratio",
         "gauge",
         "The share of keys that the optimum and the shadows follow.",

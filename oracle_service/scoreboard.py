@@ -8,19 +8,24 @@ using Miniature Simulations", 2017). The counts are estimates from then on.
 from collections.abc import Sequence
 
 from oracle_service.optimum import LiveOptimum
+from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.capacity import Capacity
 from policies.keys import Key
 from policies.registry import build_policy, parse_policy
 
+OPTIMUM = "belady"
 SHADOWS = ("lru", "sieve", "s3fifo", "random-marker")
+FACTORS = {"0.5": 0.5, "2": 2.0}
+"""LRU also runs at these multiples of the capacity."""
 MAX_SHADOW_KEYS = 65_536
 
 
 class Scoreboard:
     def __init__(self, capacity: Capacity, seed: int, max_keys: int = MAX_SHADOW_KEYS) -> None:
-        self.optimal_misses = 0
-        self.shadow_misses = dict.fromkeys(SHADOWS, 0)
+        self._misses = dict.fromkeys((OPTIMUM, *SHADOWS, *FACTORS), 0)
+        self._curves = {name: Curve() for name in (OPTIMUM, *SHADOWS)}
+        self._accesses = 0
         self.sampling = 1
         """One key in this many is followed."""
         self._capacity = capacity
@@ -33,26 +38,48 @@ class Scoreboard:
     def exact(self) -> bool:
         return self._complete and self.sampling == 1 and self._optimum.exact
 
-    def note_gap(self) -> None:
-        """Some accesses never arrived."""
+    @property
+    def optimal_misses(self) -> int:
+        return self._misses[OPTIMUM]
+
+    @property
+    def shadow_misses(self) -> dict[str, int]:
+        return {name: self._misses[name] for name in SHADOWS}
+
+    @property
+    def resized_misses(self) -> dict[str, int]:
+        return {"1": self._misses["lru"]} | {name: self._misses[name] for name in FACTORS}
+
+    @property
+    def curves(self) -> dict[str, list[tuple[int, int]]]:
+        return {
+            name: c.up_to(self._accesses, self._misses[name]) for name, c in self._curves.items()
+        }
+
+    def note_gap(self, accesses: int) -> None:
+        """These never arrived."""
+        self._accesses += accesses
         self._complete = False
 
     def record(self, keys: Sequence[Key], sizes: Sequence[int]) -> None:
         sampling = self.sampling
         accesses = [pair for pair in zip(keys, sizes, strict=True) if not pair[0] % sampling]
-        optimal, shadows = self._play(accesses)
-        self.optimal_misses += optimal * sampling
-        for name, misses in shadows.items():
-            self.shadow_misses[name] += misses * sampling
+        for name, misses in self._play(accesses).items():
+            self._misses[name] += misses * sampling
+        self._accesses += len(keys)
+        for name, curve in self._curves.items():
+            curve.add(self._accesses, self._misses[name])
         if len(self._shadows["lru"].weights) > self._max_keys:
             self._halve_sample()
 
     def _build(self) -> None:
         capacity = self._capacity.scaled(1 / self.sampling)
         self._optimum = LiveOptimum(capacity.amount)
+        setups = {name: (name, capacity) for name in SHADOWS}
+        setups |= {name: ("lru", capacity.scaled(factor)) for name, factor in FACTORS.items()}
         self._shadows = {
-            name: Cache(build_policy(parse_policy(name), capacity, seed=self._seed))
-            for name in SHADOWS
+            name: Cache(build_policy(parse_policy(policy), size, seed=self._seed))
+            for name, (policy, size) in setups.items()
         }
 
     def _halve_sample(self) -> None:
@@ -62,10 +89,12 @@ class Scoreboard:
         # Warm the new caches, uncounted, so that they do not pay for cold misses again.
         self._play([pair for pair in residents.items() if not pair[0] % self.sampling])
 
-    def _play(self, accesses: Sequence[tuple[Key, int]]) -> tuple[int, dict[str, int]]:
+    def _play(self, accesses: Sequence[tuple[Key, int]]) -> dict[str, int]:
         access, weight = self._optimum.access, self._capacity.weight
         optimal = sum(not access(key, weight(size)) for key, size in accesses)
-        return optimal, {name: _misses(cache, accesses) for name, cache in self._shadows.items()}
+        return {OPTIMUM: optimal} | {
+            name: _misses(cache, accesses) for name, cache in self._shadows.items()
+        }
 
 
 def _misses(cache: Cache, accesses: Sequence[tuple[Key, int]]) -> int:

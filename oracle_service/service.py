@@ -62,6 +62,7 @@ class Oracle:
         await self._score()
         proxies = {
             name: {metric.short_name: metric.as_json(session) for metric in ORACLE_METRICS}
+            | {"curves": session.scoreboard.curves, "joined_at": session.joined_at}
             for name, session in self.sessions.items()
         }
         predictor = self._config.predictor

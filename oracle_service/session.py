@@ -28,6 +28,8 @@ class Session:
         self.predictions = 0
         self.departures = 0
         """Requests that differ from a clairvoyant predictor's trace."""
+        self.joined_at: int | None = None
+        """The proxy's accesses before this oracle knew of it."""
         self._now = 0
         self._unscored_keys: deque[Key] = deque()
         self._unscored_sizes: deque[int] = deque()
@@ -39,8 +41,10 @@ class Session:
             raise ValueError("a batch needs one size for each key, and must keep to the limits")
         if batch.elapsed < self._now:
             raise ValueError("time went backwards")
+        if self.joined_at is None:
+            self.joined_at = batch.elapsed
         if batch.elapsed > self._now:
-            self.scoreboard.note_gap()
+            self.scoreboard.note_gap(batch.elapsed - self._now)
         self._check_against_trace(keys, batch.elapsed)
         self._now = batch.elapsed + len(keys)
         self.accesses += len(keys)
@@ -49,7 +53,7 @@ class Session:
             self._unscored_keys.extend(keys)
             self._unscored_sizes.extend(sizes)
         else:
-            self.scoreboard.note_gap()
+            self.scoreboard.note_gap(len(keys))
         self.quality.requested(keys)
         waits = self._consult(keys, sizes, query)
         self.quality.answered(query, waits)

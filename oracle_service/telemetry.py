@@ -36,6 +36,7 @@ BUCKETS = (
     2.5,
     10,
 )
+MAX_POINTS = 200
 
 
 class Histogram:
@@ -50,6 +51,28 @@ class Histogram:
     def observe(self, seconds: float, times: int = 1) -> None:
         self.counts[bisect_left(BUCKETS, seconds)] += times
         self.total += seconds * times
+
+
+class Curve:
+    """A growing count, kept as a bounded number of points."""
+
+    __slots__ = ("_due", "_points", "_step")
+
+    def __init__(self) -> None:
+        self._points = [(0, 0)]
+        self._step = self._due = 1
+
+    def add(self, time: int, count: int) -> None:
+        if time < self._due:
+            return
+        self._points.append((time, count))
+        if len(self._points) > MAX_POINTS:
+            self._points = self._points[::2]
+            self._step = max(self._step, 2 * time // MAX_POINTS)
+        self._due = time + self._step
+
+    def up_to(self, time: int, count: int) -> list[tuple[int, int]]:
+        return [*self._points, (time, count)]
 
 
 Reading = float | Histogram

@@ -1,6 +1,7 @@
-"""The admin port: metrics, health, statistics and purging."""
+"""The admin port: the live page, metrics, health, statistics and purging."""
 
 import re
+from importlib.resources import files
 from typing import Any
 from urllib.parse import quote, unquote_to_bytes
 
@@ -10,10 +11,21 @@ from oracle_service.telemetry import guard, healthz, metrics_route
 from proxy.app import Proxy
 from proxy.metrics import PROXY_METRICS
 
+_PAGE_POLICY = (
+    "default-src 'none'; connect-src 'self'; img-src data:; "
+    "script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+)
 _ALREADY_A_TARGET = "".join(map(chr, range(0x21, 0x7F)))
 
 
 def admin_app(proxy: Proxy) -> web.Application:
+    html = files("proxy").joinpath("live.html").read_text("utf-8")
+
+    async def page(request: web.Request) -> web.Response:
+        return web.Response(
+            text=html, content_type="text/html", headers={"Content-Security-Policy": _PAGE_POLICY}
+        )
+
     async def stats(request: web.Request) -> web.Response:
         return web.json_response(await collect_stats(proxy))
 
@@ -24,6 +36,7 @@ def admin_app(proxy: Proxy) -> web.Application:
         return web.json_response({"purged": purged, "confirmed": await proxy.store.settle()})
 
     app = web.Application(middlewares=[guard(proxy.config.admin_token)])
+    app.router.add_get("/", page)
     app.router.add_get("/healthz", healthz)
     app.router.add_get("/stats", stats)
     app.router.add_post("/purge", purge)
@@ -37,7 +50,12 @@ async def collect_stats(proxy: Proxy) -> dict[str, Any]:
     """Every metric under its short name, and under `oracle` the oracle's for this proxy."""
     await proxy.oracle.flush()
     own = {metric.short_name: metric.as_json(proxy) for metric in PROXY_METRICS}
-    about = {"name": proxy.config.name, "policy": proxy.config.policy.text}
+    about = {
+        "name": proxy.config.name,
+        "policy": proxy.config.policy.text,
+        "budgeted": proxy.cache.policy.budgeted,
+        "curve": proxy.index.curve.up_to(proxy.oracle.accesses, proxy.index.misses),
+    }
     return about | own | {"oracle": await proxy.oracle.stats()}
 
 

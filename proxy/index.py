@@ -7,6 +7,7 @@ import asyncio
 from collections.abc import Callable, Sequence
 
 from oracle_service.client import OracleClient
+from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.keys import Key
 from proxy.entry import Entry
@@ -27,6 +28,8 @@ class Index:
         self.unvaried: dict[bytes, Entry] = {}
         self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
         self.misses = 0
+        self.curve = Curve()
+        self._oracle = oracle
         self.body_bytes = 0
         self._varied: dict[bytes, list[Entry]] = {}  # Oldest first. A URL is in one of the two.
         self._policy_hit = cache.hit
@@ -60,7 +63,7 @@ class Index:
     def pass_over(self, entry: Entry) -> None:
         """A miss that could have been stored, were it not larger than the whole cache."""
         self.cache.admit(entry.key, entry.charge)
-        self.misses += 1
+        self._count_miss()
         self._feed(entry)
 
     def admit(
@@ -73,7 +76,7 @@ class Index:
             self._drop_superseded(entry)
             self.cache.hit(entry.key)  # To the policy, a refreshed object is the same object.
         else:
-            self.misses += 1
+            self._count_miss()
             self._make_room(entry, asked, waits)
         self._link(entry)
         self.store.put(entry, body)
@@ -116,6 +119,10 @@ class Index:
             removed += sum(self.remove(entry, "purged") for entry in current if entry)
             await asyncio.sleep(0)
         return removed
+
+    def _count_miss(self) -> None:
+        self.misses += 1
+        self.curve.add(self._oracle.accesses + 1, self.misses)
 
     def _feed(self, entry: Entry) -> None:
         self._feed_key(entry.key)

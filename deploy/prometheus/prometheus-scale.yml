@@ -2,6 +2,8 @@ global:
   scrape_interval: 2s
   evaluation_interval: 2s
 
+rule_files: [alerts.yml]
+
 scrape_configs:
   - job_name: proxy
     static_configs:

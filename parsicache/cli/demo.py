@@ -1,4 +1,5 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -8,10 +9,9 @@ from loadgen.replay import ReplayOptions, Report
 from loadgen.result import Result, optimum, result_of
 from loadgen.simulator import Setup
 from loadgen.sweep import Run, sweep
-from loadgen.tables import result_tables
-from loadgen.traces.trace import Trace
+from loadgen.tables import Table, result_tables
 from oracle_service.predictors.registry import PredictorSpec, parse_predictor
-from parsicache.cli import console, options
+from parsicache.cli import console, options, report
 from parsicache.cli.options import option
 from parsicache.cli.replay import exit_status, summary, watch
 from parsicache.cli.traces import Reader, reading
@@ -41,6 +41,7 @@ BESIDE = (
 @option("--store", default="memory", help="memory, or a Redis URL.")
 @option("--stay", is_flag=True, help="Keep the stack up afterwards, until Ctrl-C.")
 @options.as_json
+@report.html
 @reading
 def command(
     reader: Reader,
@@ -54,6 +55,7 @@ def command(
     store: str,
     stay: bool,
     as_json: bool,
+    html: Path | None,
 ) -> int:
     """Replay a trace through the live stack, and compare it with Belady."""
     trace = reader.one(source, limit)
@@ -76,44 +78,61 @@ def command(
     async def run() -> int:
         lifetime = Lifetime()
         async with running_stack(trace, setup, predictor, store) as stack:
-            console.remark(f"proxy {stack.proxy}, oracle {stack.oracle}, origin {stack.origin}")
-            report = await watch(trace, stack.proxy, ReplayOptions(), lifetime)
-            if report.interrupted:
-                console.remark(f"interrupted after {report.requests:,} requests")
-                return exit_status(report)
-            _show(trace, setup, report, await stack.stats(), simulated, as_json)
+            console.remark(f"proxy {stack.proxy}, live page {stack.admin}/")
+            replayed = await watch(trace, stack.proxy, ReplayOptions(), lifetime)
+            if replayed.interrupted:
+                console.remark(f"interrupted after {replayed.requests:,} requests")
+                return exit_status(replayed)
+            outcome = _Outcome.of(runs[0], replayed, await stack.stats(), simulated)
+            if as_json:
+                console.print_json(outcome.as_dict())
+            else:
+                click.echo(f"{summary(replayed)}\n\n{outcome.table().as_text()}")
+            if html is not None:
+                # One process: a fork would take the children's pipes with it.
+                report.write_report(html, [outcome.table()], runs, simulated, jobs=1)
             if stay:
-                console.remark(f"staying up until Ctrl-C: {stack.admin}/ and {stack.admin}/metrics")
+                console.remark(f"staying up until Ctrl-C; the live page is {stack.admin}/")
                 await lifetime.over.wait()
-            return exit_status(report)
+            return exit_status(replayed)
 
     return uvloop.run(run())
 
 
-def _show(
-    trace: Trace,
-    setup: Setup,
-    report: Report,
-    stats: dict[str, Any],
-    simulated: list[Result],
-    as_json: bool,
-) -> None:
-    tally = tally_of(stats, report.misses, report.missed_bytes)
-    live = result_of(trace, setup, tally, optimum(trace, setup.capacity))
-    live_optimum = (stats["oracle"] or {}).get("optimal_misses")
-    agrees = live == simulated[0]
-    if as_json:
-        extra = {
-            "live_optimal_misses": live_optimum,
-            "equals_simulator": agrees,
-            "simulated": [result.as_dict() for result in simulated],
-        }
-        console.print_json(report.as_dict() | live.as_dict() | extra)
-        return
-    (table,) = result_tables([replace(live, policy=f"{live.policy} (live)"), *simulated[1:]])
-    verdict = "the same figures" if agrees else f"other figures ({simulated[0].misses:,} misses)"
-    table.notes.append(f"the simulator gives {verdict} for the live row, and made the other rows")
-    if live_optimum is not None:
-        table.notes.append(f"the oracle's live optimum reads {live_optimum:,}")
-    click.echo(summary(report) + "\n")
-    console.print_tables([table])
+@dataclass(frozen=True)
+class _Outcome:
+    replayed: Report
+    live: Result
+    live_optimum: int | None
+    simulated: list[Result]
+    """The first is of the live run's setup."""
+
+    @classmethod
+    def of(
+        cls, run: Run, replayed: Report, stats: dict[str, Any], simulated: list[Result]
+    ) -> "_Outcome":
+        tally = tally_of(stats, replayed.misses, replayed.missed_bytes)
+        live = result_of(run.trace, run.setup, tally, optimum(run.trace, run.setup.capacity))
+        return cls(replayed, live, (stats["oracle"] or {}).get("optimal_misses"), simulated)
+
+    def as_dict(self) -> dict[str, Any]:
+        return (
+            self.replayed.as_dict()
+            | self.live.as_dict()
+            | {
+                "live_optimal_misses": self.live_optimum,
+                "equals_simulator": self.live == self.simulated[0],
+                "simulated": [result.as_dict() for result in self.simulated],
+            }
+        )
+
+    def table(self) -> Table:
+        live, (twin, *others) = self.live, self.simulated
+        (table,) = result_tables([replace(live, policy=f"{live.policy} (live)"), *others])
+        verdict = "the same figures" if live == twin else f"other figures ({twin.misses:,} misses)"
+        table.notes.append(
+            f"the simulator gives {verdict} for the live row, and made the other rows"
+        )
+        if self.live_optimum is not None:
+            table.notes.append(f"the oracle's live optimum reads {self.live_optimum:,}")
+        return table

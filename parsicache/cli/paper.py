@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from loadgen import paper
-from parsicache.cli import console, options
+from parsicache.cli import console, options, report
 from parsicache.cli.options import option
 from parsicache.cli.traces import Reader, reading
 
@@ -22,9 +22,10 @@ DEFAULT_FIGURES = Path("figures")
 @option(
     "--figures",
     type=click.Path(file_okay=False, path_type=Path),
-    help=f"Where to draw the figures. Without this or --json, in ./{DEFAULT_FIGURES}.",
+    help=f"Where to draw the figures. Without this, --json or --html, in ./{DEFAULT_FIGURES}.",
 )
 @options.as_json
+@report.html
 @reading
 def command(
     reader: Reader,
@@ -36,6 +37,7 @@ def command(
     jobs: int | None,
     figures: Path | None,
     as_json: bool,
+    html: Path | None,
 ) -> None:
     """Reproduce the paper's Table 1 and Figure 1, averaged over the traces (default: synthetic)."""
     traces = reader.each(sources or ["synthetic"], limit, split_archives=True)
@@ -45,6 +47,11 @@ def command(
         console.print_json(found.as_dict())
     else:
         console.print_tables([found.table()])
+    if html is not None:
+        report.write_report(
+            html, [found.table(), found.figure(), found.bounds()], *found.examples, jobs
+        )
+    elif not as_json:
         figures = figures or DEFAULT_FIGURES
     if figures is not None:
         for name, chart in (("figure-1.png", found.figure()), ("lower-bound.png", found.bounds())):

@@ -1,4 +1,5 @@
 from itertools import product
+from pathlib import Path
 
 import click
 
@@ -6,7 +7,7 @@ from loadgen.simulator import Setup
 from loadgen.sweep import Run, sweep
 from loadgen.tables import analysis_tables, as_csv, result_tables
 from oracle_service.predictors.registry import DEFAULT_PREDICTOR, PredictorSpec
-from parsicache.cli import console, options
+from parsicache.cli import console, options, report
 from parsicache.cli.options import Parsed, option
 from parsicache.cli.traces import Reader, reading
 from policies.errors import InputError
@@ -55,6 +56,7 @@ from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, PolicySpec
 @option("--analyze", is_flag=True, help="Also measure η, inversions, phases and chain lengths.")
 @options.as_json
 @option("--csv", "to_csv", is_flag=True, help="Print CSV, one row a run.")
+@report.html
 @reading
 def command(
     reader: Reader,
@@ -70,6 +72,7 @@ def command(
     analyze: bool,
     as_json: bool,
     to_csv: bool,
+    html: Path | None,
 ) -> None:
     """Run every combination of the options on each trace, with no network."""
     if as_json and to_csv:
@@ -82,9 +85,12 @@ def command(
     )
     with console.progress() as progress:
         results = sweep(list(planned), jobs, progress)
+    tables = result_tables(results) + analysis_tables(results)
     if as_json:
         console.print_json([result.as_dict() for result in results])
     elif to_csv:
         click.echo(as_csv([result.as_dict() for result in results]), nl=False)
     else:
-        console.print_tables(result_tables(results) + analysis_tables(results))
+        console.print_tables(tables)
+    if html is not None:
+        report.write_report(html, tables, list(planned), results, jobs)

@@ -1,12 +1,16 @@
 import json
 import math
 import re
+import subprocess
+
+import yaml
 
 from deploy.grafana import generate
 from tests.support.compose import Compose, compose_config
-from tests.support.needs import ROOT
-from tests.support.processes import eventually
+from tests.support.needs import ROOT, program
+from tests.support.processes import eventually, fetch
 
+DEPLOY = ROOT / "deploy/prometheus"
 OURS = ("origin", "oracle", "proxy")
 
 
@@ -24,6 +28,25 @@ def test_every_service_is_pinned_checked_and_published_on_loopback_only():
 
 def test_the_dashboard_file_is_the_generators_output():
     assert generate.OUTPUT.read_text() == generate.render()
+
+
+def test_every_panel_has_a_unit_and_a_sentence_of_help():
+    panels = [p for p in json.loads(generate.OUTPUT.read_text())["panels"] if p["type"] != "row"]
+    assert len(panels) >= 16
+    assert all(
+        p["fieldConfig"]["defaults"]["unit"] and p["description"].endswith(".") for p in panels
+    )
+
+
+def promtool(*arguments, **options):
+    done = subprocess.run(
+        [program("promtool"), *arguments], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_alerts_pass_their_unit_tests():
+    promtool("test", "rules", DEPLOY / "alerts.test.yml")
 
 
 def dashboard_expressions():
@@ -46,6 +69,9 @@ def test_the_composed_services_fill_the_dashboard(processes):
     eventually(lambda: stack.query("sum(up)") == [2])
     loadgen = stack.up("loadgen")
     assert stack.healthy("loadgen")
+    for title, expression in dashboard_expressions():
+        eventually(lambda e=expression: any(map(math.isfinite, stack.query(e))))
+        assert not stack.query(expression, "another-proxy"), title
     assert loadgen.process.wait(120) == 0, loadgen.log.read_text()
 
     found = re.search(r"([\d,]+) hits, ([\d,]+) misses, 0 errors", loadgen.log.read_text())
@@ -56,5 +82,10 @@ def test_the_composed_services_fill_the_dashboard(processes):
     assert stack.query('parsicache_requests_total{result="miss"}') == [misses]
     assert stack.query("parsicache_budget") == [4]
     assert stack.query("parsicache_capacity") == [120]
-    for title, expression in dashboard_expressions():
-        assert any(map(math.isfinite, stack.query(expression))), f"{title}: {expression}"
+    assert stack.query("parsicache_policy_misses_total") == [misses]
+    for rule in yaml.safe_load((DEPLOY / "alerts.yml").read_text())["groups"][0]["rules"]:
+        assert stack.query(rule["expr"]) == [], rule["alert"]
+        for name in re.findall(r"parsicache_\w+", rule["expr"]):
+            assert stack.query(name), f"{rule['alert']} reads {name}"
+    for url in (f"{stack.hosts['proxy']}:8081", f"{stack.hosts['oracle']}:8082"):
+        promtool("check", "metrics", input=fetch(f"http://{url}/metrics"))

@@ -1,0 +1,83 @@
+"""Writes reference.md from the code: `python -m docs.generate`."""
+
+from pathlib import Path
+
+import click
+
+from oracle_service.metrics import ORACLE_METRICS
+from parsicache.cli.main import cli
+from proxy.metrics import PROXY_METRICS
+
+OUTPUT = Path(__file__).with_name("reference.md")
+START = """# Reference
+
+Generated from the code by `python -m docs.generate`.
+
+Every option also reads `PARSICACHE_<OPTION>` from the environment: `--oracle-timeout` is
+`PARSICACHE_ORACLE_TIMEOUT`. A duration has a unit (`20ms`, `5s`, `1h`), as has a size (`16MiB`).
+Wrong input exits 2 with one message. With `--json`, standard output holds JSON alone.
+"""
+
+
+def commands(group=cli, path="parsicache"):
+    context = click.Context(group)
+    for name in group.list_commands(context):
+        command = group.get_command(context, name)
+        if isinstance(command, click.Group):
+            yield from commands(command, f"{path} {name}")
+        else:
+            yield f"{path} {name}", command
+
+
+def option_rows(command):
+    rows = []
+    for option in command.params:
+        if isinstance(option, click.Option) and not option.hidden:
+            plain = isinstance(option.default, str | int) and not option.is_flag
+            default = "required" if option.required else f"`{option.default}`" if plain else ""
+            choices = getattr(option.type, "choices", ())
+            listed = f" One of {', '.join(f'`{c}`' for c in choices)}." if choices else ""
+            rows.append(f"| `{option.opts[0]}` | {default} | {option.help}{listed} |")
+    return rows
+
+
+def table(header, rows):
+    return [f"| {' | '.join(header)} |", "|" + " --- |" * len(header), *rows, ""]
+
+
+def render():
+    found = dict(commands())
+    header = ("option", "default", "meaning")
+    both = (set(option_rows(found[f"parsicache {name}"])) for name in ("oracle", "trace convert"))
+    shared = set.intersection(*both)
+    lines = [START]
+    for name, command in found.items():
+        usage = " ".join(
+            p.metavar or p.name.upper() for p in command.params if isinstance(p, click.Argument)
+        )
+        rows = option_rows(command)
+        reads = shared <= set(rows)
+        also = " It also takes the [trace options](#trace-options)." * reads
+        lines += [f"## {name} {usage}".strip(), "", command.help + also, ""]
+        lines += table(header, [row for row in rows if not (reads and row in shared)])
+    lines += ["## Trace options", ""]
+    lines += table(
+        header, [row for row in option_rows(found["parsicache oracle"]) if row in shared]
+    )
+    lines += [
+        "## Metrics",
+        "",
+        "Each of the oracle's has a `proxy` label: the `--name` of the proxy it is about.",
+        "",
+    ]
+    for service, metrics in (("The proxy's", PROXY_METRICS), ("The oracle's", ORACLE_METRICS)):
+        rows = [
+            f"| `{m.name}{'{' + m.label + '}' if m.label else ''}` | {m.kind} | {m.help} |"
+            for m in metrics
+        ]
+        lines += [f"### {service}", "", *table(("metric", "type", "meaning"), rows)]
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    OUTPUT.write_text(render())

@@ -1,0 +1,63 @@
+"""One self-contained HTML page. It has no script, and all text in it is escaped."""
+
+import base64
+from collections.abc import Iterable
+from html import escape
+
+from loadgen.charts import Chart
+from loadgen.tables import Table, printable
+
+Block = str | Table | Chart
+
+_START = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<link rel="icon" href="data:,">
+<style>
+  body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff;
+         max-width: 62rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere; }
+  h1 { font-size: 1.4rem; } h2 { font-size: 1rem; margin-top: 2rem; }
+  pre { white-space: pre-wrap; background: #f3f4f6; padding: .7rem; border-radius: .4rem; }
+  .said { border-left: .25rem solid #0072b2; padding: .5rem .8rem; background: #eef6fb; }
+  .wide { overflow-x: auto; }
+  table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; }
+  th, td { padding: .3rem .6rem; border-bottom: 1px solid #ddd; white-space: nowrap;
+           text-align: right; }
+  .text { text-align: left; } ul { color: #556; font-size: .85rem; padding-left: 1.2rem; }
+  img { display: block; width: 100%; max-width: 48rem; margin-top: 2rem; }
+</style>
+"""
+
+
+def render_page(title: str, command: str, blocks: Iterable[Block]) -> bytes:
+    heading = f"<title>{_text(title)}</title>\n<h1>{_text(title)}</h1>\n<pre>{_text(command)}</pre>"
+    return "\n".join([_START, heading, *map(_block, blocks), "</html>\n"]).encode()
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _block(block: Block) -> str:
+    if isinstance(block, str):
+        return f'<p class="said">{_text(block)}</p>'
+    if isinstance(block, Chart):
+        image = base64.b64encode(block.draw("svg")).decode()
+        return f'<img alt="{_text(block.title)}" src="data:image/svg+xml;base64,{image}">'
+    rows = [_row("th", block.header, block), *(_row("td", row, block) for row in block.rows)]
+    notes = "".join(f"<li>{_text(note)}</li>" for note in block.notes)
+    table = f'<div class="wide"><table>{"".join(rows)}</table></div>'
+    return f"<h2>{_text(block.title)}</h2>\n{table}\n<ul>{notes}</ul>"
+
+
+def _row(tag: str, cells: list[str], table: Table) -> str:
+    kinds = ["text" if place < table.text_columns else "number" for place in range(len(cells))]
+    pairs = zip(kinds, map(_text, cells), strict=True)
+    return (
+        "<tr>"
+        + "".join(f'<{tag} class="{kind}">{text}</{tag}>' for kind, text in pairs)
+        + "</tr>\n"
+    )

@@ -1,0 +1,74 @@
+"""The manual against the product."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from docs import generate
+from proxy.rules.reasons import Reason
+from tests.support.needs import ROOT, program
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENVIRONMENT = os.environ | {
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def test_the_reference_is_the_generators_output():
+    assert generate.OUTPUT.read_text() == generate.render()
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if "\nparsicache " in "\n".join(["", *blocks(p, "sh")])],
+    ids=lambda p: p.name,
+)
+def test_every_parsicache_command_shown_runs(page, tmp_path):
+    if modules := blocks(page, "python"):
+        (tmp_path / "mine.py").write_text(modules[0])
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if line.startswith("parsicache "):
+            done = subprocess.run(
+                line, shell=True, cwd=tmp_path, env=ENVIRONMENT, capture_output=True
+            )
+            assert done.returncode == 0, (line, done.stderr)
+
+
+def test_make_demo_prints_what_the_readme_shows():
+    venv = [f"VENV={sys.prefix}", f"--assume-old={sys.prefix}/.installed"]
+    printed = subprocess.check_output([program("make"), "-s", "demo", *venv], cwd=ROOT, text=True)
+    (shown,) = blocks(PAGES[0], "console")
+    # The learned model's row depends a little on the processor.
+    for line in (line for line in shown.splitlines() if "learned" not in line):
+        assert line in printed.splitlines()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_what_a_page_names_exists(page):
+    text = page.read_text()
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+    for path in re.findall(r"`(\w+/[\w/.-]+\.(?:py|yml|json|cfg))`", text):
+        assert (ROOT / path).exists(), path
+    known = generate.render() + (ROOT / "benchmarks/peers.py").read_text()
+    for name in re.findall(r"`(parsicache_\w+|--[a-z-]+)", text):
+        assert name in known, name
+    tests = "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py"))
+    for name in re.findall(r"`(test_\w+)`", text):
+        assert f"def {name}(" in tests
+
+
+def test_every_bypass_reason_is_explained():
+    assert all(f"`{reason}`" in (ROOT / "docs/http.md").read_text() for reason in Reason)

@@ -1,0 +1,103 @@
+"""The live page and the reports, in a real browser."""
+
+import csv
+import random
+
+import pytest
+
+from tests.support.browser import chromium, console_errors, requested
+from tests.support.processes import cli, cli_json, eventually
+
+HOSTILE = "<script>alert(1)<script>\"'$x$"
+LINE = '192.0.2.1 - - [20/May/2015:04:05:11 +0000] "GET /{} HTTP/1.1" 200 100\n'
+
+
+@pytest.fixture
+def browser(tmp_path):
+    with chromium(tmp_path) as started:
+        yield started
+
+
+def text_of(browser, selector):
+    return browser.find_element("css selector", selector).text
+
+
+def fits_a_phone(browser):
+    phone = {"width": 360, "height": 740, "deviceScaleFactor": 2, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    return browser.execute_script("return document.documentElement.scrollWidth") <= 360
+
+
+def test_the_live_page_follows_a_replay_and_says_when_the_oracle_is_gone(
+    processes, browser, tmp_path
+):
+    (tmp_path / "named.py").write_text(
+        "from policies.lru import Lru\n"
+        "class Named(Lru):\n"
+        "    def __init__(self, context, *, label=''): super().__init__(context)\n"
+    )
+    oracle, policy = processes.parsicache("oracle"), f"named:Named:label={HOSTILE}"
+    options = ("--oracle", oracle.url, "--capacity", 50, "--policy", policy)
+    proxy = processes.proxy(processes.parsicache("origin").url, *options)
+    browser.get(proxy.admin)
+    eventually(lambda: "of 0 requests" in text_of(browser, "#hits"))
+    assert HOSTILE in text_of(browser, "#setup")
+
+    trace = "synthetic:requests=800,stations=150"
+    report = cli_json("replay", trace, "--target", proxy.url)
+    (run,) = cli_json("simulate", trace, "--policy", "lru", "--capacity", 50)
+    expected = f"{report['misses']} against {run['optimal_misses']}, exact"
+    eventually(lambda: expected in text_of(browser, "#optimum"))
+    assert text_of(browser, "#saved b") == "0"
+    assert browser.execute_script("return document.querySelectorAll('polyline').length") == 6
+    assert fits_a_phone(browser)
+
+    oracle.kill()
+    eventually(lambda: "oracle is not answering" in text_of(browser, "#trouble"))
+    assert not console_errors(browser)
+    assert requested(browser) <= {f"{proxy.admin}/", f"{proxy.admin}/stats"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "charts"),
+    [(("simulate", "{}"), 3), (("demo", "--trace", "{}"), 3), (("paper", "{}", "--runs", "1"), 5)],
+    ids=["simulate", "demo", "paper"],
+)
+def test_a_report_is_self_contained_and_keeps_names_as_text(browser, tmp_path, arguments, charts):
+    (tmp_path / HOSTILE).write_text("".join(f"{n * n % 67}\n" for n in range(300)))
+    done = cli(
+        *(a.format(HOSTILE) for a in arguments), "--capacity", 10, "--html", "r.html", cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    browser.get(url := (tmp_path / "r.html").as_uri())
+    assert HOSTILE in text_of(browser, "body")
+    assert text_of(browser, "pre").startswith(f"parsicache {arguments[0]} ")
+    drawn = "return [...document.images].filter(image => image.naturalWidth).length"
+    assert browser.execute_script(drawn) == charts
+    assert browser.execute_script("return document.scripts.length") == 0
+    assert fits_a_phone(browser)
+    assert not console_errors(browser)
+    assert requested(browser) == {url}
+
+
+def test_a_name_is_no_formula_in_csv(tmp_path):
+    (tmp_path / "=1+1").write_text("=1+1\n<script>\n")
+    table = cli("simulate", "=1+1", "--capacity", 1, "--csv", cwd=tmp_path).stdout
+    assert {row["trace"] for row in csv.DictReader(table.splitlines())} == {"'=1+1"}
+    keys = cli("trace", "convert", "=1+1", "-", "--to", "csv", cwd=tmp_path).stdout
+    assert list(csv.reader(keys.splitlines())) == [["key"], ["'=1+1"], ["<script>"]]
+
+
+@pytest.mark.parametrize(
+    ("keys", "advice"),
+    [
+        ([n % 60 for n in range(6000)], "use --policy pooled-query --predictor learned --budget"),
+        (random.Random(1).choices(range(200), k=3000), "which asks no oracle"),
+        ([1, 2, 1], "nothing is evicted"),
+    ],
+    ids=["a loop", "noise", "it all fits"],
+)
+def test_a_report_on_an_access_log_gives_advice(tmp_path, keys, advice):
+    (tmp_path / "log").write_text("".join(map(LINE.format, keys)))
+    cli("simulate", "log", "--capacity", 30, "--policy", "lru", "--html", "r.html", cwd=tmp_path)
+    assert advice in (tmp_path / "r.html").read_text()
