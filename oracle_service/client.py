@@ -27,8 +27,9 @@ log = logging.getLogger(__name__)
 
 OUTCOMES = ("ok", "timeout", "error", "skipped", "throttled")
 FLUSH_INTERVAL = 0.05
+JOIN_UP_TO = 2**20
 MAX_UNANSWERED = 1024
-"""Messages that may await a reply."""
+"""Batches that may await a reply."""
 FAILURES_TO_OPEN = 3
 SATURATED_RATE = 20_000
 """Accesses a second beyond which the oracle would take much of the proxy's processor."""
@@ -77,7 +78,7 @@ class OracleClient:
         self._failures = 0
         self._last_probe = self._last_send = 0.0
         self._unanswered: deque[_Call] = deque()
-        self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
+        self._outbox: asyncio.Queue[wire.Batch] = asyncio.Queue()
         self._tasks: list[asyncio.Task[None]] = []
 
     @property
@@ -91,6 +92,7 @@ class OracleClient:
 
     async def start(self) -> None:
         """Returns once the first attempt to connect is over, or has taken a second."""
+        self._loop = asyncio.get_running_loop()
         self._session = aiohttp.ClientSession(headers=self._headers)
         self._tasks = [asyncio.create_task(job) for job in (self._stay_connected(), self._tick())]
         with contextlib.suppress(TimeoutError):
@@ -112,7 +114,7 @@ class OracleClient:
             return self._call(keys[:granted], self._timeout)
         else:
             self.calls["throttled"] += 1
-        answer: asyncio.Future[Waits] = asyncio.get_running_loop().create_future()
+        answer: asyncio.Future[Waits] = self._loop.create_future()
         answer.set_result(())
         return answer
 
@@ -137,7 +139,7 @@ class OracleClient:
         return self.available and len(self._unanswered) < MAX_UNANSWERED
 
     def _call(self, query: Sequence[Key], timeout: float) -> asyncio.Future[Waits]:
-        loop = asyncio.get_running_loop()
+        loop = self._loop
         call = self._send(query)
         call.answer = loop.create_future()
         call.deadline = loop.call_later(timeout, self._finish, call, "timeout", ())
@@ -153,7 +155,7 @@ class OracleClient:
         sizes.clear()
         call = _Call(time.monotonic(), len(query))
         self._unanswered.append(call)
-        self._outbox.put_nowait(wire.encode(batch))
+        self._outbox.put_nowait(batch)
         return call
 
     def _shed(self) -> None:
@@ -225,10 +227,9 @@ class OracleClient:
                 timeout=aiohttp.ClientWSTimeout(ws_close=0.2),
             )
         self._outbox = asyncio.Queue()
-        self._outbox.put_nowait(wire.encode(self._hello))
         # Calls begin once the oracle has answered this probe.
         self._connected, self._failures = True, FAILURES_TO_OPEN
-        self._outbox.put_nowait(wire.encode(wire.Batch(self._elapsed, b"", b"")))
+        self._outbox.put_nowait(wire.Batch(self._elapsed, b"", b""))
         self._unanswered.append(_Call(time.monotonic()))
         writer = asyncio.create_task(self._write(socket))
         try:
@@ -245,13 +246,21 @@ class OracleClient:
 
     async def _write(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         with contextlib.suppress(aiohttp.ClientError, OSError):  # The reader hears of it too.
+            await socket.send_bytes(wire.encode(self._hello))
             while True:
-                await socket.send_bytes(await self._outbox.get())
+                # All that one turn of the event loop has queued goes as one message.
+                batches, size = [await self._outbox.get()], 0
+                while not self._outbox.empty() and (size := size + batches[-1].size) < JOIN_UP_TO:
+                    batches.append(self._outbox.get_nowait())
+                await socket.send_bytes(wire.encode(batches))
 
     def _take(self, message: aiohttp.WSMessage) -> None:
         if message.type is not aiohttp.WSMsgType.BINARY:
             raise ConnectionError(message.extra or "the connection was closed")
-        waits = wire.decode_reply(message.data).waits
+        for reply in wire.decode_replies(message.data):
+            self._match(reply.waits)
+
+    def _match(self, waits: Waits) -> None:
         if not self._unanswered or len(waits) != self._unanswered[0].keys:
             raise ValueError("its reply does not match the query")
         call = self._unanswered.popleft()

@@ -84,7 +84,8 @@ class Oracle:
                     session = self._session_for(wire.decode_hello(message.data))
                     session.connections += 1
                     continue
-                await socket.send_bytes(wire.encode(session.serve(wire.decode_batch(message.data))))
+                replies = list(map(session.serve, wire.decode_batches(message.data)))
+                await socket.send_bytes(wire.encode(replies))
                 if self._scoring is None or self._scoring.done():
                     self._scoring = asyncio.create_task(self._score(SCORING_DELAY))
         except (msgspec.DecodeError, ValueError) as error:

@@ -1,8 +1,9 @@
 """The protocol between a proxy and the oracle: MessagePack over one WebSocket.
 
-The proxy sends one `Hello`, then `Batch`es, and gets one `Reply` for each, in order. One ordered
-channel means that a query always sees every access before it. The version is in the path; within
-a version, fields may only be added at the end, with defaults.
+The proxy sends one `Hello`, then lists of `Batch`es, and gets a `Reply` for each batch, in order.
+One ordered channel means that a query always sees every access before it.
+
+The version is in the path. Within a version, fields may only be added at the end, with defaults.
 """
 
 import sys
@@ -39,6 +40,10 @@ class Batch(msgspec.Struct, array_like=True):
     query: bytes = b""
     """Keys to predict, after the accesses."""
 
+    @property
+    def size(self) -> int:
+        return len(self.keys) + len(self.sizes) + len(self.query)
+
 
 class Reply(msgspec.Struct, array_like=True):
     waits: list[float]
@@ -61,5 +66,5 @@ def unpack(data: bytes) -> list[int]:
 
 encode = msgspec.msgpack.Encoder().encode
 decode_hello = msgspec.msgpack.Decoder(Hello).decode
-decode_batch = msgspec.msgpack.Decoder(Batch).decode
-decode_reply = msgspec.msgpack.Decoder(Reply).decode
+decode_batches = msgspec.msgpack.Decoder(list[Batch]).decode
+decode_replies = msgspec.msgpack.Decoder(list[Reply]).decode

@@ -29,6 +29,7 @@ from proxy.rules.validation import (
     same_representation,
 )
 from proxy.shared_body import SharedBody
+from proxy.wakeup import Wakeup
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +70,7 @@ class Fill:
     outcome: Fetched | OriginError | None = None
     doomed: bool = False
     """Its URL was purged after it began."""
-    decided: asyncio.Event = field(default_factory=asyncio.Event)
+    decided: Wakeup = field(default_factory=Wakeup)
     body: SharedBody = field(init=False)
     task: asyncio.Task[None] = field(init=False)
     _consultation: Consultation = field(init=False)
@@ -80,13 +81,14 @@ class Fill:
         """`likely_variant` is None if the response is unlikely to be stored."""
         self.body = SharedBody(self._deserted)
         self._consultation = Consultation(self.parts.index.cache, self.parts.oracle)
-        self.task = asyncio.get_running_loop().create_task(self._run())
+        self.task = self.parts.loop.create_task(self._run())
         if likely_variant is not None and self.parts.index.store.available:
             self._consultation.begin(key_of(self.url + likely_variant))
 
     def _deserted(self) -> None:
         if not self._finishes_alone:
             self.unlist(self)
+            self.body.end("every client has gone")
             self.task.cancel()
 
     async def _run(self) -> None:
@@ -118,7 +120,7 @@ class Fill:
         self.outcome = self.outcome or outcome
         if isinstance(outcome, OriginError) or outcome.not_stored is not None:
             self.unlist(self)
-        self.decided.set()
+        self.decided.wake()
 
     async def _fetch(self) -> tuple[Fetched, Pipe]:
         parts, requested = self.parts, self.parts.clock()

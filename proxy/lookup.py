@@ -158,7 +158,8 @@ class Lookup:
         """None if a waiter may not have what came."""
         reader, found = fill.body.reader(), None
         try:
-            await fill.decided.wait()
+            if fill.outcome is None:
+                await fill.decided.wait(self._parts.loop)
             assert fill.outcome is not None
             found = self._instead_of_error(fill.outcome)
             if found is None and isinstance(fill.outcome, Fetched):

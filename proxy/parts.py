@@ -1,8 +1,10 @@
 """The parts that a request's handling draws on."""
 
+import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 from oracle_service.client import OracleClient
 from proxy.counters import Counters
@@ -16,7 +18,7 @@ from proxy.rules.forwarding import Site, request_lines, response_fields
 from proxy.rules.freshness import Defaults
 
 
-@dataclass(slots=True)
+@dataclass
 class Parts:
     index: Index
     origin: Origin
@@ -27,6 +29,11 @@ class Parts:
     buffers: Buffers
     counters: Counters
     clock: Callable[[], float] = time.time
+
+    @cached_property
+    def loop(self) -> asyncio.AbstractEventLoop:
+        """Asking asyncio for it costs a system call each time."""
+        return asyncio.get_running_loop()
 
     async def fetch(self, request: Request, fields: Fields | None = None) -> OriginResponse:
         """Forward `request`, with `fields` in place of its own if given. Raises OriginError."""

@@ -10,11 +10,12 @@ from collections.abc import Callable
 
 from proxy.limits import STREAM_WINDOW
 from proxy.message import BrokenBody
+from proxy.wakeup import Wakeup
 
 
 class SharedBody:
     def __init__(self, deserted: Callable[[], None]) -> None:
-        """`deserted` is called whenever the last reader leaves."""
+        """`deserted` is called whenever the last reader leaves before the end."""
         self.size = 0
         self.readers: set[Reader] = set()
         self.chunks: deque[bytes] = deque()
@@ -23,9 +24,9 @@ class SharedBody:
         self.held = 0
         self.ended = False
         self.error: str | None = None
-        self.deserted = deserted
-        self.grown = asyncio.Event()
-        self._shrunk = asyncio.Event()
+        self.deserted: Callable[[], None] | None = deserted
+        self.grown = Wakeup()
+        self._shrunk = Wakeup()
 
     def reader(self) -> "Reader":
         assert not self.dropped
@@ -36,12 +37,13 @@ class SharedBody:
         self.chunks.append(chunk)
         self.size += len(chunk)
         self.held += len(chunk)
-        self.grown.set()
+        self.grown.wake()
 
     def end(self, error: str | None = None) -> None:
         if not self.ended:
             self.ended, self.error = True, error
-            self.grown.set()
+            self.deserted = None  # No cycle may keep a large body until the next collection.
+            self.grown.wake()
 
     async def room(self) -> None:
         """Wait until the slowest reader is near the end of what has come."""
@@ -54,11 +56,10 @@ class SharedBody:
                 self.dropped += 1
             if self.held < STREAM_WINDOW:
                 return
-            self._shrunk.clear()
-            await self._shrunk.wait()
+            await self._shrunk.wait(asyncio.get_running_loop())
 
     def moved(self) -> None:
-        self._shrunk.set()
+        self._shrunk.wake()
 
 
 class Reader:
@@ -75,8 +76,7 @@ class Reader:
                 raise BrokenBody(body.error)
             if body.ended:
                 return b""
-            body.grown.clear()
-            await body.grown.wait()
+            await body.grown.wait(asyncio.get_running_loop())
         chunk = body.chunks[self.position - body.dropped]
         self.position += 1
         body.moved()
@@ -87,5 +87,5 @@ class Reader:
         if self in body.readers:
             body.readers.remove(self)
             body.moved()
-            if not body.readers:
+            if not body.readers and body.deserted is not None:
                 body.deserted()

@@ -63,7 +63,7 @@ class Connection(Responder):
         self._plain_lines: list[Line] | None = None
         self._plain_fields = Fields([])
         self._plain_traits = 0
-        self._version_in_doubt = False
+        self._names_connection = False
         self._reframing = b""
         self._deaf = self._tunnel = self._lingering = False
         self._quiet = 0.0
@@ -85,6 +85,7 @@ class Connection(Responder):
         if self.task is not None:
             self.task.cancel()
         self._service.closed(self)
+        del self._parser  # It refers back to us, and full collections are rare.
 
     def eof_received(self) -> bool:
         """The client has left, or has only finished sending. It gets a moment to prove which."""
@@ -132,18 +133,18 @@ class Connection(Responder):
         parser = self._parser
         if self._reframing:
             self._reframing = b""
+        elif not (
+            parser.get_method() == b"GET"
+            and parser.should_keep_alive()
+            and target[:1] == b"/"
+            and (lines == self._plain_lines or self._is_plain(target, lines))
+            # Only with `Connection` can a request in another version be kept alive.
+            and (not self._names_connection or parser.get_http_version() == "1.1")
+        ):
+            self._begin(target, lines)
         elif (
             self.task is None
             and not (self.blocked or self.transport.is_closing())
-            and parser.get_method() == b"GET"
-            and parser.should_keep_alive()
-            and (
-                (
-                    lines == self._plain_lines
-                    and (not self._version_in_doubt or parser.get_http_version() == "1.1")
-                )
-                or self._is_plain(target, lines)
-            )
             and (answer := self._answer_at_once(target, self._plain_fields, self._plain_traits))
         ):
             head, body = answer
@@ -152,11 +153,9 @@ class Connection(Responder):
             else:
                 self.transport.write(head + body)
             if (access_log := self._service.access_log) is not None:
-                access_log.record(
-                    Request(b"GET", target, self._plain_fields, self._client), "1.1", 200, len(body)
-                )
+                access_log.record(self._plain_request(target), "1.1", 200, len(body))
         else:
-            self._begin(target, lines)
+            self._enqueue(Turn(self._plain_request(target), "1.1", True, None))
 
     def on_body(self, data: bytes) -> None:
         assert self._body is not None
@@ -204,18 +203,15 @@ class Connection(Responder):
         """Whether a GET with these fields needs nothing of the connection but its answer."""
         version = self._parser.get_http_version()
         _, fields = check_head(b"GET", target, version, lines)
-        if (
-            version != "1.1"
-            or target[:1] != b"/"
-            or has_body(fields)
-            or b"upgrade" in fields.values
-        ):
+        if version != "1.1" or has_body(fields) or b"upgrade" in fields.values:
             return False
+        self._plain_lines, self._names_connection = lines, b"connection" in fields.values
         self._plain_fields = end_to_end(fields)
         self._plain_traits = traits_of(self._plain_fields)
-        # Only with `Connection` can a request in another version be kept alive.
-        self._plain_lines, self._version_in_doubt = lines, b"connection" in fields.values
         return True
+
+    def _plain_request(self, target: bytes) -> Request:
+        return Request(b"GET", target, self._plain_fields, self._client, interim=self.send_interim)
 
     def _begin(self, target: bytes, lines: list[Line]) -> None:
         parser = self._parser
@@ -240,7 +236,7 @@ class Connection(Responder):
     def _enqueue(self, turn: Turn | Refusal) -> None:
         self.turns.append(turn)
         if self.task is None and not self._lingering:
-            self.task = asyncio.get_running_loop().create_task(self.take_turns())
+            self.task = self.loop.create_task(self.take_turns())
         elif len(self.turns) >= MAX_PIPELINED:
             self.adjust_reading()
 

@@ -63,7 +63,7 @@ class OriginConnection(Peer):
     async def exchange(self, request: Request, head: bytes, chunked: bool) -> OriginResponse:
         if self.transport.is_closing():
             raise OriginError("closed", "the origin closed the connection", unanswered=True)
-        loop = asyncio.get_running_loop()
+        loop = self.loop
         self._request, self._answer = request, loop.create_future()
         self._heard = self.active = False
         self._quiet_checks = 0
@@ -91,6 +91,7 @@ class OriginConnection(Peer):
         if self._body is not None and self._ends_at_close and exc is None:
             self._body.end()
         self._fail("closed", "the origin closed the connection")
+        del self._parser  # It refers back to us, and full collections are rare.
 
     def on_message_begin(self) -> None:
         if self._body is not None:
@@ -116,7 +117,7 @@ class OriginConnection(Peer):
         coding = fields.values.get(b"transfer-encoding", b"").lower()
         if status < 100 or (status == 101 and not request.websocket):
             raise ValueError("unexpected status")
-        if any(name in coding for name in (b"gzip", b"deflate", b"compress", b",")):
+        if coding and any(name in coding for name in (b"gzip", b"deflate", b"compress", b",")):
             raise ValueError("a transfer coding that was not asked for")
         first_line = status_line(status, self._phrase)
         if status < 200 and status != 101:
@@ -194,7 +195,7 @@ class OriginConnection(Peer):
             self._fail("timeout", f"the origin was silent for {self._timeout:g} s")
         else:
             delay = self._timeout / _CHECKS_PER_TIMEOUT
-            self._watchdog = asyncio.get_running_loop().call_later(delay, self._check_progress)
+            self._watchdog = self.loop.call_later(delay, self._check_progress)
 
     def _fail(self, kind: str, text: str) -> None:
         if self._request is None:

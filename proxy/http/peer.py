@@ -6,29 +6,31 @@ import struct
 from typing import cast
 
 from proxy.message import Stream
+from proxy.wakeup import Wakeup
 
 
 class Peer(asyncio.Protocol):
     def __init__(self) -> None:
         self.transport: asyncio.Transport
+        self.loop: asyncio.AbstractEventLoop
         self.blocked = False
         """The peer is not reading as fast as we write."""
         self.active = True
         """Set whenever the peer makes progress; whoever keeps the time resets it."""
         self._reading = True
-        self._writable = asyncio.Event()
+        self._writable = Wakeup()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.loop = asyncio.get_running_loop()
         self.transport = cast(asyncio.Transport, transport)
 
     def pause_writing(self) -> None:
         self.blocked = True
-        self._writable.clear()
 
     def resume_writing(self) -> None:
         self.blocked = False
         self.active = True
-        self._writable.set()
+        self._writable.wake()
 
     def set_reading(self, reading: bool) -> None:
         if reading != self._reading and not self.transport.is_closing():
@@ -52,7 +54,7 @@ class Peer(asyncio.Protocol):
         self.transport.writelines(parts)
         self.active = True
         if self.blocked:
-            await self._writable.wait()
+            await self._writable.wait(self.loop)
 
     async def send_stream(self, stream: Stream, chunked: bool) -> int:
         """Returns the bytes sent. A broken stream raises before the last chunk is written."""

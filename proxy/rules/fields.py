@@ -47,7 +47,7 @@ class Fields:
 
 
 def render(lines: Iterable[Line]) -> bytes:
-    return b"".join([b"%b: %b\r\n" % line for line in lines])
+    return b"\r\n".join([*map(b": ".join, lines), b""])
 
 
 def members(value: bytes) -> list[bytes]:

@@ -5,6 +5,7 @@ key. A client's own `X-Forwarded-Host` and its kin are dropped: they would poiso
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from urllib.parse import urljoin, urlsplit
 
 from proxy.rules.fields import Fields, Line, format_date, members
@@ -45,11 +46,17 @@ class Site:
 
 
 def end_to_end(fields: Fields) -> Fields:
+    return fields if _HOP_BY_HOP.isdisjoint(fields.values) else Fields(_end_to_end_lines(fields))
+
+
+def _end_to_end_lines(fields: Fields) -> list[Line]:
+    return fields.without(_hop_by_hop(fields.values.get(b"connection", b"")))
+
+
+@lru_cache(64)
+def _hop_by_hop(connection: bytes) -> frozenset[bytes]:
     """§7.6.1. Naming the length or the host in `Connection` does not remove them."""
-    if _HOP_BY_HOP.isdisjoint(fields.values):
-        return fields
-    named = set(members(fields.values.get(b"connection", b"").lower()))
-    return Fields(fields.without(_HOP_BY_HOP | named - {b"content-length", b"host"}))
+    return _HOP_BY_HOP | set(members(connection.lower())) - {b"content-length", b"host"}
 
 
 def request_lines(request: Fields, client: bytes, site: Site) -> list[Line]:
@@ -72,11 +79,10 @@ def request_lines(request: Fields, client: bytes, site: Site) -> list[Line]:
 
 
 def response_fields(response: Fields, site: Site, now: float) -> Fields:
-    passed = end_to_end(response)
-    lines = [*passed.lines, VIA]
-    if b"date" not in passed.values:  # §6.6.1
+    lines = [*_end_to_end_lines(response), VIA]
+    if b"date" not in response.values:  # §6.6.1
         lines.append((b"Date", format_date(int(now))))
-    if b"location" in passed.values:
+    if b"location" in response.values:
         lines = [(n, _public(v, site) if n.lower() == b"location" else v) for n, v in lines]
     return Fields(lines)
 

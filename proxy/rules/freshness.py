@@ -10,6 +10,7 @@ from proxy.rules.fields import Directives, Fields, parse_date, seconds
 HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
 HEURISTIC_SHARE = 0.1
 HEURISTIC_LIMIT = 86_400
+_NEVER_STALE = frozenset({b"no-cache", b"must-revalidate", b"proxy-revalidate"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,8 +54,7 @@ def freshness(
         lifetime = 0
     born = received - _initial_age(fields, date, requested, received)
     # §4.2.4, §5.2.2.10
-    strict = (b"no-cache", b"must-revalidate", b"proxy-revalidate")
-    if any(name in control for name in strict):
+    if not _NEVER_STALE.isdisjoint(control):
         return Freshness(born, born + lifetime, explicit, True, 0, 0)
     shared = b"s-maxage" in control
     while_revalidate = seconds(control.get(b"stale-while-revalidate")) or 0

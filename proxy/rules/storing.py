@@ -13,7 +13,7 @@ from proxy.rules.vary import vary_names
 _UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
 # Answers to one request's conditions or range, and those that RFC 6585 forbids a cache to store.
 _NEVER_STORED = frozenset({101, 206, 304, 412, 416, 428, 429, 431, 511})
-_SHARED_DESPITE_AUTHORIZATION = (b"public", b"s-maxage", b"must-revalidate")
+_SHARED_DESPITE_AUTHORIZATION = frozenset({b"public", b"s-maxage", b"must-revalidate"})
 
 
 def why_not_store(
@@ -32,7 +32,7 @@ def why_not_store(
         return Reason.VARY_STAR
     if b"no-store" in directives(request.values.get(b"cache-control", b"")):
         return Reason.REQUEST_NO_STORE
-    if unshared := traits_of(request) & refused_traits(response, fresh):
+    if (traits := traits_of(request)) and (unshared := traits & refused_traits(response, fresh)):
         return Reason.AUTHORIZATION if unshared & AUTHORIZATION else Reason.COOKIE
     if not (fresh.explicit or status in HEURISTIC_STATUSES or b"public" in control):
         return Reason.STATUS
@@ -49,7 +49,7 @@ def refused_traits(response: Fields, fresh: Freshness) -> int:
     """
     control, _ = response_directives(response)
     refused = 0
-    if not any(name in control for name in _SHARED_DESPITE_AUTHORIZATION):
+    if _SHARED_DESPITE_AUTHORIZATION.isdisjoint(control):
         refused |= AUTHORIZATION
     if not fresh.explicit and b"public" not in control:
         refused |= COOKIE

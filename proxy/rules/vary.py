@@ -15,6 +15,8 @@ def vary_names(response: Fields) -> Names:
 
 def variant_of(names: Names, request: Fields) -> bytes:
     """Equal for two requests exactly if they match on `names`. Empty only if `names` is."""
+    if not names:
+        return b""
     parts = []
     for name in names:
         value = request.values.get(name)

@@ -113,8 +113,8 @@ HELLO = wire.encode(wire.Hello("x", 1, 5, False))
     [
         [b"\xc1garbage"],
         [wire.encode(["x", 1, 0, False])],
-        [HELLO, wire.encode(wire.Batch(0, b"odd", b""))],
-        [HELLO, wire.encode(wire.Batch(0, wire.pack([1]), b""))],
+        [HELLO, wire.encode([wire.Batch(0, b"odd", b"")])],
+        [HELLO, wire.encode([wire.Batch(0, wire.pack([1]), b"")])],
         [HELLO, b"x" * (wire.MAX_MESSAGE + 1)],
     ],
     ids=["garbage", "no capacity", "torn key", "no sizes", "too large"],
@@ -132,7 +132,7 @@ async def test_a_bad_message_ends_its_feed_and_nothing_else(messages):
 
 @pytest.mark.parametrize(
     ("answer", "outcome"),
-    [(None, "timeout"), (b"\xc1", "error"), (wire.encode(wire.Reply([1.0] * 5)), "error")],
+    [(None, "timeout"), (b"\xc1", "error"), (wire.encode([wire.Reply([1.0] * 5)]), "error")],
     ids=["silent", "garbage", "wrong length"],
 )
 async def test_a_bad_oracle_gives_no_answers_and_opens_the_breaker(answer, outcome):
@@ -141,7 +141,7 @@ async def test_a_bad_oracle_gives_no_answers_and_opens_the_breaker(answer, outco
         await socket.prepare(request)
         await socket.receive()
         await socket.receive()
-        await socket.send_bytes(wire.encode(wire.Reply([])))
+        await socket.send_bytes(wire.encode([wire.Reply([])]))
         async for _ in socket:
             if answer is not None:
                 await socket.send_bytes(answer)
