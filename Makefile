@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-DEMO_OPTIONS := $(if $(TRACE),--trace "$(TRACE)") $(if $(STAY),--stay) $(ARGS)
+DEMO_OPTIONS := --limit 25000 $(if $(TRACE),--trace "$(TRACE)") $(if $(STAY),--stay) $(ARGS)
 
 .PHONY: demo install dev test lint pins conformance-suite
 

@@ -2,7 +2,6 @@
 
 import io
 from dataclasses import dataclass, field
-from itertools import accumulate
 from typing import Literal
 
 from loadgen.tables import printable
@@ -18,6 +17,8 @@ class Series:
     points: list[tuple[float, float]]
     reference: bool = False
     """A bound or a baseline, drawn in grey."""
+    style: int | None = None
+    """Keeps its colour and marker the same in several charts. Otherwise they go by place."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,8 @@ class Chart:
             figure = Figure(figsize=(7.5, 4.6), layout="constrained")
             axes = figure.add_subplot()
             dashes = iter(("--", ":", "-.") * len(self.series))
-            places = accumulate((not series.reference for series in self.series), initial=0)
-            for place, series in zip(places, self.series, strict=False):
+            for number, series in enumerate(self.series):
+                place = number if series.style is None else series.style
                 axes.plot(
                     *zip(*series.points, strict=True),
                     label=printable(series.name),

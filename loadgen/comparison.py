@@ -72,8 +72,18 @@ def _title(what: str, result: Result, at_capacity: bool = True) -> str:
     return f"{what}: {result.trace.rpartition('/')[2]}" + f" at {result.capacity}" * at_capacity
 
 
-def _series(points: dict[str, list[tuple[float, float]]]) -> list[Series]:
-    return [Series(name, sorted(each), name.startswith("belady")) for name, each in points.items()]
+def _series(
+    points: dict[str, list[tuple[float, float]]], results: Sequence[Result]
+) -> list[Series]:
+    """A line through several budgets has the style of the first."""
+    runs = {_name(result): _name(result, False) for result in results}
+    styles = {
+        name: place for place, names in reversed(list(enumerate(runs.items()))) for name in names
+    }
+    return [
+        Series(name, sorted(each), name.startswith("belady"), styles[name])
+        for name, each in points.items()
+    ]
 
 
 def _by_capacity(results: Sequence[Result]) -> Chart:
@@ -91,7 +101,12 @@ def _by_capacity(results: Sequence[Result]) -> Chart:
     )
     ticks = [float(f"{place:.4g}") if in_bytes else place for place in places.values()]
     return Chart(
-        title, f"capacity, {unit}", "miss ratio, %", _series(points), log_x=True, x_ticks=ticks
+        title,
+        f"capacity, {unit}",
+        "miss ratio, %",
+        _series(points, results),
+        log_x=True,
+        x_ticks=ticks,
     )
 
 
@@ -101,7 +116,10 @@ def _over_time(results: Sequence[Result]) -> Chart:
         for g in over_seeds(results)
     }
     return Chart(
-        _title("Misses over time", results[0]), "requests", "misses so far", _series(points)
+        _title("Misses over time", results[0]),
+        "requests",
+        "misses so far",
+        _series(points, results),
     )
 
 
@@ -111,4 +129,6 @@ def _by_queries(results: Sequence[Result]) -> Chart:
         points[_name(group[0], False)].append(
             (fmean(r.queries for r in group), fmean(r.misses for r in group))
         )
-    return Chart(_title("Misses against queries", results[0]), "queries", "misses", _series(points))
+    return Chart(
+        _title("Misses against queries", results[0]), "queries", "misses", _series(points, results)
+    )

@@ -5,6 +5,7 @@ from typing import Any
 import click
 import uvloop
 
+from loadgen import paper
 from loadgen.replay import ReplayOptions, Report
 from loadgen.result import Result, optimum, result_of
 from loadgen.simulator import Setup
@@ -31,7 +32,9 @@ BESIDE = (
 
 
 @click.command("demo")
-@option("--trace", "source", default="synthetic", help="A path, -, or a generator.")
+@option(
+    "--trace", "source", default="synthetic", help="A path, -, citibike:2018-08, or a generator."
+)
 @options.policy
 @options.predictor
 @option("--capacity", default="500", help="Objects, bytes, or a share of the trace's footprint.")
@@ -59,6 +62,9 @@ def command(
 ) -> int:
     """Replay a trace through the live stack, and compare it with Belady."""
     trace = reader.one(source, limit)
+    if limit is None and trace.format == "citibike" and len(trace) > paper.REQUESTS:
+        console.remark(f"taking the first {paper.REQUESTS:,} trips, as the paper does; see --limit")
+        trace = trace.head(paper.REQUESTS)
     setup = Setup.of(policy, trace.capacity(capacity), seed, predictor, budget)
     build_policy(policy, setup.capacity)
     others = [

@@ -25,6 +25,8 @@ def refusal_for(error: Exception) -> Refusal:
         if not isinstance(error.__context__, Refusal):
             raise error
         return error.__context__
+    if isinstance(error, httptools.HttpParserInvalidMethodError):
+        return Refusal(400, "this is not HTTP, or its method is not a registered one")
     return error if isinstance(error, Refusal) else Refusal(400, f"malformed request: {error}")
 
 

@@ -9,10 +9,13 @@ import trustme
 from hypothesis import given
 from hypothesis import strategies as st
 
+from policies.keys import key_of
 from proxy.entry import Entry
+from proxy.limits import Buffers
+from proxy.rules.forwarding import Site
 from proxy.rules.freshness import Freshness
 from proxy.stores.record import body_of, encode_record, entry_of
-from proxy.stores.registry import StoreConfig
+from proxy.stores.registry import StoreConfig, open_store
 from tests.support.http import Origin, reply, until
 from tests.support.processes import free_port
 from tests.support.redis_server import RedisServer
@@ -39,6 +42,13 @@ RECORD_1 = bytes.fromhex(
 def test_version_1_records_stay_readable():
     assert (entry_of(RECORD_1), body_of(RECORD_1, ENTRY)) == (ENTRY, b"body")
     assert body_of(encode_record(ENTRY, b"body"), ENTRY) == b"body"
+
+
+def test_version_1_key_names_stay_the_same():
+    site = Site(b"http", b"origin:8083")
+    store = open_store(StoreConfig("redis://127.0.0.1:1"), "proxy", site.identity, Buffers(0))
+    assert store._name(ENTRY) == b"parsicache:v1:c8beee96b0ec:0000000000000007:9"
+    assert key_of(b"/a") == 0xAC7A9193037C4A10
 
 
 @given(st.integers(0, len(RECORD_1) - 1), st.integers(1, 255))

@@ -1,0 +1,23 @@
+"""The benchmarks still run, at sizes too small to measure anything."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.needs import ROOT, program
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("reading 20000", "speed over csv.reader"),
+        ("scale --one pooled-query 200", "bytes an entry"),
+        ("peers --rounds 1 --seconds 1 --workloads misses --ours default", "× nginx"),
+    ],
+)
+def test_a_benchmark_runs(arguments, expected):
+    for name in ("wrk", "nginx", "varnishd") if "peers" in arguments else ():
+        program(name)
+    command = [sys.executable, "-m", *f"benchmarks.{arguments}".split()]
+    assert expected in subprocess.check_output(command, cwd=ROOT, text=True)
