@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import quote
 
 import aiohttp
 from yarl import URL
@@ -15,6 +16,7 @@ from loadgen.bodies import MARK, SIZE_FIELD, body_for
 from loadgen.cache_headers import was_hit
 from loadgen.latency import Latencies
 from loadgen.pacing import schedule
+from loadgen.traces.access_log import AS_SENT
 from loadgen.traces.trace import Trace
 from policies.errors import InputError
 
@@ -81,6 +83,10 @@ class Replay:
         self._options = options
         self._schedule = schedule(trace, options.rate, options.speed, options.loop)
         self._demo_only = not (options.any_origin or trace.has_real_targets)
+        self._targets = trace.targets
+        if options.any_origin:  # A list of paths is sent as it is.
+            pairs = zip(trace.names, trace.targets, strict=True)
+            self._targets = [quote(n, safe=AS_SENT) if n[0] == "/" else t for n, t in pairs]
         self._seen: dict[int, tuple[str, int]] = {}
 
     async def run(self) -> None:
@@ -127,7 +133,7 @@ class Replay:
         self, session: aiohttp.ClientSession, code: int, due: float, slots: asyncio.Semaphore
     ) -> None:
         trace, base = self._trace, self._target
-        target = base.raw_path.rstrip("/") + trace.targets[code]
+        target = base.raw_path.rstrip("/") + self._targets[code]
         size = (
             int(trace.sizes[code]) if trace.has_real_targets and trace.sizes is not None else None
         )

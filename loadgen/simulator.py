@@ -1,7 +1,10 @@
 """A trace through the capacity loop, with the predictor a function call away."""
 
+from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from loadgen.analysis import Analysis
 from loadgen.traces.trace import Trace
@@ -17,6 +20,8 @@ DEFAULT_SIZE = 1024
 """The bytes of an object whose trace gives none, here and at the demo origin."""
 
 CHECKPOINTS = 100
+
+_LISTS = (list, tuple, np.ndarray, array)
 
 OnQuery = Callable[[int, Sequence[Key], Sequence[float]], None]
 
@@ -121,9 +126,9 @@ class Simulation:
 
     def _ask(self, predictor: Predictor, keys: Sequence[Key], now: int) -> Sequence[float]:
         waits = predictor.predict(keys, now)
-        if len(waits) != len(keys):
+        if not isinstance(waits, _LISTS) or len(waits) != len(keys) or waits[0] is None:
             name = type(predictor).__name__
-            raise InputError(f"{name}.predict gave {len(waits)} answers for {len(keys)} keys")
+            raise InputError(f"{name}.predict must give a list with a number, or NaN, for each key")
         self.tally.keys_asked += len(keys)
         self.tally.oracle_calls += 1
         if self._on_query is not None:

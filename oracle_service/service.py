@@ -23,6 +23,8 @@ from policies.keys import Key
 log = logging.getLogger(__name__)
 
 MAX_SESSIONS = 64
+HEARTBEAT = 20.0
+"""So that a proxy whose host has died does not keep its name from its successor."""
 SAVE_INTERVAL = 30.0
 SCORING_DELAY = 0.02
 SCORING_STEP = 64
@@ -72,7 +74,9 @@ class Oracle:
         )
 
     async def _feed(self, request: web.Request) -> web.StreamResponse:
-        socket = web.WebSocketResponse(max_msg_size=wire.MAX_MESSAGE, compress=False, timeout=1)
+        socket = web.WebSocketResponse(
+            max_msg_size=wire.MAX_MESSAGE, compress=False, timeout=1, heartbeat=HEARTBEAT
+        )
         await socket.prepare(request)
         self._sockets.add(socket)
         session = None

@@ -6,7 +6,7 @@ from loadgen.result import Result
 from loadgen.simulator import Setup
 from loadgen.sweep import Run, sweep
 from loadgen.traces.load import load_one
-from loadgen.traces.options import ReadOptions
+from loadgen.traces.options import CITIBIKE_URL, ReadOptions
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.predictor import Predictor
 from oracle_service.predictors.registry import DEFAULT_PREDICTOR, parse_predictor
@@ -22,7 +22,7 @@ def load_trace(
     limit: int | None = None,
     format: str | None = None,
     order: str | None = None,
-    month: str | None = None,
+    month: str | int | None = None,
     member: str | None = None,
     key_column: str | int | None = None,
     size_column: str | int | None = None,
@@ -32,6 +32,8 @@ def load_trace(
     decimal_mark: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
+    citibike_url: str = CITIBIKE_URL,
+    cache_dir: Path | None = None,
 ) -> Trace:
     """Read whatever the command line takes as a trace, with its options of the same names.
 
@@ -40,7 +42,7 @@ def load_trace(
     options = ReadOptions(
         format=format,
         order=order,
-        month=month,
+        month=None if month is None else str(month),
         member=member,
         key_column=key_column,
         size_column=size_column,
@@ -50,6 +52,8 @@ def load_trace(
         decimal_mark=decimal_mark,
         date_order=date_order,
         encoding=encoding,
+        citibike_url=citibike_url,
+        cache_dir=cache_dir,
     )
     if limit is not None and limit < 1:
         raise InputError(f"limit must be at least 1, not {limit}")

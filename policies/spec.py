@@ -99,6 +99,8 @@ def _convert(text: str, default: Value, what: str) -> Value:
 
 def _import_subclass(module: str, attribute: str, kind: str, base: type) -> Any:
     what = f"{kind} {module}:{attribute}"
+    if "/" in module or module.endswith(".py"):
+        raise InputError(f"{what}: name a module, as in mine:{attribute}, and not a file")
     try:
         found = getattr(importlib.import_module(module), attribute)
     except Exception as error:

@@ -74,12 +74,11 @@ class Fill:
     body: SharedBody = field(init=False)
     task: asyncio.Task[None] = field(init=False)
     _consultation: Consultation = field(init=False)
-    _reserved: int = 0
     _finishes_alone: bool = False
 
     def start(self, likely_variant: bytes | None) -> None:
         """`likely_variant` is None if the response is unlikely to be stored."""
-        self.body = SharedBody(self._deserted)
+        self.body = SharedBody(self.parts.buffers, self._deserted)
         self._consultation = Consultation(self.parts.index.cache, self.parts.oracle)
         self.task = self.parts.loop.create_task(self._run())
         if likely_variant is not None and self.parts.index.store.available:
@@ -99,7 +98,7 @@ class Fill:
                 await self._admit(fetched, fetched.whole)
                 self._decide(fetched)
             else:
-                self._plan(fetched)
+                await self._plan(fetched)
                 self._decide(fetched)
                 await self._pump(fetched, pipe)
         except OriginError as error:
@@ -112,7 +111,6 @@ class Fill:
         finally:
             self.unlist(self)
             self.body.end("the origin's response was cut short")
-            self._release()
             if pipe is not None:
                 pipe.close()
 
@@ -152,13 +150,13 @@ class Fill:
         status, whole = response.status, response.body.whole()
         return response, Fetched(status, response.status_line, response.fields, status, whole)
 
-    def _plan(self, fetched: Fetched) -> None:
+    async def _plan(self, fetched: Fetched) -> None:
         """Decide early what a declared length lets us decide."""
         length = seconds(fetched.fields.values.get(b"content-length"))
         if fetched.entry is None or length is None:
             return
         fetched.entry.size = length
-        fetched.not_stored = self._obstacle(fetched.entry) or self._reserve(length)
+        fetched.not_stored = await self._obstacle(fetched.entry) or self._reserve(length)
         if fetched.not_stored is None:
             self._finishes_alone = True
             self._consultation.begin(fetched.entry.key, fetched.entry.charge)
@@ -184,14 +182,13 @@ class Fill:
                 if not body.readers:
                     return
                 await body.room()
-                self._release()
 
     async def _admit(self, fetched: Fetched, body: bytes) -> None:
         entry = fetched.entry
         if entry is None:
             return
         entry.size = len(body)
-        fetched.not_stored = self._obstacle(entry)
+        fetched.not_stored = await self._obstacle(entry)
         if fetched.not_stored is not None:
             return
         self._finishes_alone = True
@@ -200,15 +197,14 @@ class Fill:
         if self.doomed:
             fetched.not_stored = Reason.PURGED
         else:
-            self._release()
             self.parts.index.admit(entry, body, self._consultation.asked or (), waits)
 
-    def _obstacle(self, entry: Entry) -> Reason | None:
+    async def _obstacle(self, entry: Entry) -> Reason | None:
         index = self.parts.index
         if entry.size > self.parts.limits.max_object_size:
             return Reason.TOO_LARGE
         if not index.fits(entry):
-            index.pass_over(entry)
+            index.pass_over(entry, self._consultation.asked or (), await self._consultation.waits())
             return Reason.TOO_LARGE
         if not index.store.available:
             return Reason.STORE_UNAVAILABLE
@@ -217,12 +213,4 @@ class Fill:
     def _reserve(self, total: int) -> Reason | None:
         if total > self.parts.limits.max_object_size:
             return Reason.TOO_LARGE
-        if total > self._reserved:
-            if not self.parts.buffers.reserve(total - self._reserved):
-                return Reason.BUFFERS_FULL
-            self._reserved = total
-        return None
-
-    def _release(self) -> None:
-        self.parts.buffers.release(self._reserved)
-        self._reserved = 0
+        return None if self.body.reserve(total) else Reason.BUFFERS_FULL

@@ -1,5 +1,6 @@
 """A request's way through the proxy. It knows nothing of the server that brought the request."""
 
+import asyncio
 import time
 from collections.abc import Callable
 
@@ -7,7 +8,7 @@ from proxy import answers
 from proxy.coalescing import Coalescer
 from proxy.http.exchange import OriginError, OriginResponse
 from proxy.lookup import Answer, Lookup
-from proxy.message import HeldBody, Request, Response
+from proxy.message import HeldBody, Request, Response, own_response
 from proxy.parts import Parts
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import SAFE_METHODS, invalidated_targets
@@ -22,7 +23,12 @@ class Flow:
 
     async def respond(self, request: Request) -> Response:
         began = time.perf_counter()
-        if request.websocket:
+        if self.parts.site.escapes(request.target):
+            result, response = (
+                "error",
+                own_response(400, "the target has a `..` segment", b"detail=refused"),
+            )
+        elif request.websocket:
             result, response = await self._pass(request, b"fwd=bypass", Reason.UPGRADE)
         elif request.method not in (b"GET", b"HEAD"):
             result, response = await self._pass(request, b"fwd=method", Reason.METHOD)
@@ -61,12 +67,17 @@ class Flow:
             self.parts.buffers.release(lookup.reserved)
 
     async def _pass(self, request: Request, forward: bytes, reason: Reason) -> Answer:
+        unsafe = request.method not in SAFE_METHODS
         try:
             response = await self.parts.fetch(request)
-        except OriginError as error:
+        except (OriginError, asyncio.CancelledError) as error:
+            if unsafe and getattr(error, "kind", "") not in ("unreachable", "tls"):
+                self._invalidate(request, Fields([]))  # The origin may have acted on it.
+            if not isinstance(error, OriginError):
+                raise
             return "error", answers.origin_failure(error, forward)
-        if request.method not in SAFE_METHODS and response.status < 400:
-            self._invalidate(request, response)
+        if unsafe and response.status < 400:
+            self._invalidate(request, response.fields)
         elif reason is Reason.HEAD and response.status == 200:
             self._compare_with_stored(request, response)
         self.parts.counters.bypasses[reason] += 1
@@ -75,9 +86,9 @@ class Flow:
             response.status, response.status_line, response.fields, response.body, parameters
         )
 
-    def _invalidate(self, request: Request, response: OriginResponse) -> None:
+    def _invalidate(self, request: Request, response: Fields) -> None:
         site = self.parts.site
-        for target in invalidated_targets(request.target, request.fields, response.fields, site):
+        for target in invalidated_targets(request.target, request.fields, response, site):
             url = site.url_key(target, request.fields)
             self.coalescer.doom_url(url)
             self.parts.index.remove_url(url, "invalidated")

@@ -60,9 +60,9 @@ class Index:
         self._feed_key(key)
         self._feed_size(entry.size + entry.surcharge)
 
-    def pass_over(self, entry: Entry) -> None:
+    def pass_over(self, entry: Entry, asked: Sequence[Key], waits: Sequence[float]) -> None:
         """A miss that could have been stored, were it not larger than the whole cache."""
-        self.cache.admit(entry.key, entry.charge)
+        self.cache.admit(entry.key, entry.charge, asked, waits)
         self._count_miss()
         self._feed(entry)
 
@@ -98,7 +98,7 @@ class Index:
         """False if it had gone already."""
         if not self.holds(entry.key, entry.stamp):
             return False
-        self._unlink(entry)
+        self._unlink(entry, purging=cause in ("purged", "invalidated"))
         self.cache.remove(entry.key)
         self.removals[cause] += 1
         return True
@@ -106,7 +106,7 @@ class Index:
     def remove_url(self, url: bytes, cause: str) -> int:
         """Remove every variant."""
         removed = sum(self.remove(entry, cause) for entry in self._of_url(url))
-        self.store.purged(url.__eq__)
+        self.store.purged(url)
         return removed
 
     async def purge(self, matches: Callable[[bytes], bool]) -> int:
@@ -160,7 +160,7 @@ class Index:
         else:
             self.unvaried[entry.url] = entry
 
-    def _unlink(self, entry: Entry) -> None:
+    def _unlink(self, entry: Entry, purging: bool = False) -> None:
         del self.entries[entry.key]
         self.body_bytes -= entry.size
         if not entry.vary:
@@ -169,4 +169,4 @@ class Index:
             self._varied[entry.url].remove(entry)
         else:
             del self._varied[entry.url]
-        self.store.delete(entry)
+        self.store.delete(entry, purging)

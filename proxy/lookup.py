@@ -15,6 +15,7 @@ from proxy.rules.reasons import Reason
 from proxy.rules.reuse import (
     AUTHORIZATION,
     CONDITIONAL,
+    COOKIE,
     ERROR_STATUSES,
     FOR_ORIGIN,
     Verdict,
@@ -23,6 +24,7 @@ from proxy.rules.reuse import (
     traits_of,
     usable_on_error,
 )
+from proxy.rules.storing import NEVER_STORED
 from proxy.rules.validation import CLIENT_CONDITIONS, not_modified
 from proxy.rules.vary import variant_of
 from proxy.shared_body import Reader
@@ -34,6 +36,7 @@ Answer = tuple[str, Response]
 _LASTING = frozenset(
     {Reason.NO_STORE, Reason.PRIVATE, Reason.SET_COOKIE, Reason.VARY_STAR, Reason.NO_FRESHNESS}
 )
+_OUTDATING = _LASTING | {Reason.TOO_LARGE, Reason.BUFFERS_FULL, Reason.STATUS}
 
 
 class Lookup:
@@ -47,6 +50,7 @@ class Lookup:
         self._wants = request_directives(request.fields)
         self._began = parts.clock()
         self._vary = self._index.vary_names(self._url)
+        self._found: Entry | None = None
         self._stale: Stored | None = None
         self.forward = b"fwd=uri-miss"
         self.reserved = 0
@@ -79,7 +83,7 @@ class Lookup:
         return await self._follow(fill, leading=True)
 
     async def _from_store(self) -> Answer | None:
-        self._stale = None
+        self._found = self._stale = None
         entry = self._index.find(self._url, self._request.fields)
         if entry is None:
             self.forward = b"fwd=vary-miss" if self._vary else b"fwd=uri-miss"
@@ -87,7 +91,7 @@ class Lookup:
         if self._traits & (entry.refused_traits | FOR_ORIGIN):
             self.forward = b"fwd=request"
             return None
-        now = self._parts.clock()
+        self._found, now = entry, self._parts.clock()
         verdict = judge(entry.freshness, self._wants, now)
         self.forward = b"fwd=request" if verdict is Verdict.REFUSED else b"fwd=stale"
         usable = verdict not in (Verdict.STALE, Verdict.REFUSED)
@@ -144,7 +148,11 @@ class Lookup:
         return not self._coalescer.is_unshared(self._url, self._began)
 
     def _can_validate(self) -> bool:
-        return self._stale is not None and self._stale.entry.has_validator
+        """Not once it has been purged: a 304 would bring it back."""
+        entry = self._stale.entry if self._stale else None
+        return (
+            entry is not None and entry.has_validator and self._index.holds(entry.key, entry.stamp)
+        )
 
     def _start(self, request: Request, variant: bytes | None) -> Fill:
         stale = self._stale if self._can_validate() else None
@@ -161,19 +169,23 @@ class Lookup:
             if fill.outcome is None:
                 await fill.decided.wait(self._parts.loop)
             assert fill.outcome is not None
-            found = self._instead_of_error(fill.outcome)
+            found = self._stale_instead(fill.outcome)
             if found is None and isinstance(fill.outcome, Fetched):
                 if leading:
                     self._learn(fill)
                     found = self._as_leader(fill, fill.outcome, reader)
                 else:
                     found = self._as_waiter(fill.outcome, reader)
+            elif isinstance(error := fill.outcome, OriginError) and (
+                leading or self._shares_fate(error, fill.request)
+            ):
+                found = found or ("error", answers.origin_failure(error, self.forward))
             return found
         finally:
             if found is None or found[1].body is not reader:
                 reader.close()
 
-    def _instead_of_error(self, outcome: Fetched | OriginError) -> Answer | None:
+    def _stale_instead(self, outcome: Fetched | OriginError) -> Answer | None:
         now, stale = self._parts.clock(), self._stale
         if outcome.status not in ERROR_STATUSES:
             return None
@@ -188,23 +200,25 @@ class Lookup:
             return "stale", answers.from_entry(
                 self._request, stale.entry, stale.body, now, parameters
             )
-        if isinstance(outcome, OriginError):
-            return "error", answers.origin_failure(outcome, self.forward)
         return None
+
+    def _shares_fate(self, error: OriginError, leader: Request) -> bool:
+        """A failure that may be due to the leader's own request is not a waiter's."""
+        anonymous = not (self._traits | traits_of(leader.fields)) & COOKIE
+        return error.kind in ("unreachable", "tls") or (error.kind == "timeout" and anonymous)
 
     def _learn(self, fill: Fill) -> None:
         """Remember whether this URL's answers can be shared, and drop what they have outdated."""
         fetched = fill.outcome
-        if (
-            not isinstance(fetched, Fetched)
-            or fetched.status >= 500
-            or self._traits & AUTHORIZATION
-        ):
+        if not isinstance(fetched, Fetched) or self._traits & AUTHORIZATION:
             return
-        if fetched.not_stored is None or fetched.not_stored in _LASTING:
-            self._coalescer.note_sharing(self._url, fetched.not_stored is None, self._began)
-        if fetched.not_stored in {*_LASTING, Reason.TOO_LARGE} and self._stale is not None:
-            self._index.remove(self._stale.entry, "expired")
+        if fetched.status >= 500 or fetched.status in NEVER_STORED:
+            return
+        reason = fetched.not_stored
+        if reason is None or reason in _LASTING:
+            self._coalescer.note_sharing(self._url, reason is None, self._began)
+        if reason in _OUTDATING and self._found is not None:
+            self._index.remove(self._found, "replaced")
 
     def _as_leader(self, fill: Fill, fetched: Fetched, reader: Reader) -> Answer:
         confirmed = fetched.origin_status != fetched.status
@@ -219,7 +233,8 @@ class Lookup:
 
     def _as_waiter(self, fetched: Fetched, reader: Reader) -> Answer | None:
         entry = fetched.entry
-        if entry is None or fetched.not_stored in (Reason.TOO_LARGE, Reason.BUFFERS_FULL):
+        # A body that is not being kept would go at the pace of its slowest reader.
+        if entry is None or (fetched.not_stored is not None and fetched.whole is None):
             return None
         self._vary, fresh = entry.vary, entry.freshness
         if not entry.suits(self._request.fields, self._traits) or fresh.expires <= fresh.born:

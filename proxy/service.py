@@ -28,4 +28,5 @@ async def serving(proxy: Proxy, data: socket.socket, admin: socket.socket) -> As
         await web.SockSite(runner, admin).start()
         await proxy.server.start(data)
         started.push_async_callback(proxy.server.drain)
+        started.callback(proxy.store.seal)
         yield

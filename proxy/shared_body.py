@@ -8,14 +8,16 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 
-from proxy.limits import STREAM_WINDOW
+from proxy.limits import STREAM_WINDOW, Buffers
 from proxy.message import BrokenBody
 from proxy.wakeup import Wakeup
 
 
 class SharedBody:
-    def __init__(self, deserted: Callable[[], None]) -> None:
+    def __init__(self, buffers: Buffers, deserted: Callable[[], None]) -> None:
         """`deserted` is called whenever the last reader leaves before the end."""
+        self._buffers = buffers
+        self._reserved = 0
         self.size = 0
         self.readers: set[Reader] = set()
         self.chunks: deque[bytes] = deque()
@@ -33,6 +35,18 @@ class SharedBody:
         self.readers.add(reader := Reader(self))
         return reader
 
+    def reserve(self, total: int) -> bool:
+        """Claim room to keep `total` bytes. It is given back when no reader can need them."""
+        if total > self._reserved:
+            if not self._buffers.reserve(total - self._reserved):
+                return False
+            self._reserved = total
+        return True
+
+    def _release(self) -> None:
+        self._buffers.release(self._reserved)
+        self._reserved = 0
+
     def append(self, chunk: bytes) -> None:
         self.chunks.append(chunk)
         self.size += len(chunk)
@@ -44,6 +58,7 @@ class SharedBody:
             self.ended, self.error = True, error
             self.deserted = None  # No cycle may keep a large body until the next collection.
             self.grown.wake()
+            self.moved()
 
     async def room(self) -> None:
         """Wait until the slowest reader is near the end of what has come."""
@@ -55,11 +70,14 @@ class SharedBody:
                 self.held -= len(self.chunks.popleft())
                 self.dropped += 1
             if self.held < STREAM_WINDOW:
+                self._release()
                 return
             await self._shrunk.wait(asyncio.get_running_loop())
 
     def moved(self) -> None:
         self._shrunk.wake()
+        if self.ended and not self.readers:
+            self._release()
 
 
 class Reader:

@@ -10,11 +10,12 @@ from loadgen.traces.text import Text
 from policies.errors import InputError
 
 _QUOTED = r'"((?:[^"\\]|\\.)*+)"'
-_LINE = re.compile(rf'[^\["]*\[([^\]]{{1,64}})\] {_QUOTED} \d{{3}} (\d{{1,15}}|-)(?:\s+|$)')
+_LINE = re.compile(rf'[^"]{{0,512}}?\[([^\]]{{1,64}})\] {_QUOTED} \d{{3}} (\d{{1,15}}|-)(?:\s+|$)')
 _WHOLE_TAIL = re.compile(rf'(?:{_QUOTED} {_QUOTED}(?:[^"]|{_QUOTED})*+)?')
 _GET = re.compile(r"GET (.+?)(?: HTTP/[\d.]+)?")
+_ABSOLUTE = re.compile(r"^https?://[^/?]*/?")
 _ESCAPE = re.compile(rb'\\(?:x([0-9a-fA-F]{2})|(["\\]))')
-_AS_SENT = "".join(map(chr, range(0x21, 0x7F))).replace("#", "")
+AS_SENT = "".join(map(chr, range(0x21, 0x7F))).replace("#", "")
 
 
 def is_log(text: Text) -> bool:
@@ -57,5 +58,5 @@ def read_log(text: Text, builder: Builder) -> None:
 
 def _target(logged: str) -> str:
     """The target as it can be sent again: the log's escapes undone, other bytes percent-encoded."""
-    raw = logged.encode(errors="surrogateescape")
-    return quote(_ESCAPE.sub(lambda m: m[2] or bytes.fromhex(m[1].decode()), raw), safe=_AS_SENT)
+    raw = _ABSOLUTE.sub("/", logged).encode(errors="surrogateescape")
+    return quote(_ESCAPE.sub(lambda m: m[2] or bytes.fromhex(m[1].decode()), raw), safe=AS_SENT)

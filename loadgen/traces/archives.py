@@ -17,7 +17,7 @@ from policies.errors import InputError
 
 Member = zipfile.ZipInfo
 
-_MONTH = re.compile(r"(?<!\d)(20\d\d)-?(0[1-9]|1[0-2])(?![-_]?\d{6}|\d).*trip", re.IGNORECASE)
+_MONTH = re.compile(r"(?<!\d)(20\d\d)-?(0[1-9]|1[0-2])(?![-_]?\d).*trip.?data", re.IGNORECASE)
 _PART = re.compile(r"data.*?[-_ ](?:part)?[-_ ]?(\d{1,3})(?:\.[a-z]+)+$", re.IGNORECASE)
 _LITTER = re.compile(
     r"(^|/)(__MACOSX/|\.[^./]|(thumbs\.db|desktop\.ini|readme[^/]*|licen[sc]e[^/]*)$)",
@@ -66,9 +66,8 @@ def chosen_members(
     if wanted is not None:
         files = [m for m in files if wanted in (m.filename, PurePosixPath(m.filename).name)]
     elif months := months_in(archive):
-        if month is None:
-            return [member for members in months.values() for member in members]
-        return months[matching_month(month, list(months), name)]
+        chosen = list(months) if month is None else [matching_month(month, list(months), name)]
+        return [member for each in chosen for member in _complete(months[each], name)]
     distinct = list({(member.CRC, member.file_size): member for member in files}.values())
     if len(distinct) == 1:
         return distinct
@@ -76,6 +75,17 @@ def chosen_members(
     if not names:
         raise InputError(f"{name} holds no files")
     raise InputError(f"{name} holds {names}; choose one with --member")
+
+
+def _complete(parts: list[Member], name: str) -> list[Member]:
+    last = _PART.search(parts[-1].filename.rpartition("/")[2])
+    if len(parts) > 1 and last and int(last[1]) > len(parts):
+        raise InputError(f"{name} lacks a part that comes before {parts[-1].filename}")
+    return parts
+
+
+def passed_over(archive: zipfile.ZipFile, chosen: list[Member]) -> list[str]:
+    return [member.filename for member in _files(archive) if member not in chosen]
 
 
 def matching_month(text: str, months: list[str], name: str) -> str:

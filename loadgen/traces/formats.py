@@ -1,5 +1,6 @@
 """The trace formats, and telling them apart by content. A new one is a reader and a line here."""
 
+import re
 from collections.abc import Callable
 
 from loadgen.traces.access_log import is_log, read_log
@@ -15,6 +16,11 @@ from policies.errors import InputError
 
 def read_keys(text: Text, builder: Builder) -> None:
     codes = Codes(builder, str.strip)
+    first, *rest = [line.strip() for line in text.sample if line.strip()] or [""]
+    if first.startswith("#") or (rest and not first.isdigit() and all(map(str.isdigit, rest))):
+        builder.note(
+            f"its first line, {first[:40]!r}, is read as a key; remove it if it is a heading"
+        )
     for block in text.blocks():
         builder.add(filter(NO_KEY.__ne__, map(codes.__getitem__, block)))
 
@@ -48,18 +54,18 @@ def read_file(source: Source, builder: Builder) -> None:
 
 
 def _detect(text: Text, options: ReadOptions) -> str:
+    if is_log(text):
+        return "log"
+    start = "".join(text.sample[:5]).lstrip()
+    if re.match(r'\[?\s*\{\s*"', start):
+        raise InputError(
+            f"{text.name} is JSON; extract its keys, one a line, or give --format keys"
+        )
     if options.key_column is not None:
         return "csv"
     if citibike_layout(text, options):
         return "citibike"
-    if is_log(text):
-        return "log"
-    if (
-        next(filter(str.strip, text.sample), "")
-        .lstrip()
-        .lower()
-        .startswith(("<!doctype", "<html", "<?xml"))
-    ):
+    if start.lower().startswith(("<!doctype", "<html", "<?xml")):
         raise InputError(
             f"{text.name} is a web page, as a failed download leaves; or give --format keys"
         )
@@ -75,7 +81,5 @@ def _settle(builder: Builder, source: Source, found: str) -> None:
     if options.format not in (None, found):
         raise InputError(f"{source.name} is binary, like oracleGeneral, and not {options.format}")
     if found != "csv" and (options.key_column or options.size_column or options.time_column):
-        raise InputError(
-            f"{source.name} is in format {found}; columns apply to a table, with --key-column"
-        )
+        raise InputError(f"{source.name} is in format {found}; columns apply to --format csv")
     builder.format = found

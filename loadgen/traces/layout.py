@@ -13,7 +13,7 @@ from policies.errors import InputError
 DELIMITERS = "\t;,|"
 
 _STATION, _START = ("startstationid",), ("starttime", "startedat", "startdate")
-_NUMBER = re.compile(r"\s*[-+]?\d[\d.,:/ TZ+-]*\s*")
+_NUMBER = re.compile(r"\s*(?:-|[-+]?\d[\d.,:/ TZ+-]*)\s*")
 _MOST = 0.8
 
 Row = list[str]
@@ -49,9 +49,11 @@ def citibike_layout(text: Text, options: ReadOptions) -> Layout | None:
 
 def table_layout(text: Text, options: ReadOptions) -> Layout:
     wanted = (options.key_column, options.size_column, options.time_column)
-    named = [str(column) for column in wanted if column is not None and not str(column).isdigit()]
+    named = [str(column) for column in wanted if column is not None and not str(column).isdecimal()]
     ours = options.key_column is None
     found = _find_header(text, options, "key" if ours else named[0]) if ours or named else None
+    if ours and found and not _is_own_header(text, *found):
+        found = None
     if found is None and (ours or named):
         raise _lacking(text, options, None if ours else named[0])
     delimiter, line, header = found or _guess_header(text, options)
@@ -65,10 +67,16 @@ def table_layout(text: Text, options: ReadOptions) -> Layout:
     def place(column: str | int | None) -> int | None:
         if column is None:
             return None
-        if not str(column).isdigit():
-            if simple(str(column)) not in names:
+        if not str(column).isdecimal():
+            exact = [n for n, cell in enumerate(header or ()) if cell.strip() == column]
+            found = exact or [n for n, name in enumerate(names) if name == simple(str(column))]
+            if not found:
                 raise _lacking(text, options, str(column))
-            return names.index(simple(str(column)))
+            if len(found) > 1:
+                raise InputError(
+                    f"{text.name} has several columns like {column!r}; give its number"
+                )
+            return found[0]
         if not 1 <= int(column) <= width:
             raise InputError(f"{text.name} has columns 1 to {width}, so no column {column}")
         return int(column) - 1
@@ -86,8 +94,10 @@ def table_delimiter(text: Text) -> str | None:
             continue
         if delimiter != " ":
             return delimiter
-        even = len({len(row) for row in rows}) == 1
-        if even and any(all(map(_NUMBER.fullmatch, column)) for column in zip(*rows, strict=True)):
+        width = _usual_width(text, delimiter)
+        even = [row for row in rows if len(row) == width]
+        numeric = any(all(map(_NUMBER.fullmatch, column)) for column in zip(*even, strict=True))
+        if numeric and len(even) >= _MOST * len(rows):
             return delimiter
     return None
 
@@ -118,8 +128,18 @@ def _find_header(text: Text, options: ReadOptions, name: str) -> tuple[str, int,
             continue
         for line, row in _rows(text, delimiter):
             if options.header_row in (None, line) and simple(name) in map(simple, row):
-                return delimiter, line, row
+                return delimiter, line, row[row[0] == "#Fields:" :]  # As in a W3C log.
     return None
+
+
+def _is_own_header(text: Text, delimiter: str, line: int, header: Row) -> bool:
+    """Unasked, only a plain `key` in the table's first row will do."""
+    earlier = (row for number, row in _rows(text, delimiter) if number < line)
+    filled = min(2, len(header))
+    named = "key" in [cell.strip().lower() for cell in header]
+    return named and not any(
+        len(row) == len(header) and sum(map(bool, row)) >= filled for row in earlier
+    )
 
 
 def _guess_header(text: Text, options: ReadOptions) -> tuple[str, int, Row | None]:
@@ -135,9 +155,11 @@ def _guess_header(text: Text, options: ReadOptions) -> tuple[str, int, Row | Non
         return delimiter, 0, None
     (line, first), below = full[0], [row for _, row in full[1:]]
     numeric = [i for i in range(width) if all(_NUMBER.fullmatch(row[i] or "0") for row in below)]
-    if below and any(not _NUMBER.fullmatch(first[i] or "0") for i in numeric):
+    words = [i for i in numeric if not _NUMBER.fullmatch(first[i] or "0")]
+    if below and words and words == numeric:
         return delimiter, line, first
-    if numeric or any(first[i] == row[i] for row in below for i in range(width)):
+    repeated = any(first[i] == row[i] for row in below for i in range(width))
+    if (numeric and not (words and below)) or repeated:
         return delimiter, line - 1, None
     raise InputError(
         f"{text.name}, line {line}: cannot tell whether this is a header; "

@@ -12,7 +12,7 @@ from loadgen.traces.builder import Builder
 from loadgen.traces.citibike_download import fetch_months
 from loadgen.traces.formats import read_file
 from loadgen.traces.lower_bound import lower_bound
-from loadgen.traces.options import FORMATS, ReadOptions
+from loadgen.traces.options import ReadOptions
 from loadgen.traces.streams import Source, explaining
 from loadgen.traces.synthetic import synthetic
 from loadgen.traces.trace import Trace
@@ -21,19 +21,9 @@ from policies.spec import parse_spec
 
 GENERATORS: dict[str, Callable[..., Trace]] = {"synthetic": synthetic, "lower-bound": lower_bound}
 
-_CHOICES = {
-    "format": FORMATS,
-    "order": ("time", "file"),
-    "date_order": ("mdy", "dmy"),
-    "decimal_mark": (".", ","),
-}
-
 
 def load_one(source: str, options: ReadOptions, limit: int | None = None) -> Trace:
     """Several months are joined into one trace."""
-    for name, choices in _CHOICES.items():
-        if getattr(options, name) not in (None, *choices):
-            raise InputError(f"{name} must be one of {', '.join(choices)}")
     if source.partition(":")[0] in GENERATORS:
         spec = parse_spec(source, "trace", GENERATORS)
         return replace(spec.factory(**spec.parameters), name=source).head(limit)
@@ -75,10 +65,8 @@ def _read(name: str, paths: list[str], options: ReadOptions) -> Trace:
     builder = Builder(name, options)
     for path in paths:
         with _opened(path, "standard input" if path == "-" else path) as source:
-            if options.month and not source.is_zip:
-                raise InputError(
-                    f"--month picks from a zip of Citi Bike's months, and {path} is no zip"
-                )
+            if (options.month or options.member) and not source.is_zip:
+                raise InputError(f"--month and --member pick from a zip, and {path} is none")
             _read_source(source, builder)
     return builder.finish()
 
@@ -89,8 +77,19 @@ def _read_source(source: Source, builder: Builder) -> None:
         return
     options = builder.options
     with archives.opened_zip(source) as archive:
-        wanted = options.member if "!" not in source.name[len(builder.name) :] else None
-        for member in archives.chosen_members(archive, source.name, options.month, wanted):
+        outermost = "!" not in source.name[len(builder.name) :]
+        if outermost and options.month and not archives.months_in(archive):
+            raise InputError(
+                f"--month picks by the names in a zip, and none in {source.name} has one"
+            )
+        wanted = options.member if outermost else None
+        chosen = archives.chosen_members(archive, source.name, options.month, wanted)
+        if not (wanted or options.month) and (others := archives.passed_over(archive, chosen)):
+            builder.note(
+                f"not read, as copies or as no month's trips: {', '.join(others[:6])}"
+                + ", ..." * (len(others) > 6)
+            )
+        for member in chosen:
             name = f"{source.name}!{member.filename}"
             with explaining(name), archives.open_member(archive, member, source.name) as stream:
                 _read_source(Source(name, stream, source.depth + 1).decompressed(), builder)

@@ -4,7 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from policies.errors import InputError
+
 FORMATS = ("keys", "citibike", "csv", "log", "oracleGeneral")
+CHOICES = {
+    "format": FORMATS,
+    "order": ("time", "file"),
+    "date_order": ("mdy", "dmy", "ymd"),
+    "decimal_mark": (".", ","),
+}
 CITIBIKE_URL = "https://s3.amazonaws.com/tripdata/"
 
 
@@ -28,3 +36,11 @@ class ReadOptions:
     cache_dir: Path | None = None
     progress: Callable[[str, int, int | None], None] | None = None
     """Called with what is being done, how much of it is, and how much there is."""
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in (None, *choices):
+                raise InputError(f"{name} must be one of {', '.join(choices)}")
+        mark = self.delimiter
+        if mark is not None and (len(mark) != 1 or mark.isalnum() or mark in '"\r\n'):
+            raise InputError(f"a delimiter is one punctuation mark, a tab or a space, not {mark!r}")

@@ -19,6 +19,7 @@ _BATCH = 512
 _MAX_SIZE = 2**48
 _NUMERIC_ID = re.compile(r"0*(\d+?)(?:[.,](\d*?)0*)?", re.ASCII)
 _GROUPING = re.compile(r"(?<=\d)[,.](?=\d{3}[,.]\d)|(?<=\d)[\s'’](?=\d{3})")
+_THOUSANDS = re.compile(r"\s*[1-9]\d{0,2}[.,]000")
 _DEFUSED = re.compile(r"'(?='*[-=+@\t\r])")
 
 
@@ -28,6 +29,8 @@ def read_citibike(text: Text, builder: Builder) -> None:
         raise InputError(
             f"{text.name} is not a Citi Bike file: no column is the start station's id"
         )
+    if layout.time is None and builder.options.order != "file":
+        raise InputError(f"{text.name} has no column of start times; give --order file")
     builder.sort_by_default = True
     _TableReader(text, layout, builder, Codes(builder, station_id), "no start station").read()
 
@@ -35,6 +38,12 @@ def read_citibike(text: Text, builder: Builder) -> None:
 def read_csv(text: Text, builder: Builder) -> None:
     layout = table_layout(text, builder.options)
     builder.sort_by_default = builder.options.time_column is not None
+    if (
+        layout.header
+        and str(builder.options.key_column).isdecimal()
+        and not builder.options.header_row
+    ):
+        builder.note(f"line {layout.first_line} is taken as the header; see --header-row")
     codes = Codes(builder, _as_converted if layout.ours else str.strip)
     _TableReader(text, layout, builder, codes, "no key").read()
 
@@ -77,8 +86,10 @@ class _TableReader:
         self._decimal_mark = builder.options.decimal_mark or (
             "," if layout.delimiter == ";" else "."
         )
+        self._round_thousand = f"{self._decimal_mark}000"
         self._batch: list[Row] = []
         self._lines_before = 0
+        self._noted_long_row = False
         if layout.header and layout.width > 1:  # Parts joined into one file repeat it.
             self._heading: str | None = layout.header[layout.key]
         else:
@@ -132,7 +143,16 @@ class _TableReader:
                 raise InputError(f"{self._text.name}, line {line}: {cause}") from error
             if not self._batch:
                 return
+            if layout.first_line + reader.line_num - self._lines_before > len(self._batch):
+                self._note_long_row()
             yield self._batch
+
+    def _note_long_row(self) -> None:
+        """A stray quote would swallow the rows up to the next."""
+        if not self._noted_long_row:
+            self._noted_long_row = True
+            row = next((row for row in self._batch if "\n" in "".join(row)), self._batch[0])
+            self._builder.note(f"a quoted field spans lines, first at {self._where(row)}")
 
     def _where(self, row: Row) -> str:
         line = self._lines_before + 1
@@ -146,6 +166,10 @@ class _TableReader:
         layout = self._layout
         if not "".join(row).strip():
             return False
+        if self._builder.format == "citibike" and "startstationid" in map(simple, row):
+            raise InputError(
+                f"{self._where(row)}: a header of another layout; zip the files instead"
+            )
         counts = f"{len(row)} fields, where the table has {layout.width}"
         if "".join(row[layout.width :]).strip():
             raise InputError(f"{self._where(row)}: {counts}; check its quotes, or --delimiter")
@@ -201,9 +225,13 @@ class _TableReader:
             return None
         sizes = []
         for row in rows:
-            if (size := _whole_bytes(row[column], self._decimal_mark)) is None:
+            size = _whole_bytes(row[column], self._decimal_mark)
+            unsure = row[column].endswith(self._round_thousand) and _THOUSANDS.fullmatch(
+                row[column]
+            )
+            if size is None or (unsure and not self._builder.options.decimal_mark):
                 raise InputError(
-                    f"{self._where(row)}: size {row[column][:60]!r} is not a count of bytes, "
+                    f"{self._where(row)}: size {row[column][:60]!r} is no sure count of bytes "
                     f"with {self._decimal_mark!r} as the decimal mark; see --decimal-mark"
                 )
             sizes.append(size)

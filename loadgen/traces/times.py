@@ -67,7 +67,7 @@ class TimeParser:
         day, *rest = _START_OF_CLOCK.split(text, maxsplit=1)
         time = _time_of_day(rest[0]) if rest else 0
         if not day and rest:
-            raise ValueError("has no date; a spreadsheet may have cut it")
+            raise ValueError("has no date, as when a spreadsheet has cut it")
         if time is None:
             raise ValueError("is not a time")
         if day not in self._days:
@@ -118,8 +118,10 @@ class TimeParser:
             days = _day_number(year, str(named[0]), day)
         elif named or len(numbers) != 3:
             days = None
-        elif len(numbers[0]) == 4:
+        elif len(numbers[0]) == 4 or self._order == "ymd":
             days = _day_number(*numbers)
+        elif self._order is None and re.fullmatch(r"\d\d-\d\d-\d\d", text):
+            raise ValueError("may have the year, month or day first (--date-order says which)")
         else:
             one, two, year = numbers
             readings = {"mdy": _day_number(year, one, two), "dmy": _day_number(year, two, one)}
@@ -158,7 +160,7 @@ def _from_number(text: str, serial_days: bool) -> int:
     number = float(text)
     if serial_days and number < 10**5:
         if number < 1:
-            raise ValueError("has no date; a spreadsheet may have cut it")
+            raise ValueError("has no date, as when a spreadsheet has cut it")
         return round((number + _SPREADSHEET_EPOCH - _EPOCH) * DAY / 1000) * 1000
     for limit, unit in ((1e11, SECOND), (1e14, 1000), (1e17, 1), (1e20, 1e-3)):
         if number < limit:

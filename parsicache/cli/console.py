@@ -40,7 +40,10 @@ def print_tables(tables: Iterable[Table]) -> None:
 
 @contextlib.contextmanager
 def progress() -> Iterator[Progress]:
-    """A bar on a terminal; elsewhere, a line every few seconds."""
+    """A bar on a terminal; elsewhere, a line every few seconds.
+
+    What a plug-in prints meanwhile goes to standard error, and leaves the results clean.
+    """
     columns = (
         rich.TextColumn("{task.description}", markup=False),
         rich.BarColumn(),
@@ -61,5 +64,5 @@ def progress() -> Iterator[Progress]:
         else:
             remark(text)
 
-    with bar if terminal else contextlib.nullcontext():
+    with bar if terminal else contextlib.nullcontext(), contextlib.redirect_stdout(sys.stderr):
         yield show

@@ -10,18 +10,14 @@ import click
 
 from loadgen.traces.citibike_download import CREDIT
 from loadgen.traces.load import load_each, load_one
-from loadgen.traces.options import CITIBIKE_URL, FORMATS, ReadOptions
+from loadgen.traces.options import CHOICES, CITIBIKE_URL, FORMATS, ReadOptions
 from loadgen.traces.trace import Trace
 from parsicache.cli import console
 from parsicache.cli.options import URL, Parsed, option
-from policies.errors import InputError
 
 
 def _delimiter(text: str) -> str:
-    character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
-    if len(character) != 1 or character.isalnum() or character in '"\r\n':
-        raise InputError("a delimiter is one punctuation mark, `tab` or `space`")
-    return character
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
 
 
 OPTIONS = (
@@ -32,7 +28,7 @@ OPTIONS = (
     ),
     option(
         "--order",
-        type=click.Choice(["time", "file"]),
+        type=click.Choice(CHOICES["order"]),
         help="By time for Citi Bike and with --time-column; otherwise the file's.",
     ),
     option("--month", help="One month of a yearly Citi Bike archive: 2018-08, or 8."),
@@ -41,13 +37,19 @@ OPTIONS = (
     option("--size-column", help="A table's sizes in bytes."),
     option("--time-column", help="A table's times."),
     option("--header-row", type=click.IntRange(min=0), help="The header's line; 0 for none."),
-    option("--delimiter", type=Parsed("mark", _delimiter), help="What separates a table's fields."),
+    option(
+        "--delimiter",
+        type=Parsed("mark", _delimiter),
+        help="What separates a table's fields: a mark, `tab` or `space`.",
+    ),
     option(
         "--decimal-mark",
-        type=click.Choice([".", ","]),
+        type=click.Choice(CHOICES["decimal_mark"]),
         help="In sizes. A comma if semicolons separate fields.",
     ),
-    option("--date-order", type=click.Choice(["mdy", "dmy"]), help="For dates such as 1/2/2015."),
+    option(
+        "--date-order", type=click.Choice(CHOICES["date_order"]), help="For dates such as 1/2/2015."
+    ),
     option("--encoding", help="A text file's encoding, such as cp1251."),
     option(
         "--citibike-url",

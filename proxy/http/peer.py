@@ -17,6 +17,7 @@ class Peer(asyncio.Protocol):
         """The peer is not reading as fast as we write."""
         self.active = True
         """Set whenever the peer makes progress; whoever keeps the time resets it."""
+        self.body_sent = 0
         self._reading = True
         self._writable = Wakeup()
 
@@ -56,12 +57,10 @@ class Peer(asyncio.Protocol):
         if self.blocked:
             await self._writable.wait(self.loop)
 
-    async def send_stream(self, stream: Stream, chunked: bool) -> int:
-        """Returns the bytes sent. A broken stream raises before the last chunk is written."""
-        sent = 0
+    async def send_stream(self, stream: Stream, chunked: bool) -> None:
+        """A broken stream raises before the last chunk is written."""
         while data := await stream.read():
-            sent += len(data)
+            self.body_sent += len(data)
             await (self.send(b"%x\r\n" % len(data), data, b"\r\n") if chunked else self.send(data))
         if chunked:
             await self.send(b"0\r\n\r\n")
-        return sent

@@ -30,6 +30,10 @@ class Pipe:
         """The reader is waiting for the sender."""
         return self._waiter is not None
 
+    @property
+    def ended_well(self) -> bool:
+        return self.ended and self._error is None
+
     def feed(self, data: bytes) -> None:
         if self.closed or not data:
             return
@@ -46,7 +50,7 @@ class Pipe:
 
     def whole(self) -> bytes | None:
         """All that is unread, if the body has ended well. It stays readable."""
-        return b"".join(self._chunks) if self.ended and self._error is None else None
+        return b"".join(self._chunks) if self.ended_well else None
 
     async def read(self) -> bytes:
         while not self._chunks:

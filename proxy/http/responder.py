@@ -86,23 +86,23 @@ class Responder(Peer):
         if expects and request.interim is not None:
             request.interim(b"HTTP/1.1 100 Continue\r\n\r\n")
         response = await self.handler.respond(request)
-        body, sent = response.body, 0
+        body, self.body_sent = response.body, 0
         bodiless = request.method == b"HEAD" or response.status in (204, 304)
         chunked = not (
             response.sized or bodiless or response.status == 101 or turn.version == "1.0"
         )
         keep_alive = turn.keep_alive and (response.sized or bodiless or chunked)
-        keep_alive &= not self.handler.draining and (turn.body is None or turn.body.ended)
+        keep_alive &= not self.handler.draining and (turn.body is None or turn.body.ended_well)
         ending = _ending(response.status, turn.version, keep_alive, chunked)
         try:
             if bodiless:
                 await self.send(response.head, ending)
             elif isinstance(body, bytes | memoryview):
                 await self.send(response.head, ending, body)
-                sent = len(body)
+                self.body_sent = len(body)
             else:
                 await self.send(response.head, ending)
-                sent = await self.send_stream(body, chunked)
+                await self.send_stream(body, chunked)
         except BrokenBody:
             if not (response.sized or chunked):  # An orderly close would pass for the body's end.
                 self.reset()
@@ -111,7 +111,9 @@ class Responder(Peer):
             if not isinstance(body, bytes | memoryview):
                 body.close()
             if self.handler.access_log is not None:
-                self.handler.access_log.record(request, turn.version, response.status, sent)
+                self.handler.access_log.record(
+                    request, turn.version, response.status, self.body_sent
+                )
         return keep_alive
 
 

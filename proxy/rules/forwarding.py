@@ -4,9 +4,10 @@ Whatever names the site to the origin is either fixed by the configuration or pa
 key. A client's own `X-Forwarded-Host` and its kin are dropped: they would poison shared entries.
 """
 
+import re
 from dataclasses import dataclass
 from functools import lru_cache
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import unquote_to_bytes, urljoin, urlsplit
 
 from proxy.rules.fields import Fields, Line, format_date, members
 
@@ -37,6 +38,12 @@ class Site:
         """Entries stored under another identity must not be served. It names keys in Redis."""
         parts = (self.scheme, self.authority, self.base_path, self.public_scheme)
         return b" ".join((*parts, b"%d" % self.preserve_host)).decode()
+
+    def escapes(self, target: bytes) -> bool:
+        """Whether the origin might resolve `target` to somewhere outside the base path."""
+        if not self.base_path:
+            return False
+        return b".." in re.split(rb"[/\\;]", unquote_to_bytes(target.partition(b"?")[0]))
 
     def url_key(self, target: bytes, request: Fields) -> bytes:
         """The target and, only if the origin gets to see it, the host."""
@@ -93,8 +100,10 @@ def invalidated_targets(target: bytes, request: Fields, response: Fields, site: 
     ours = ("", site.authority.decode(), request.values.get(b"host", b"").decode("latin-1").lower())
     for name in (b"location", b"content-location"):
         try:
-            reference = response.values[name].decode("latin-1")
-            url = urlsplit(urljoin(target.decode("latin-1"), reference))
+            reference = response.values[name]
+            if name == b"content-location":  # `Location` has been made public already.
+                reference = _public(reference, site)
+            url = urlsplit(urljoin(target.decode("latin-1"), reference.decode("latin-1")))
         except (KeyError, ValueError):
             continue
         if url.netloc.lower() in ours:

@@ -12,7 +12,9 @@ from proxy.rules.vary import vary_names
 
 _UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
 # Answers to one request's conditions or range, and those that RFC 6585 forbids a cache to store.
-_NEVER_STORED = frozenset({101, 206, 304, 412, 416, 428, 429, 431, 511})
+NEVER_STORED = frozenset({101, 206, 304, 412, 416, 428, 429, 431, 511})
+# The origin sees X-Forwarded-For with the client's address added, which the variant lacks.
+_NEVER_MATCHING = frozenset({b"*", b"x-forwarded-for"})
 _SHARED_DESPITE_AUTHORIZATION = frozenset({b"public", b"s-maxage", b"must-revalidate"})
 
 
@@ -20,7 +22,7 @@ def why_not_store(
     request: Fields, status: int, response: Fields, fresh: Freshness, now: float
 ) -> Reason | None:
     control, _ = response_directives(response)
-    if status in _NEVER_STORED or (b"must-understand" in control and status not in _UNDERSTOOD):
+    if status in NEVER_STORED or (b"must-understand" in control and status not in _UNDERSTOOD):
         return Reason.STATUS
     if b"no-store" in control and b"must-understand" not in control:  # §5.2.2.3
         return Reason.NO_STORE
@@ -28,7 +30,7 @@ def why_not_store(
         return Reason.PRIVATE
     if b"set-cookie" in response.values or b"set-cookie2" in response.values:
         return Reason.SET_COOKIE
-    if b"*" in vary_names(response):
+    if not _NEVER_MATCHING.isdisjoint(vary_names(response)):
         return Reason.VARY_STAR
     if b"no-store" in directives(request.values.get(b"cache-control", b"")):
         return Reason.REQUEST_NO_STORE

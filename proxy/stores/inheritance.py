@@ -9,14 +9,15 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
+from policies.keys import Key, key_of
 from proxy.limits import MAX_HEAD
 from proxy.stores.record import body_offset, entry_of
 from proxy.stores.redis_link import RedisLink
-from proxy.stores.store import Owner
+from proxy.stores.store import Owner, Purged
 
 log = logging.getLogger(__name__)
 
-MAX_REMEMBERED_PURGES = 256
+MAX_PURGES, MAX_PURGED_URLS = 256, 100_000
 FIRST_READ = 2048
 
 
@@ -28,13 +29,21 @@ class Inheritance:
             self._marked = marker.exists()
         self._open = not self._marked
         self._purges: list[Callable[[bytes], bool]] = []
+        self._purged_keys: set[Key] = set()
         if self._marked:
             log.warning("a purge never reached Redis before the last run ended; starting cold")
 
-    def purged(self, matches: Callable[[bytes], bool]) -> None:
-        if self._open:
-            self._purges.append(matches)
-            self._open = len(self._purges) <= MAX_REMEMBERED_PURGES
+    def purged(self, urls: Purged) -> None:
+        if not self._open:
+            return
+        if isinstance(urls, bytes):
+            self._purged_keys.add(key_of(urls))
+        else:
+            self._purges.append(urls)
+        self._open = len(self._purges) <= MAX_PURGES and len(self._purged_keys) <= MAX_PURGED_URLS
+
+    def _is_purged(self, url: bytes) -> bool:
+        return key_of(url) in self._purged_keys or any(matches(url) for matches in self._purges)
 
     def distrust(self) -> None:
         """Redis may hold purged entries. Tell the next run, in case this one ends first."""
@@ -49,7 +58,7 @@ class Inheritance:
 
     def finish(self, in_step: bool) -> None:
         """A sweep has seen every key."""
-        self._open, self._purges = False, []
+        self._open, self._purges, self._purged_keys = False, [], set()
         if in_step and self._marked:
             self._marked = False
             with contextlib.suppress(OSError):
@@ -63,5 +72,5 @@ class Inheritance:
             if isinstance(start, bytes) and FIRST_READ < body_offset(start) < 4 * MAX_HEAD:
                 (start,) = await link.run([("GETRANGE", name, 0, body_offset(start) - 1)])
             entry = entry_of(start) if isinstance(start, bytes) else None
-            if entry and self._open and not any(matches(entry.url) for matches in self._purges):
+            if entry and self._open and not self._is_purged(entry.url):
                 owner.adopt(entry)

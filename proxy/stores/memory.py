@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from proxy.entry import Entry
-from proxy.stores.store import Owner
+from proxy.stores.store import Owner, Purged
 
 
 class MemoryStore:
@@ -29,10 +29,13 @@ class MemoryStore:
     def put(self, entry: Entry, body: bytes) -> None:
         self._bodies[entry.stamp] = body
 
-    def delete(self, entry: Entry) -> None:
+    def delete(self, entry: Entry, purging: bool) -> None:
         del self._bodies[entry.stamp]
 
-    def purged(self, matches: Callable[[bytes], bool]) -> None:
+    def seal(self) -> None:
+        pass
+
+    def purged(self, urls: Purged) -> None:
         pass
 
     async def settle(self) -> bool:

@@ -16,7 +16,7 @@ from proxy.limits import Buffers
 from proxy.stores.inheritance import Inheritance
 from proxy.stores.record import body_of, encode_record
 from proxy.stores.redis_link import Command, LinkError, RedisLink
-from proxy.stores.store import Owner
+from proxy.stores.store import Owner, Purged
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class RedisStore:
         self._rounds = 0
         self._purge_unconfirmed = False
         self._needs_sweep = True
-        self._sweeping = False
+        self._sweeping = self._sealed = False
         self._problem = ""
 
     async def start(self, owner: Owner) -> None:
@@ -76,12 +76,12 @@ class RedisStore:
         return await answer
 
     def put(self, entry: Entry, body: bytes) -> None:
-        if self.available and self._buffers.reserve(len(body)):
+        if self.available and not self._sealed and self._buffers.reserve(len(body)):
             self._unwritten[entry.stamp] = body
             self._puts[entry.stamp] = entry
             self._write_soon()
 
-    def delete(self, entry: Entry) -> None:
+    def delete(self, entry: Entry, purging: bool) -> None:
         if self._puts.pop(entry.stamp, None) is not None:
             self._buffers.release(len(self._unwritten.pop(entry.stamp)))
         elif self.available and len(self._deletes) < MAX_PENDING_DELETES:
@@ -89,9 +89,17 @@ class RedisStore:
             self._write_soon()
         else:
             self._needs_sweep = True
+        if purging:
+            self._guard_purge()
 
-    def purged(self, matches: Callable[[bytes], bool]) -> None:
-        self._inheritance.purged(matches)
+    def seal(self) -> None:
+        self._sealed = True
+
+    def purged(self, urls: Purged) -> None:
+        self._inheritance.purged(urls)
+        self._guard_purge()
+
+    def _guard_purge(self) -> None:
         if not self._in_step:
             self._inheritance.distrust()
         elif self._writer is not None and not self._writer.done():

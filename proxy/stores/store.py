@@ -5,6 +5,9 @@ from typing import Protocol
 
 from proxy.entry import Entry
 
+Purged = bytes | Callable[[bytes], bool]
+"""One URL, or a test for many."""
+
 
 class Owner(Protocol):
     """The index, which alone knows which entries exist."""
@@ -33,11 +36,14 @@ class Store(Protocol):
     def put(self, entry: Entry, body: bytes) -> None:
         """Takes effect at once, though it may reach a remote store later or never."""
 
-    def delete(self, entry: Entry) -> None:
-        """Likewise."""
+    def delete(self, entry: Entry, purging: bool) -> None:
+        """Likewise. What is purged must not come back in a later run."""
 
-    def purged(self, matches: Callable[[bytes], bool]) -> None:
-        """The URLs that match were purged, so entries not yet adopted must go too."""
+    def seal(self) -> None:
+        """Store no more: a successor may already have taken stock of what is there."""
+
+    def purged(self, urls: Purged) -> None:
+        """These were purged, so entries not yet adopted must go too."""
 
     async def settle(self) -> bool:
         """Wait for the writes so far. False if they could not be confirmed."""

@@ -140,6 +140,23 @@ REFUSED = {
     "nesting": (nested(5), {}, "nested in more than 4"),
     "two files": (zipped({"a": "1", "b": "2"}), {}, "holds a, b; choose one with --member"),
     "spreadsheet": (zipped({"[Content_Types].xml": ""}), {}, "save the sheet as CSV"),
+    "json": ('{"t": 0, "key": "a"}\n{"t": 1, "key": "b"}\n', {}, "is JSON"),
+    "a value called key": ("type,id\nkey,1\nvalue,2\n", {}, "is a table"),
+    "uneven table": ("1 /a 5\n" * 9 + "2 /b c 6\n", {}, "is a table"),
+    "half a header": ("1,abc,10\n2,7,11\n3,8,12\n", {"key_column": 2}, "--header-row"),
+    "round thousand": ("key,size\na,2.000\n", {}, "--decimal-mark"),
+    "twin columns": ("a b,a_b\n1,2\n", {"key_column": "ab"}, "several columns"),
+    "short year": ("t,k\n24-01-31,a\n", {"key_column": "k", "time_column": "t"}, "--date-order"),
+    "two layouts": (CLEAN + "x,y,start_station_id\n", {}, "line 7: a header of another layout"),
+    "columns of a log": (LOG.format(1, "GET /", 5), {"key_column": 2}, "format log"),
+    "missing part": (
+        zipped({f"201804-citibike-tripdata_{n}.csv": CLEAN for n in (1, 3)}),
+        {},
+        "lacks a part",
+    ),
+    "no months": (zipped({"trips.csv": CLEAN}), {"month": 8}, "--month"),
+    "not months": (zipped({"2024-09-stripe-eu": "a", "2024-09-stripe-us": "b"}), {}, "--member"),
+    "delimiter": ("a\n", {"delimiter": "tab"}, "one punctuation mark"),
     "picture": (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), {}, "neither text nor oracleGeneral"),
     "web page": ("<!DOCTYPE html>\n<p>Denied", {}, "web page"),
     "encoding": ("a\n", {"encoding": "hex"}, "--encoding hex"),
@@ -175,11 +192,28 @@ def test_what_cannot_be_read_is_explained(read, case):
         ),
         (zipped({"a": "1", "b": "2"}), {"member": "b"}, ["2"]),
         (nested(4), {}, ["a"]),
+        ("1,a,-\n2,b,10\n", {"key_column": 2, "size_column": 3}, ["a", "b"]),
+        ("id,_id\na,b\n", {"key_column": "_id"}, ["b"]),
+        ("#Fields: date cs-uri status\n2024-01-01 /a 200\n", {"key_column": "cs-uri"}, ["/a"]),
+        ("host nginx[12]: " + LOG.format(1, "GET http://site.test/a?b", 5), {}, ["/a?b"]),
     ],
-    ids=range(14),
+    ids=range(18),
 )
 def test_keys_are_text_and_options_settle_the_rest(read, content, options, expected):
     assert requests_of(read(content, **options)) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "remark"),
+    [
+        ("id\n1\n2\n", "is read as a key"),
+        ('key,n\n"a,1\nb",2\n', "spans lines"),
+        (zipped({"201803-citibike-tripdata.csv": CLEAN, "april.csv": CLEAN}), "april.csv"),
+    ],
+    ids=["heading", "stray quote", "unread member"],
+)
+def test_what_may_be_a_misreading_draws_a_remark(read, content, remark):
+    assert remark in " ".join(read(content).notes)
 
 
 def test_a_keys_size_is_the_largest_seen(read):
@@ -200,9 +234,7 @@ def test_a_log_gives_the_targets_of_its_gets_as_they_were_sent(read):
 
 
 YEAR = {
-    "2018-citibike-tripdata/4_April/201804-citibike-tripdata_10.csv": month_of_trips(
-        "2018-04", "c"
-    ),
+    "2018-citibike-tripdata/4_April/201804-citibike-tripdata_3.csv": month_of_trips("2018-04", "c"),
     "2018-citibike-tripdata/4_April/201804-citibike-tripdata_2.csv": month_of_trips("2018-04", "b"),
     "2018-citibike-tripdata/4_April/201804-citibike-tripdata.csv_1.csv": month_of_trips(
         "2018-04", "a"

@@ -22,6 +22,7 @@ from tests.support.runs import real_trace, run, simulation, skewed
     ("predictor", "budget", "floor"),
     [("learned", 8, 0.30), ("learned", 2, 0.27), ("perfect", 8, 0.90)],
 )
+@pytest.mark.timeout(800)
 def test_the_mean_gap_closed_on_the_12_cases(predictor, budget, floor):
     cases = list(csv.DictReader(shared("traces/peers.csv").read_text().splitlines()))
     policy, spec = parse_policy("pooled-query"), parse_predictor(predictor)

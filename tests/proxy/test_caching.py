@@ -6,7 +6,7 @@ import pytest
 
 from proxy.limits import MAX_VARIANTS
 from proxy.rules.freshness import Defaults
-from tests.support.http import reply, until
+from tests.support.http import reply, request, until
 from tests.support.rig import Clock
 
 date = Clock().date
@@ -272,3 +272,27 @@ async def test_expiry_purge_and_eviction_are_counted_apart(start):
     await rig.get(left.decode())
     removals = rig.proxy.index.removals
     assert (rig.proxy.cache.evictions, removals["purged"], removals["expired"]) == (1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    "answer", [reply(status=403, cache=None), reply(cache="no-store")], ids=["403", "no-store"]
+)
+@pytest.mark.parametrize(
+    ("age", "headers"), [(5, {}), (0, {"Cache-Control": "no-cache"})], ids=["behind", "reload"]
+)
+async def test_a_newer_answer_that_cannot_be_stored_removes_the_old_one(rig, answer, age, headers):
+    rig.origin.answer = lambda request: reply(cache="max-age=2, stale-while-revalidate=999")
+    await rig.get()
+    rig.clock.advance(age)
+    rig.origin.answer = lambda request: answer
+    await rig.get("/", headers)
+    await until(lambda: not rig.proxy.index.entries)
+
+
+async def test_a_post_invalidates_even_if_its_client_leaves_before_the_answer(rig):
+    await rig.get()
+    rig.origin.answer = lambda request: b""
+    client = (await rig.connect()).send(request(method="POST"))
+    await until(lambda: len(rig.origin.seen) == 2)
+    client.leave()
+    await until(lambda: rig.proxy.index.removals["invalidated"] == 1)

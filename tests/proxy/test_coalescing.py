@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from proxy import coalescing
+from proxy.limits import Limits
 from tests.support.http import chunk, chunked_head, reply, request, until
 
 
@@ -106,9 +107,34 @@ async def test_everything_is_freed_when_all_leave_a_hanging_origin(rig):
     assert not len(rig.proxy.flow.coalescer)
 
 
-async def test_waiters_share_the_leaders_failure(rig):
-    answers = await crowd(rig, held(rig, lambda request: None), [None] * 5)
-    assert ({answer.status for answer in answers}, len(rig.origin.seen)) == ({502}, 1)
+async def test_waiters_share_a_timeout(start):
+    rig = await start(limits=Limits(origin_timeout=1))
+    answers = await crowd(rig, held(rig, lambda request: b""), [None] * 5)
+    assert ({answer.status for answer in answers}, len(rig.origin.seen)) == ({504}, 1)
+
+
+async def test_waiters_do_not_share_a_failure_that_may_be_the_leaders_own(rig):
+    release = held(rig, lambda request: None if request is rig.origin.seen[0] else reply())
+    assert sorted(answer.status for answer in await crowd(rig, release, [None] * 3)) == [
+        200,
+        200,
+        502,
+    ]
+
+
+async def test_a_waiter_does_not_validate_what_was_purged_meanwhile(rig):
+    rig.origin.answer = lambda request: reply("old", {"ETag": '"same"'})
+    await rig.get()
+    rig.clock.advance(61)
+    release = held(
+        rig, lambda r: reply(status=503, cache=None) if r["If-None-Match"] else reply("new")
+    )
+    both = asyncio.gather(rig.get(), rig.get())
+    await until(lambda: rig.waiting == 2)
+    await rig.purge("url=/")
+    release.set()
+    assert sorted(answer.status for answer in await both) == [200, 503]
+    assert (await rig.get()).text == "new"
 
 
 async def test_a_late_waiter_gets_a_streaming_body_from_its_start(rig):

@@ -57,6 +57,7 @@ async def test_a_malformed_chunk_fails_the_request_and_the_origin_sees_it_cut(ri
         request("/", {"Transfer-Encoding": "chunked"}, "POST") + chunk(b"a") + b"zz\r\n"
     )
     assert (await client.response()).status == 400
+    assert await client.reader.read() == b""
     assert not any(request.whole for request in rig.origin.seen)
 
 
@@ -91,7 +92,7 @@ async def test_buffers_are_bounded_in_all(start):
     for seen in rig.origin.seen:
         seen.writer.write(b"x")
     assert [await client.reader.readexactly(1000) for client in clients] == [b"x" * 1000] * 2
-    assert rig.proxy.flow.parts.buffers.used == 0
+    await until(lambda: rig.proxy.flow.parts.buffers.used == 0)
 
 
 async def test_entries_are_bounded_whatever_their_size(start):
@@ -126,3 +127,19 @@ async def test_a_dead_origin_gives_502_and_a_silent_one_504(start, method):
     assert (await rig.get(method=method)).status == 504
     rig.origin.stop()
     assert (await rig.get(method=method)).cache.endswith("detail=origin-unreachable")
+
+
+async def test_a_stored_body_counts_against_the_buffers_until_its_slow_reader_has_gone(rig):
+    rig.origin.answer = lambda request: reply(b"x" * 15 * 2**20)
+    slow = (await rig.connect()).send(request())
+    await until(lambda: rig.proxy.index.entries)
+    assert rig.proxy.flow.parts.buffers.used == 15 * 2**20
+    slow.leave()
+    await until(lambda: rig.proxy.flow.parts.buffers.used == 0)
+
+
+@pytest.mark.parametrize("target", ["/../private", "/a/%2E%2e/..%2fprivate", "/..;/private"])
+async def test_a_target_cannot_leave_the_origins_base_path(start, origin, target):
+    rig = await start(origin_url=f"http://localhost:{origin.port}/public")
+    assert ((await rig.get(target)).status, origin.seen) == (400, [])
+    assert (await rig.get("/a..b?c=/../")).status == 200

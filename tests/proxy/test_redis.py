@@ -130,7 +130,7 @@ async def test_a_vanished_or_damaged_body_is_a_miss(start, store, redis_server, 
 
 
 @pytest.mark.parametrize("restart", ["never", "during the outage", "before the purge"])
-@pytest.mark.parametrize("how", ["purge", "POST"])
+@pytest.mark.parametrize("how", ["url=/gone", "prefix=/g", "POST"])
 async def test_a_purge_while_redis_is_down_is_not_undone(start, store, redis_server, restart, how):
     rig = await start(store=store)
     await fill(rig, "/gone", "/kept")
@@ -139,8 +139,8 @@ async def test_a_purge_while_redis_is_down_is_not_undone(start, store, redis_ser
     if restart == "before the purge":
         await rig.stop()
         rig = await start(store=store)
-    if how == "purge":
-        assert '"confirmed": false' in (await rig.purge("url=/gone")).text
+    if how != "POST":
+        assert '"confirmed": false' in (await rig.purge(how)).text
     else:
         await rig.get("/gone", method="POST")
     if restart == "during the outage":
@@ -233,3 +233,17 @@ async def test_passwords_and_tls_work_and_a_password_is_never_logged(
         await rig.stop()
     assert "Redis unavailable" in caplog.text
     assert "s3cr" not in caplog.text
+
+
+async def test_a_draining_proxy_stores_nothing_behind_its_successors_back(
+    start, store, redis_server
+):
+    rig = await start(store=store)
+    rig.origin.answer = lambda request: b""
+    answer = asyncio.ensure_future(rig.get())
+    await until(lambda: rig.origin.seen)
+    stopping = asyncio.ensure_future(rig.stop())
+    await until(lambda: rig.proxy.server.draining)
+    rig.origin.seen[0].writer.write(reply())
+    await stopping
+    assert ((await answer).body, redis_server.client.dbsize()) == (b"body", 0)

@@ -27,6 +27,7 @@ async def test_a_fresh_response_is_a_hit_until_it_expires(each_store):
         (reply(cache=None), {}, "no-freshness"),
         (reply(headers={"Set-Cookie": "a=1"}), {}, "set-cookie"),
         (reply(headers={"Vary": "Accept, *"}), {}, "vary-star"),
+        (reply(headers={"Vary": "X-Forwarded-For"}), {}, "vary-star"),
         (reply(status=429), {}, "status"),
         (reply(), {"Authorization": "Bearer x"}, "authorization"),
         (reply(), {"Cache-Control": "no-store"}, "request-no-store"),

@@ -91,11 +91,14 @@ def test_a_name_is_no_formula_in_csv(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "advice"),
     [
-        ([n % 60 for n in range(6000)], "use --policy pooled-query --predictor learned --budget"),
+        (
+            [key for n in range(2500) for key in (n * 7 % 22, *[1000 + n // 2] * 2)],
+            "use --policy pooled-query --predictor learned --budget",
+        ),
         (random.Random(1).choices(range(200), k=3000), "which asks no oracle"),
         ([1, 2, 1], "nothing is evicted"),
     ],
-    ids=["a loop", "noise", "it all fits"],
+    ids=["bursts beside a hot set", "noise", "it all fits"],
 )
 def test_a_report_on_an_access_log_gives_advice(tmp_path, keys, advice):
     (tmp_path / "log").write_text("".join(map(LINE.format, keys)))
