@@ -27,10 +27,8 @@ PEERS = ("nginx", "varnish")
 OURS = {
     "default": (),
     "s3fifo": ("--policy", "s3fifo"),
-    "lru": ("--policy", "lru"),
     "pooled-query": ("--policy", "pooled-query", "--predictor", "learned"),
     "default, Redis": (),
-    "s3fifo, Redis": ("--policy", "s3fifo"),
     "pooled-query, Redis": ("--policy", "pooled-query", "--predictor", "learned"),
 }
 CYCLE = """
@@ -62,6 +60,7 @@ class Workload:
     """Under /N/ the origin serves N KiB. None is a new target every time."""
     mebibytes: int = 256
     connections: int = 64
+    variants: int | None = None
 
 
 def workloads(trace):
@@ -71,7 +70,7 @@ def workloads(trace):
         Workload("hits-100k", [f"/100/{number}" for number in range(200)]),
         Workload("misses", None, 8),
         Workload("trace", [f"/4/{code}" for code in load_trace(trace).codes.tolist()], 8),
-        Workload("hits-1k-1000-connections", small, connections=1000),
+        Workload("hits-1k-1000-connections", small, connections=1000, variants=1),
     ]
 
 
@@ -143,18 +142,21 @@ def compare(workload, names, rounds, seconds):
     for _ in range(rounds):
         for name in names:
             runs[name].append(measure(name, workload, seconds))
+
+    def ratios(name, peer, figure):
+        return [a[figure] / b[figure] for a, b in zip(runs[name], runs[peer], strict=True)]
+
     rows = []
     for name, own in runs.items():
-        rate, p50, p99, mebibytes, missed, _ = map(median, zip(*own, strict=True))
-        ratios = [[a[0] / b[0] for a, b in zip(own, runs[peer], strict=True)] for peer in PEERS]
+        medians = list(map(median, zip(*own, strict=True)))
+        rates = [ratios(name, peer, 0) for peer in PEERS]
         rows.append(
             [
                 name,
-                f"{rate:,.0f}",
-                *(f"{median(r):.2f} ({min(r):.2f}-{max(r):.2f})" for r in ratios),
-                *(f"{figure:.1f}" for figure in (p50, p99)),
-                f"{mebibytes:.0f}",
-                f"{min(missed, 1):.0%}",
+                f"{medians[0]:,.0f}",
+                *(f"{median(r):.2f} ({min(r):.2f}-{max(r):.2f})" for r in rates),
+                *(f"{medians[n]:.1f} ({median(ratios(name, 'nginx', n)):.1f}×)" for n in (1, 2, 3)),
+                f"{min(medians[4], 1):.0%}",
                 str(sum(run[5] for run in own)),
             ]
         )
@@ -182,8 +184,9 @@ if __name__ == "__main__":
     chosen = parser.parse_args()
     for each in workloads(chosen.trace):
         if each.name in (chosen.workloads or [each.name]):
+            names = [*PEERS, *chosen.ours[: each.variants]]
             print(
-                compare(each, [*PEERS, *chosen.ours], chosen.rounds, chosen.seconds).as_text(),
+                compare(each, names, chosen.rounds, chosen.seconds).as_text(),
                 end="\n\n",
             )
             sys.stdout.flush()

@@ -60,10 +60,10 @@ class Bench:
     def misses(self, count):
         """The mean time, and the time of each that took over 10 ms."""
         stalls, began = [], time.thread_time()
-        before = time.perf_counter()
+        before = began
         for _ in range(count):
             self.miss()
-            if (now := time.perf_counter()) - before > 0.01:
+            if (now := time.thread_time()) - before > 0.01:
                 stalls.append(now - before)
             before = now
         return (time.thread_time() - began) / count, stalls

@@ -23,7 +23,7 @@ class Cache:
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
         self.capacity = policy.context.capacity
-        self.weights: dict[Key, int] = {}
+        self.weights = policy.context.new_table()
         self.free = self._amount = self.capacity.amount
         self.evictions = 0
         self.hit: Callable[[Key], None] = policy.hit

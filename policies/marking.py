@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from policies.keys import Key
 from policies.policy import Answers, Policy, PolicyContext
 from policies.sampling import sample_prefix
+from policies.sharded import Sharded
 
 _FREED_AT_ONCE = 4096
 
@@ -21,10 +22,10 @@ class Marking(Policy):
         super().__init__(context)
         # The unmarked keys are the first `_unmarked` of `_keys`.
         self._keys: list[Key] = []
-        self._places: dict[Key, int] = {}
+        self._places = context.new_table()
         self._unmarked = 0
         # The last key of each chain of this phase, with the evictions on that chain.
-        self._chain_ends: dict[Key, int] = {}
+        self._chain_ends = context.new_table()
         self._spent_chains: list[dict[Key, int]] = []  # Freed bit by bit, not in one stall.
         self._position = 0
         self.phases = 1
@@ -54,9 +55,9 @@ class Marking(Policy):
 
     def begin_phase(self) -> None:
         self._unmarked = len(self._keys)
-        if len(self._chain_ends) > _FREED_AT_ONCE:
-            self._spent_chains.append(self._chain_ends)
-        self._chain_ends = {}
+        if len(self._chain_ends) > _FREED_AT_ONCE and isinstance(self._chain_ends, Sharded):
+            self._spent_chains += self._chain_ends.shards
+        self._chain_ends = self.context.new_table()
         self._position = 0
         self.phases += 1
 
@@ -112,16 +113,8 @@ class Marking(Policy):
         self.chains_reaching[length] += 1
         self._position = 0  # A second victim for one miss starts a chain of its own.
         if self._spent_chains:
-            self._free_some()
+            self._spent_chains.pop()
         return victim
-
-    def _free_some(self) -> None:
-        for _ in range(3):
-            if self._spent_chains[-1]:
-                self._spent_chains[-1].popitem()
-            else:
-                self._spent_chains.pop()
-                return
 
 
 class RandomMarker(Marking):

@@ -1,7 +1,7 @@
 """What a policy is told, and what it must answer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import ClassVar
@@ -27,6 +27,8 @@ class PolicyContext:
     """The whole trace, for offline policies alone."""
     max_keys: int = MAX_KEYS
     """The cache never holds more keys than this, whatever their sizes."""
+    new_table: Callable[[], MutableMapping[Key, int]] = dict
+    """Makes a large table whose order does not matter."""
 
 
 class Policy(ABC):

@@ -1,6 +1,7 @@
 """The policies by name. A new one is a file and a line here; the contract tests pick it up."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from random import Random
 
 from policies.adaptive_query import AdaptiveQuery
@@ -13,11 +14,12 @@ from policies.keys import Key
 from policies.lru import Lru
 from policies.marking import RandomMarker
 from policies.naive_query import NaiveQuery
-from policies.policy import MAX_KEYS, Policy, PolicyContext
+from policies.policy import Policy, PolicyContext
 from policies.pooled_query import PooledQuery
 from policies.predictive_markers import LvMarker, RohatgiMarker
 from policies.robust_oracle import RobustOracle
 from policies.s3fifo import S3Fifo
+from policies.sharded import Sharded
 from policies.sieve import Sieve
 from policies.spec import Spec, parse_spec
 
@@ -55,15 +57,18 @@ def build_policy(
     budget: int = 0,
     seed: int = DEFAULT_SEED,
     future: Sequence[Key] | None = None,
-    max_keys: int = MAX_KEYS,
+    live_limit: int | None = None,
 ) -> Policy:
-    """Every driver builds its policy here, so one seed means one sequence of draws."""
+    """Every driver builds its policy here, so one seed means one sequence of draws.
+
+    A live cache gives the most keys that it may hold, and gets tables that never stall it.
+    """
     if not 0 <= budget <= MAX_BUDGET:
         raise InputError(f"budget must be between 0 and {MAX_BUDGET}, not {budget}")
     if spec.factory.offline and future is None:
         raise InputError(f"policy {spec.text} needs the future, so it runs in the simulator only")
     rng = Random(f"policy {seed}")
-    context = PolicyContext(
-        capacity, budget, rng, future if spec.factory.offline else None, max_keys
-    )
+    context = PolicyContext(capacity, budget, rng, future if spec.factory.offline else None)
+    if live_limit is not None:
+        context = replace(context, max_keys=live_limit, new_table=Sharded)
     return spec.factory(context, **spec.parameters)

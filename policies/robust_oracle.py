@@ -28,7 +28,7 @@ class RobustOracle(Policy):
         self._due: dict[Key, float] = {}  # Predicted times, for the blind shadow's residents.
 
     def candidates(self, incoming: Key) -> Sequence[Key]:
-        return [key for key in self.blind.cache.weights if key in self._sizes]
+        return list(filter(self.blind.cache.weights.__contains__, self._sizes))
 
     def miss(self, key: Key, size: int, answers: Answers) -> None:
         held, now = self.blind.cache.weights, self._now

@@ -44,21 +44,25 @@ class ProxyConfig:
     defaults: Defaults = field(default_factory=Defaults)
     limits: Limits = field(default_factory=Limits)
 
+    @property
+    def site(self) -> Site:
+        url = urlsplit(self.origin)
+        address = (part.encode() for part in (url.scheme, url.netloc.lower(), url.path.rstrip("/")))
+        scheme, authority, base_path = address
+        return Site(scheme, authority, base_path, self.preserve_host, self.public_scheme.encode())
+
 
 class Proxy:
     def __init__(self, config: ProxyConfig, clock: Callable[[], float] = time.time) -> None:
         self.config = config
-        limits, url = config.limits, urlsplit(config.origin)
-        site = Site(
-            url.scheme.encode(),
-            url.netloc.lower().encode(),
-            url.path.rstrip("/").encode(),
-            config.preserve_host,
-            config.public_scheme.encode(),
-        )
+        limits, site = config.limits, config.site
         buffers = Buffers(limits.max_buffered)
         policy = build_policy(
-            config.policy, config.capacity, config.budget, config.seed, max_keys=limits.max_entries
+            config.policy,
+            config.capacity,
+            config.budget,
+            config.seed,
+            live_limit=limits.max_entries,
         )
         self.cache = Cache(policy)
         self.counters = Counters()
@@ -72,7 +76,7 @@ class Proxy:
             config.max_query_rate,
         )
         self.index = Index(self.cache, self.store, self.oracle)
-        origin = Origin(url, limits.origin_timeout, config.origin_ca)
+        origin = Origin(urlsplit(config.origin), limits.origin_timeout, config.origin_ca)
         self.flow = Flow(
             Parts(
                 self.index,

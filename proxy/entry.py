@@ -38,7 +38,7 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     @property
     def charge(self) -> int:
         """Its bytes, for a capacity in bytes."""
-        return self.size + self.surcharge
+        return self.size + self.surcharge if self.surcharge else self.size
 
     def suits(self, request: Fields, traits: int) -> bool:
         return not traits & self.refused_traits and variant_of(self.vary, request) == self.variant

@@ -10,6 +10,7 @@ from oracle_service.client import OracleClient
 from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.keys import Key
+from policies.sharded import Sharded
 from proxy.entry import Entry
 from proxy.limits import MAX_VARIANTS
 from proxy.rules.fields import Fields
@@ -17,21 +18,21 @@ from proxy.rules.vary import Names, variant_of
 from proxy.stores.store import Store
 
 REMOVAL_CAUSES = ("expired", "purged", "invalidated", "replaced", "vanished", "variants")
-PURGE_STEP = 512
+PURGE_STEP = 256
 
 
 class Index:
     def __init__(self, cache: Cache, store: Store, oracle: OracleClient) -> None:
         self.cache = cache
         self.store = store
-        self.entries: dict[Key, Entry] = {}
-        self.unvaried: dict[bytes, Entry] = {}
+        self.entries = Sharded[Key, Entry]()
+        self.unvaried = Sharded[bytes, Entry]()
         self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
         self.misses = 0
         self.curve = Curve()
         self._oracle = oracle
         self.body_bytes = 0
-        self._varied: dict[bytes, list[Entry]] = {}  # Oldest first. A URL is in one of the two.
+        self._varied = Sharded[bytes, list[Entry]]()  # Oldest first. A URL is in one of the two.
         self._policy_hit = cache.hit
         self._feed_key, self._feed_size = oracle.keys.append, oracle.sizes.append
 
@@ -112,11 +113,13 @@ class Index:
     async def purge(self, matches: Callable[[bytes], bool]) -> int:
         """Remove every entry whose URL matches, in steps that leave the proxy responsive."""
         self.store.purged(matches)
-        entries, removed = list(self.entries.values()), 0
-        while entries:
-            step, entries[-PURGE_STEP:] = entries[-PURGE_STEP:], []
-            current = (self.entries.get(entry.key) for entry in step if matches(entry.url))
-            removed += sum(self.remove(entry, "purged") for entry in current if entry)
+        removed = 0
+        for shard in self.entries.shards:
+            doomed = [entry for entry in shard.values() if matches(entry.url)]
+            for start in range(0, len(doomed), PURGE_STEP):
+                current = (shard.get(entry.key) for entry in doomed[start : start + PURGE_STEP])
+                removed += sum(self.remove(entry, "purged") for entry in current if entry)
+                await asyncio.sleep(0)
             await asyncio.sleep(0)
         return removed
 
@@ -134,7 +137,7 @@ class Index:
 
     def _of_url(self, url: bytes) -> list[Entry]:
         entry = self.unvaried.get(url)
-        return [entry] if entry is not None else list(self._varied.get(url, ()))
+        return [entry] if entry is not None else list(self._varied.get(url) or ())
 
     def _make_room(self, entry: Entry, asked: Sequence[Key], waits: Sequence[float]) -> None:
         if (previous := self.entries.get(entry.key)) is not None:

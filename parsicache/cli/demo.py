@@ -1,3 +1,4 @@
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -66,19 +67,9 @@ def command(
         console.remark(f"taking the first {paper.REQUESTS:,} trips, as the paper does; see --limit")
         trace = trace.head(paper.REQUESTS)
     setup = Setup.of(policy, trace.capacity(capacity), seed, predictor, budget)
-    build_policy(policy, setup.capacity)
-    others = [
-        Setup.of(
-            parse_policy(name),
-            setup.capacity,
-            seed,
-            parse_predictor(own) if own else predictor,
-            budget,
-        )
-        for name, own in BESIDE
-    ]
+    build_policy(policy, setup.capacity)  # Refuses one that cannot run live.
+    runs = [Run(trace, each) for each in dict.fromkeys([setup, *_beside(setup, predictor, budget)])]
     with console.progress() as progress:
-        runs = [Run(trace, each) for each in dict.fromkeys([setup, *others])]
         simulated = sweep(runs, progress=progress)
 
     async def run() -> int:
@@ -103,6 +94,12 @@ def command(
             return exit_status(replayed)
 
     return uvloop.run(run())
+
+
+def _beside(live: Setup, predictor: PredictorSpec, budget: int) -> Iterator[Setup]:
+    for name, own in BESIDE:
+        chosen = parse_predictor(own) if own else predictor
+        yield Setup.of(parse_policy(name), live.capacity, live.seed, chosen, budget)
 
 
 @dataclass(frozen=True)

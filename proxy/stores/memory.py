@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from policies.sharded import Sharded
 from proxy.entry import Entry
 from proxy.stores.store import Owner, Purged
 
@@ -11,7 +12,7 @@ class MemoryStore:
 
     def __init__(self) -> None:
         self.errors = 0
-        self._bodies: dict[int, bytes] = {}
+        self._bodies = Sharded[int, bytes]()
         self.peek: Callable[[int], bytes | None] = self._bodies.get
 
     def __len__(self) -> int:
@@ -21,10 +22,10 @@ class MemoryStore:
         pass
 
     async def close(self) -> None:
-        self._bodies.clear()
+        pass
 
     async def get(self, entry: Entry) -> bytes | None:
-        return self._bodies.get(entry.stamp)
+        return self.peek(entry.stamp)
 
     def put(self, entry: Entry, body: bytes) -> None:
         self._bodies[entry.stamp] = body

@@ -8,8 +8,9 @@ from policies.capacity import Capacity, format_size, parse_size
 from policies.errors import InputError
 from policies.lru import Lru
 from policies.policy import PolicyContext
-from policies.registry import parse_policy
+from policies.registry import build_policy, parse_policy
 from policies.sampling import sample_prefix
+from policies.sharded import Sharded
 from policies.spec import split_specs
 
 
@@ -88,3 +89,30 @@ def test_commas_separate_specs_but_not_their_parameters():
 def test_a_wrong_policy_is_explained(text, message):
     with pytest.raises(InputError, match=message):
         parse_policy(text)
+
+
+def test_a_sharded_table_behaves_as_a_dict():
+    rng, table, model = random.Random(1), Sharded(), {}
+    for step in range(5000):
+        key = rng.randrange(600)
+        if rng.random() < 0.5:
+            table[key] = model[key] = step
+        else:
+            assert table.pop(key, None) == model.pop(key, None)
+        assert (len(table), key in table, table.get(key)) == (
+            len(model),
+            key in model,
+            model.get(key),
+        )
+    assert dict(table) == model
+
+
+def test_a_live_policy_decides_as_a_simulated_one_through_long_phases():
+    caches = [
+        Cache(build_policy(parse_policy("adaptive-query"), Capacity(5000), 2, live_limit=limit))
+        for limit in (None, 9999)
+    ]
+    for key in range(16_000):
+        victims = [cache.admit(key, 1, cache.ask(key) or (), [1, 2]) for cache in caches]
+        assert victims[0] == victims[1]
+    assert not caches[1].policy._spent_chains

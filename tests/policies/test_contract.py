@@ -54,7 +54,7 @@ def test_a_seed_gives_one_result(name):
 @pytest.mark.parametrize("seed", range(3))
 def test_anything_may_happen_between_the_steps_and_answers_may_be_missing(name, capacity, seed):
     rng = random.Random(seed)
-    cache = Cache(build_policy(parse_policy(name), capacity, 4, seed, max_keys=15))
+    cache = Cache(build_policy(parse_policy(name), capacity, 4, seed, live_limit=15))
     model, pending = set(), []
     for _ in range(3000):
         key, action = rng.randrange(40), rng.random()

@@ -143,7 +143,7 @@ async def test_no_client_gets_a_wrong_body_and_the_parts_agree_at_the_end(
 
     await until(lambda: not len(proxy.flow.coalescer) and not proxy.server.connections)
     entries = proxy.index.entries
-    assert proxy.cache.weights == {key: entry.charge for key, entry in entries.items()}
+    assert dict(proxy.cache.weights) == {key: entry.charge for key, entry in entries.items()}
     if redis:
         await until(lambda: proxy.store._in_step)
         await proxy.store.settle()

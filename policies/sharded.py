@@ -1,0 +1,57 @@
+"""A mapping that never stops to grow.
+
+A dict rehashes all of its keys at once when it fills, also under steady turnover. With a million
+keys that stalls a live proxy, so there the large tables are split by hash into many small ones.
+"""
+
+from collections.abc import Iterator, MutableMapping
+from itertools import chain
+from typing import Any, TypeVar
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+_SHARDS = 251
+_REQUIRED: Any = object()
+
+
+class Sharded(MutableMapping[K, V]):
+    """Unlike a dict, it keeps no order."""
+
+    __slots__ = ("_length", "shards")
+
+    def __init__(self) -> None:
+        self.shards: list[dict[K, V]] = [{} for _ in range(_SHARDS)]
+        self._length = 0
+
+    def __getitem__(self, key: K) -> V:
+        return self.shards[hash(key) % _SHARDS][key]
+
+    def __setitem__(self, key: K, value: V) -> None:
+        shard = self.shards[hash(key) % _SHARDS]
+        self._length += key not in shard
+        shard[key] = value
+
+    def __delitem__(self, key: K) -> None:
+        del self.shards[hash(key) % _SHARDS][key]
+        self._length -= 1
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self.shards[hash(key) % _SHARDS]
+
+    def __iter__(self) -> Iterator[K]:
+        return chain.from_iterable(self.shards)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def get(self, key: K, default: V | None = None) -> V | None:  # type: ignore[override]
+        return self.shards[hash(key) % _SHARDS].get(key, default)
+
+    def pop(self, key: K, default: Any = _REQUIRED) -> Any:
+        shard = self.shards[hash(key) % _SHARDS]
+        if key not in shard and default is not _REQUIRED:
+            return default
+        value = shard.pop(key)
+        self._length -= 1
+        return value
