@@ -1,26 +1,33 @@
 """From ten thousand entries to a million: `python -m benchmarks.scale [POLICY...]`.
 
-The proxy's own parser, fast path, index and policy run in this process, without sockets. Leaving
-out the system calls, whose cost does not grow, makes the ratios stricter than a client would see.
+The proxy runs in this process, with no oracle. It is filled and turned over by direct calls, each
+timed for stalls. Then wrk sends hits and misses, and the cost is this process's processor time.
 """
 
+import asyncio
 import os
 import random
+import socket
 import subprocess
 import sys
+import tempfile
 import time
-from types import SimpleNamespace
+
+import uvloop
 
 from benchmarks.machine import memory
+from benchmarks.peers import ALWAYS_NEW, CACHE_CORE, CYCLE, LOAD_CORE, start_origin
 from parsicache.serving import calm_the_collector
 from policies.capacity import Capacity
 from policies.keys import key_of
 from policies.registry import parse_policy
 from proxy.app import Proxy, ProxyConfig
 from proxy.entry import new_entry
-from proxy.http.connection import Connection
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import Defaults, freshness
+from proxy.service import serving
+from tests.support.needs import program
+from tests.support.processes import Processes, free_port
 
 SIZES = (10_000, 1_000_000)
 SAMPLE = 100_000
@@ -39,11 +46,9 @@ REQUEST = Fields([])
 
 
 class Bench:
-    def __init__(self, policy, size):
-        unused = "http://127.0.0.1:1"
-        self.proxy = Proxy(ProxyConfig(unused, unused, parse_policy(policy), Capacity(size), 8, 1))
-        self.connection = Connection(self.proxy.server)
-        self.connection.transport = SimpleNamespace(write=len, is_closing=bool)
+    def __init__(self, policy, size, origin):
+        absent = f"http://127.0.0.1:{free_port()}"
+        self.proxy = Proxy(ProxyConfig(origin, absent, parse_policy(policy), Capacity(size), 8, 1))
         self.rng, self.count = random.Random(1), 0
 
     def miss(self):
@@ -57,50 +62,70 @@ class Bench:
         self.proxy.oracle.keys.clear()
         self.proxy.oracle.sizes.clear()
 
-    def misses(self, count):
-        """The mean time, and the time of each that took over 10 ms."""
-        stalls, began = [], time.thread_time()
-        before = began
+    def longest_miss(self, count):
+        longest, before = 0, time.thread_time()
         for _ in range(count):
             self.miss()
-            if (now := time.thread_time()) - before > 0.01:
-                stalls.append(now - before)
-            before = now
-        return (time.thread_time() - began) / count, stalls
+            longest = max(longest, -before + (before := time.thread_time()))
+        return longest
 
-    def hits(self):
-        """The mean time, with keys drawn uniformly: the worst case for the processor's caches."""
-        urls = self.rng.choices(list(self.proxy.index.unvaried), k=SAMPLE)
-        requests = [b"GET %b HTTP/1.1\r\nHost: site\r\n\r\n" % url for url in urls]
-        began = time.thread_time()
-        for request in requests:
-            self.connection.data_received(request)
-        assert self.proxy.counters.fast_hits == SAMPLE
-        return (time.thread_time() - began) / SAMPLE
+    async def costs(self, directory):
+        """Of a hit and of a miss. Hits are drawn uniformly, the worst case for a processor."""
+        urls = [entry.url for entry in self.proxy.index.entries.values()]
+        (directory / "targets").write_bytes(b"\n".join(self.rng.choices(urls, k=SAMPLE)))
+        data, admin = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
+        url, script, costs = f"http://127.0.0.1:{data.getsockname()[1]}", directory / "load.lua", []
+        async with serving(self.proxy, data, admin):
+            for load in (CYCLE % (directory / "targets"), ALWAYS_NEW):
+                script.write_text(load)
+                costs.append(min([await self._cost(script, url, run) for run in range(3)]))
+        return costs
+
+    async def _cost(self, script, url, run):
+        command = [
+            "taskset",
+            "-c",
+            LOAD_CORE,
+            program("wrk"),
+            "-t1",
+            "-c64",
+            "-d1s",
+            "-s",
+            script,
+            url,
+            "--",
+            run,
+        ]
+        began, before = time.thread_time(), sum(self.proxy.counters.requests.values())
+        await asyncio.to_thread(
+            subprocess.run, list(map(str, command)), capture_output=True, check=True
+        )
+        return (time.thread_time() - began) / (sum(self.proxy.counters.requests.values()) - before)
 
 
-def measure(policy, size):
-    bench = Bench(policy, size)
+def measure(policy, size, processes):
+    os.sched_setaffinity(0, {LOAD_CORE})
+    bench = Bench(policy, size, start_origin(processes).url)
+    os.sched_setaffinity(0, {CACHE_CORE})
     calm_the_collector()
-    empty = memory(os.getpid(), "Rss")
-    _, filling = bench.misses(size)
-    miss, turning = bench.misses(max(SAMPLE, int(size * 1.05)))  # Through a change of phase.
-    overhead = (memory(os.getpid(), "Rss") - empty) * 2**20 / size
-    stalls = filling + turning
+    empty, stalls, overheads = memory(os.getpid(), "Rss", children=False), [], []
+    for count in (size, int(size * 1.05)):  # Fill it, then go through a whole phase.
+        stalls.append(bench.longest_miss(count))
+        overheads.append((memory(os.getpid(), "Rss", children=False) - empty) * 2**20 / size)
+    hit, miss = uvloop.run(bench.costs(processes.directory))
     print(
-        f"{policy:15}{size:>10,} entries: hit {bench.hits() * 1e6:.2f} µs, "
-        f"miss {miss * 1e6:.1f} µs, "
-        f"{overhead:,.0f} bytes an entry, "
-        f"{len(stalls)} stalls over 10 ms in {bench.count:,} misses, "
-        f"longest {max(stalls, default=0) * 1000:.0f} ms"
+        f"{policy}, {size:,} entries: hit {hit * 1e6:.1f} µs, miss {miss * 1e6:.0f} µs; "
+        f"{overheads[0]:,.0f} bytes an entry when full, {overheads[1]:,.0f} after turnover; "
+        f"longest stall {max(stalls) * 1000:.1f} ms"
     )
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
-        measure(sys.argv[2], int(sys.argv[3]))
+        with tempfile.TemporaryDirectory() as scratch, Processes(scratch) as started:
+            measure(sys.argv[2], int(sys.argv[3]), started)
     else:
-        for name in sys.argv[1:] or ["adaptive-query", "pooled-query"]:
+        for name in sys.argv[1:] or ["adaptive-query"]:
             for entries in SIZES:  # Each in a process of its own, for the sake of its memory.
                 subprocess.run(
                     [sys.executable, "-m", "benchmarks.scale", "--one", name, str(entries)],

@@ -8,10 +8,14 @@ from numpy.typing import NDArray
 
 Key = int
 
+_new_hasher = blake2b(digest_size=8).copy  # Quicker than the constructor.
+
 
 def key_of(name: bytes) -> Key:
     """The same name gives the same key in every process."""
-    return int.from_bytes(blake2b(name, digest_size=8).digest())
+    hasher = _new_hasher()
+    hasher.update(name)
+    return int.from_bytes(hasher.digest())
 
 
 def next_times(keys: Sequence[Key]) -> NDArray[np.int64]:

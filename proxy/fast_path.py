@@ -11,11 +11,10 @@ from proxy.rules.reuse import NEEDS_JUDGING
 
 
 class FastPath:
-    __slots__ = ("_clock", "_counters", "_index", "_peek", "_site", "_unvaried")
+    __slots__ = ("_clock", "_counters", "_index", "_peek", "_site")
 
     def __init__(self, parts: Parts) -> None:
         self._index = parts.index
-        self._unvaried = parts.index.unvaried
         self._peek = parts.index.store.peek
         self._site = parts.site if parts.site.preserve_host else None
         self._clock = parts.clock
@@ -24,7 +23,7 @@ class FastPath:
     def answer(self, target: bytes, fields: Fields, traits: int) -> tuple[bytes, bytes] | None:
         """The head with its empty line, and the body, for a GET."""
         url = target if self._site is None else self._site.url_key(target, fields)
-        entry = self._unvaried.get(url) or self._index.find(url, fields)
+        entry = self._index.find(url, fields)
         if entry is None or (traits and traits & (NEEDS_JUDGING | entry.refused_traits)):
             return None
         now, fresh = self._clock(), entry.freshness

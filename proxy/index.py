@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from oracle_service.client import OracleClient
 from oracle_service.telemetry import Curve
 from policies.cache import Cache
-from policies.keys import Key
+from policies.keys import Key, key_of
 from policies.sharded import Sharded
 from proxy.entry import Entry
 from proxy.limits import MAX_VARIANTS
@@ -26,18 +26,22 @@ class Index:
         self.cache = cache
         self.store = store
         self.entries = Sharded[Key, Entry]()
-        self.unvaried = Sharded[bytes, Entry]()
         self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
         self.misses = 0
         self.curve = Curve()
         self._oracle = oracle
         self.body_bytes = 0
-        self._varied = Sharded[bytes, list[Entry]]()  # Oldest first. A URL is in one of the two.
+        self._varied = Sharded[bytes, list[Entry]]()  # Oldest first.
         self._policy_hit = cache.hit
         self._feed_key, self._feed_size = oracle.keys.append, oracle.sizes.append
 
     def find(self, url: bytes, request: Fields) -> Entry | None:
-        if (entry := self.unvaried.get(url)) is not None:
+        # Two URLs may share a key. The later one then displaces the earlier.
+        if (
+            (entry := self.entries.get(key_of(url))) is not None
+            and entry.url == url
+            and not entry.vary
+        ):
             return entry
         variants = self._varied.get(url)
         if variants is None:
@@ -136,8 +140,10 @@ class Index:
         return weight(one.charge) == weight(other.charge)
 
     def _of_url(self, url: bytes) -> list[Entry]:
-        entry = self.unvaried.get(url)
-        return [entry] if entry is not None else list(self._varied.get(url) or ())
+        if variants := self._varied.get(url):
+            return list(variants)
+        entry = self.entries.get(key_of(url))
+        return [entry] if entry is not None and entry.url == url else []
 
     def _make_room(self, entry: Entry, asked: Sequence[Key], waits: Sequence[float]) -> None:
         if (previous := self.entries.get(entry.key)) is not None:
@@ -160,16 +166,12 @@ class Index:
         self.body_bytes += entry.size
         if entry.vary:
             self._varied.setdefault(entry.url, []).append(entry)
-        else:
-            self.unvaried[entry.url] = entry
 
     def _unlink(self, entry: Entry, purging: bool = False) -> None:
         del self.entries[entry.key]
         self.body_bytes -= entry.size
-        if not entry.vary:
-            del self.unvaried[entry.url]
-        elif len(self._varied[entry.url]) > 1:
+        if entry.vary:
             self._varied[entry.url].remove(entry)
-        else:
-            del self._varied[entry.url]
+            if not self._varied[entry.url]:
+                del self._varied[entry.url]
         self.store.delete(entry, purging)

@@ -17,7 +17,7 @@ from tests.support.needs import ROOT, program
     ],
 )
 def test_a_benchmark_runs(arguments, expected):
-    for name in ("wrk", "nginx", "varnishd") if "peers" in arguments else ():
+    for name in ("wrk", "nginx", "varnishd"):
         program(name)
     command = [sys.executable, "-m", *f"benchmarks.{arguments}".split()]
     assert expected in subprocess.check_output(command, cwd=ROOT, text=True)

@@ -267,9 +267,9 @@ async def test_expiry_purge_and_eviction_are_counted_apart(start):
     for target in "abc":
         await rig.get(f"/{target}")
     await rig.purge("url=/c")
-    (left,) = rig.proxy.index.unvaried
+    (left,) = rig.proxy.index.entries.values()
     rig.clock.advance(61)
-    await rig.get(left.decode())
+    await rig.get(left.url.decode())
     removals = rig.proxy.index.removals
     assert (rig.proxy.cache.evictions, removals["purged"], removals["expired"]) == (1, 1, 1)
 

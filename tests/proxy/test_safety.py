@@ -81,3 +81,13 @@ async def test_what_names_the_site_is_in_the_key_or_is_not_forwarded(start, pres
     assert "evil" not in first.text
     assert "one.test" not in second.text
     assert ("two.test" in second.text) == preserve_host
+
+
+async def test_urls_whose_keys_collide_never_get_each_others_body(rig, monkeypatch):
+    for module in ("entry", "index", "fill"):
+        monkeypatch.setattr(f"proxy.{module}.key_of", lambda name: 1)
+    rig.origin.answer = lambda request: reply(
+        request.target, {"Vary": "X" * (request.target == "/c")}
+    )
+    targets = ["/a", "/b", "/b", "/c", "/a", "/c", "/c"]
+    assert [(await rig.get(target)).text for target in targets] == targets
