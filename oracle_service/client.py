@@ -10,7 +10,7 @@ import logging
 import secrets
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,12 +26,12 @@ from policies.keys import Key
 log = logging.getLogger(__name__)
 
 OUTCOMES = ("ok", "timeout", "error", "skipped", "throttled")
-FLUSH_INTERVAL = 0.05
+FLUSH_INTERVAL = 0.1
 JOIN_UP_TO = 2**20
 MAX_UNANSWERED = 1024
 """Batches that may await a reply."""
 FAILURES_TO_OPEN = 3
-SATURATED_RATE = 20_000
+SATURATED_RATE = 10_000
 """Accesses a second beyond which the oracle would take much of the proxy's processor."""
 SHED_FROM, SHED_TO = 1000, 256
 PROBE_INTERVAL = 0.5
@@ -64,6 +64,8 @@ class OracleClient:
         self.calls = dict.fromkeys(OUTCOMES, 0)
         self.keys_asked = 0
         self.dropped = 0
+        self.crowded: Callable[[], bool] = lambda: False
+        """Only then is the feed shed, so a sequential replay stays exact at any speed."""
         self.latency = Histogram()
         self.keys: list[Key] = []
         self.sizes: list[int] = []
@@ -162,7 +164,7 @@ class OracleClient:
         """At saturation, send each of the latest keys once: repeats matter least for eviction."""
         now, keys, sizes = time.monotonic(), self.keys, self.sizes
         since, self._last_send = now - self._last_send, now
-        if len(keys) <= max(SHED_FROM, SATURATED_RATE * since):
+        if len(keys) <= max(SHED_FROM, SATURATED_RATE * since) or not self.crowded():
             return
         latest = dict(zip(keys[-SHED_FROM:], sizes[-SHED_FROM:], strict=True))
         kept = list(latest)[-SHED_TO:]

@@ -98,3 +98,4 @@ class Proxy:
             self.counters,
             self.access_log,
         )
+        self.oracle.crowded = lambda: len(self.server.connections) > 1

@@ -1,35 +1,57 @@
 """A fresh, whole hit, answered at once: no task, no request object and no response object.
 
 This is no second cache. It reads the same index under the same rules, builds its bytes from the
-same parts as `answers.from_entry`, and leaves to the flow whatever it cannot answer so.
+same parts as `answers.from_entry`, and leaves to the flow whatever it cannot answer so. The bytes
+are reused until their `Age` changes, and the index drops them with their entry.
 """
 
 from proxy.answers import WHOLE_HIT
+from proxy.index import Rendered
 from proxy.parts import Parts
 from proxy.rules.fields import Fields
 from proxy.rules.reuse import NEEDS_JUDGING
 
+MAX_RENDERED = 1024
+JOIN_UP_TO = 8 * 1024
+"""A larger body is sent from where it is, and not copied behind its head."""
+
 
 class FastPath:
-    __slots__ = ("_clock", "_counters", "_index", "_peek", "_site")
-
     def __init__(self, parts: Parts) -> None:
         self._index = parts.index
-        self._peek = parts.index.store.peek
+        self._rendered = parts.index.rendered
         self._site = parts.site if parts.site.preserve_host else None
         self._clock = parts.clock
         self._counters = parts.counters
 
-    def answer(self, target: bytes, fields: Fields, traits: int) -> tuple[bytes, bytes] | None:
-        """The head with its empty line, and the body, for a GET."""
+    def answer(self, target: bytes, fields: Fields, traits: int) -> tuple[bytes, ...] | None:
+        """The whole response to a GET, in one piece or two."""
         url = target if self._site is None else self._site.url_key(target, fields)
-        entry = self._index.find(url, fields)
-        if entry is None or (traits and traits & (NEEDS_JUDGING | entry.refused_traits)):
+        now, rendered = self._clock(), self._rendered.get(url)
+        if rendered is None or not rendered[0] <= now < rendered[1]:
+            rendered = self._render(url, fields, now)
+            if rendered is None:
+                return None
+        _, _, entry, pieces = rendered
+        if traits and traits & (NEEDS_JUDGING | entry.refused_traits):
             return None
-        now, fresh = self._clock(), entry.freshness
-        body = self._peek(entry.stamp)
-        if body is None or entry.status != 200 or not fresh.born <= now < fresh.expires:
-            return None
-        self._index.hit(entry)
+        self._index.hit_resident(entry)
         self._counters.fast_hits += 1
-        return WHOLE_HIT % (entry.head, entry.size, now - fresh.born), body
+        return pieces
+
+    def _render(self, url: bytes, fields: Fields, now: float) -> Rendered | None:
+        entry, store = self._index.find(url, fields), self._index.store
+        if entry is None or entry.status != 200:
+            return None
+        fresh, body = entry.freshness, store.peek(entry.stamp)
+        if body is None or not fresh.born <= now < fresh.expires:
+            return None
+        age = int(now - fresh.born)
+        head = WHOLE_HIT % (entry.head, entry.size, age)
+        pieces = (head + body,) if len(body) <= JOIN_UP_TO else (head, body)
+        rendered = (now, min(fresh.expires, fresh.born + age + 1), entry, pieces)
+        if store.local and not entry.vary:
+            if len(self._rendered) >= MAX_RENDERED:
+                self._rendered.clear()
+            self._rendered[url] = rendered
+        return rendered

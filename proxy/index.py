@@ -20,12 +20,16 @@ from proxy.stores.store import Store
 REMOVAL_CAUSES = ("expired", "purged", "invalidated", "replaced", "vanished", "variants")
 PURGE_STEP = 256
 
+Rendered = tuple[float, float, Entry, tuple[bytes, ...]]
+"""From when and until when an entry is sent as these bytes."""
+
 
 class Index:
     def __init__(self, cache: Cache, store: Store, oracle: OracleClient) -> None:
         self.cache = cache
         self.store = store
         self.entries = Sharded[Key, Entry]()
+        self.rendered: dict[bytes, Rendered] = {}
         self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
         self.misses = 0
         self.curve = Curve()
@@ -59,9 +63,14 @@ class Index:
 
     def hit(self, entry: Entry) -> None:
         """`entry` answered a request. It may have left while its body was being read."""
+        if entry.key in self.entries:
+            self._policy_hit(entry.key)
+        self._feed(entry)
+
+    def hit_resident(self, entry: Entry) -> None:
+        """The same for one known to be here, in as few steps as can be."""
         key = entry.key
-        if key in self.entries:
-            self._policy_hit(key)
+        self._policy_hit(key)
         self._feed_key(key)
         self._feed_size(entry.size + entry.surcharge)
 
@@ -169,6 +178,7 @@ class Index:
 
     def _unlink(self, entry: Entry, purging: bool = False) -> None:
         del self.entries[entry.key]
+        self.rendered.pop(entry.url, None)
         self.body_bytes -= entry.size
         if entry.vary:
             self._varied[entry.url].remove(entry)

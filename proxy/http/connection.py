@@ -28,14 +28,12 @@ from proxy.rules.reuse import traits_of
 
 SLICE = 8192
 """The parser is fed this much at a time, so that a limit is noticed soon after it is passed."""
-JOIN_UP_TO = 16 * 1024
-"""A larger body is sent from where it is, and not copied behind its head."""
 HALF_CLOSED_GRACE = 1.0
 LINGER = 2.0
 """Seconds for which input is discarded after the last response, so that a reset cannot lose it."""
 
 
-AnswerAtOnce = Callable[[bytes, Fields, int], tuple[bytes, bytes] | None]
+AnswerAtOnce = Callable[[bytes, Fields, int], tuple[bytes, ...] | None]
 
 
 class Service(Handler, Protocol):
@@ -147,13 +145,13 @@ class Connection(Responder):
             and not (self.blocked or self.transport.is_closing())
             and (answer := self._answer_at_once(target, self._plain_fields, self._plain_traits))
         ):
-            head, body = answer
-            if len(body) > JOIN_UP_TO:
-                self.transport.writelines(answer)
+            if len(answer) == 1:
+                self.transport.write(answer[0])
             else:
-                self.transport.write(head + body)
+                self.transport.writelines(answer)
             if (access_log := self._service.access_log) is not None:
-                access_log.record(self._plain_request(target), "1.1", 200, len(body))
+                sent = sum(map(len, answer)) - answer[0].index(b"\r\n\r\n") - 4
+                access_log.record(self._plain_request(target), "1.1", 200, sent)
         else:
             self._enqueue(Turn(self._plain_request(target), "1.1", True, None))
 

@@ -8,7 +8,7 @@ from proxy.stores.store import Owner, Purged
 
 
 class MemoryStore:
-    available = True
+    available = local = True
 
     def __init__(self) -> None:
         self.errors = 0

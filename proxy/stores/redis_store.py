@@ -30,6 +30,8 @@ MAX_KEEP = 30 * 86_400
 
 
 class RedisStore:
+    local = False
+
     def __init__(
         self, link: RedisLink, namespace: bytes, buffers: Buffers, inheritance: Inheritance
     ) -> None:

@@ -20,6 +20,8 @@ class Owner(Protocol):
 
 class Store(Protocol):
     errors: int
+    local: bool
+    """Its bodies are in this process, and never vanish."""
     peek: Callable[[int], bytes | None]
     """The body with this stamp, if it can be had without waiting."""
 

@@ -134,8 +134,31 @@ async def test_at_saturation_accesses_are_shed_counted_and_the_optimum_is_an_est
     monkeypatch.setattr(oracle_client, "SATURATED_RATE", 0)
     monkeypatch.setattr(oracle_client, "SHED_FROM", 50)
     await rig.get()
-    await exchange(rig, [request() * 300 + request("/", {"Connection": "close"})])
+    burst = [request() * 300 + request("/", {"Connection": "close"})]
+    await exchange(rig, burst)
     await rig.proxy.oracle.flush()
+    assert rig.proxy.oracle.dropped == 0
+    crowd = [await rig.connect() for _ in range(2)]
+    await exchange(rig, burst)
+    await rig.proxy.oracle.flush()
+    for client in crowd:
+        client.leave()
     stats = await rig.proxy.oracle.stats()
-    assert stats["observed_accesses"] + rig.proxy.oracle.dropped == 302 > stats["observed_accesses"]
+    assert stats["observed_accesses"] + rig.proxy.oracle.dropped == 603 > stats["observed_accesses"]
     assert (stats["optimal_misses"], stats["optimal_exact"]) == (1, 0)
+
+
+async def test_reused_bytes_follow_the_age_and_leave_with_their_entry(rig):
+    rig.origin.answer = lambda request: reply(str(len(rig.origin.seen)))
+    await rig.get()
+    ages = []
+    for _ in range(4):
+        ages.append((await rig.get())["Age"])
+        rig.clock.advance(0.5)
+    assert ages == ["0", "0", "1", "1"]
+    await rig.get()
+    assert (await rig.get("/", {"Authorization": "secret"})).text == "2"
+    await rig.purge("url=/")
+    assert [(await rig.get()).text for _ in range(2)] == ["3", "3"]
+    await rig.get("/", {"Cache-Control": "no-cache"})
+    assert (await rig.get()).text == "4"

@@ -11,6 +11,7 @@ import pytest
 from docs import generate
 from proxy.rules.reasons import Reason
 from tests.support.needs import ROOT, program
+from tests.support.processes import free_port
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENVIRONMENT = os.environ | {
@@ -72,3 +73,22 @@ def test_what_a_page_names_exists(page):
 
 def test_every_bypass_reason_is_explained():
     assert all(f"`{reason}`" in (ROOT / "docs/http.md").read_text() for reason in Reason)
+
+
+def test_the_steps_for_your_own_site_work(processes, tmp_path):
+    """As written, but for the addresses, which must be free ones on loopback."""
+    page, origin, port = ROOT / "docs/operating.md", processes.parsicache("origin"), free_port()
+    line = blocks(page, "text")[0].replace("http://127.0.0.1:8000", origin.url)
+    words = line.replace("0.0.0.0:8080", f"127.0.0.1:{port}").split()
+    proxy = processes.start(
+        [*words, "--admin", "127.0.0.1:0", "--access-log", "FILE"], port, env=ENVIRONMENT
+    )
+    curl, simulate = re.findall(r"`((?:curl|parsicache simulate) .*?)`", page.read_text())
+    options = {"shell": True, "cwd": tmp_path, "env": ENVIRONMENT, "text": True}
+    program("curl")
+    assert "Cache-Status: parsicache; fwd" in subprocess.check_output(
+        curl.replace("URL", proxy.url), **options
+    )
+    proxy.stop()
+    subprocess.check_output(simulate, **options)
+    assert "use --policy" in (tmp_path / "report.html").read_text()
