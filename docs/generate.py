@@ -49,7 +49,7 @@ def render():
     found = dict(commands())
     header = ("option", "default", "meaning")
     both = (set(option_rows(found[f"parsicache {name}"])) for name in ("oracle", "trace convert"))
-    shared = set.intersection(*both)
+    shared = {row for row in set.intersection(*both) if "`--limit`" not in row}
     lines = [START]
     for name, command in found.items():
         usage = " ".join(

@@ -40,13 +40,12 @@ def read_file(source: Source, builder: Builder) -> None:
     if options.format == "oracleGeneral" or (encoding is None and is_oracle_general(source.sample)):
         _settle(builder, source, "oracleGeneral")
         read_oracle_general(source, builder)
+    elif source.sample[257:263] in (b"ustar\0", b"ustar ") and b"\0" in source.sample[:257]:
+        raise InputError(f"{source.name} is a tar archive; unpack it")
     elif encoding is None:
-        kind = (
-            "a tar archive; unpack it"
-            if source.sample[257:262] == b"ustar"
-            else "neither text nor oracleGeneral; see --format and --encoding"
+        raise InputError(
+            f"{source.name} is neither text nor oracleGeneral; see --format and --encoding"
         )
-        raise InputError(f"{source.name} is {kind}")
     else:
         text = Text(source, encoding)
         _settle(builder, source, options.format or _detect(text, options))

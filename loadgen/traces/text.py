@@ -36,7 +36,7 @@ def detect_encoding(sample: bytes) -> str | None:
         if not _CONTROLS.search(text) and (encoding.count("-") == 1 or text[:1].isascii()):
             return encoding
     controls = len(_CONTROLS.findall(sample.decode("latin-1")))
-    return None if b"\0" in sample[:512] or controls * 50 > len(sample) else "utf-8"
+    return None if controls * 50 > len(sample) else "utf-8"
 
 
 class Text:

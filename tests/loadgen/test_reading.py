@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import lzma
+import tarfile
 import tempfile
 from pathlib import Path
 
@@ -157,6 +158,8 @@ REFUSED = {
     "no months": (zipped({"trips.csv": CLEAN}), {"month": 8}, "--month"),
     "not months": (zipped({"2024-09-stripe-eu": "a", "2024-09-stripe-us": "b"}), {}, "--member"),
     "delimiter": ("a\n", {"delimiter": "tab"}, "one punctuation mark"),
+    "stray NUL": (CLEAN.replace("JC1", "J\0", 1), {}, "line 4: a NUL"),
+    "tar": (tarfile.TarInfo("trace").tobuf() + CLEAN.encode() * 200, {}, "tar archive"),
     "picture": (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), {}, "neither text nor oracleGeneral"),
     "web page": ("<!DOCTYPE html>\n<p>Denied", {}, "web page"),
     "encoding": ("a\n", {"encoding": "hex"}, "--encoding hex"),
