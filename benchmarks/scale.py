@@ -58,9 +58,10 @@ class Bench:
         fresh = freshness(200, FIELDS, now, now, Defaults())
         entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", FIELDS, fresh)
         entry.size = len(BODY)
-        self.proxy.index.admit(entry, BODY, asked, [self.rng.random() * 1e7 for _ in asked])
-        self.proxy.oracle.keys.clear()
-        self.proxy.oracle.sizes.clear()
+        if self.proxy.index.claim(entry, asked, [self.rng.random() * 1e7 for _ in asked]):
+            self.proxy.index.commit(entry, BODY)
+        self.proxy.oracle.feed.keys.clear()
+        self.proxy.oracle.feed.sizes.clear()
 
     def longest_miss(self, count):
         longest, before = 0, time.thread_time()

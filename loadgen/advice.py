@@ -9,7 +9,7 @@ from oracle_service.predictors.registry import parse_predictor
 from policies.capacity import Capacity
 from policies.registry import parse_policy
 
-HEURISTICS = ("lru", "sieve", "s3fifo")
+HEURISTICS = ("lru", "sieve", "s3fifo", "gdsf")
 BUDGETS = (2, 4, 8)
 WORTHWHILE = 0.02
 """The share of misses that an oracle must save to be worth its processor time."""

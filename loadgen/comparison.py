@@ -15,6 +15,7 @@ from policies.capacity import Capacity
 
 AROUND = (0.25, 0.5, 2.0)
 """A curve needs more than one capacity, so a single one is joined by these multiples of it."""
+BOUND = "lower bound"
 LOG_CAVEAT = "This takes every GET in the log as cacheable and never expiring."
 
 
@@ -80,8 +81,9 @@ def _series(
     styles = {
         name: place for place, names in reversed(list(enumerate(runs.items()))) for name in names
     }
+    yardstick = "belady" if results[0].optimal_exact else BOUND
     return [
-        Series(name, sorted(each), name.startswith("belady"), styles[name])
+        Series(name, sorted(each), name.startswith(yardstick), styles.get(name))
         for name, each in points.items()
     ]
 
@@ -95,6 +97,9 @@ def _by_capacity(results: Sequence[Result]) -> Chart:
         points[_name(group[0])].append(
             (places[group[0].capacity], 100 * fmean(r.miss_ratio for r in group))
         )
+    if not results[0].optimal_exact:
+        bounds = {(places[r.capacity], 100 * r.lower_bound_misses / r.requests) for r in results}
+        points[BOUND] = list(bounds)
     title, unit = (
         _title("Miss ratio against capacity", results[0], False),
         "MiB" if in_bytes else "objects",
@@ -115,6 +120,8 @@ def _over_time(results: Sequence[Result]) -> Chart:
         _name(g[0]): [(float(a), float(b)) for a, b in ((0, 0), *g[0].timeline)]
         for g in over_seeds(results)
     }
+    if not results[0].optimal_exact:
+        points[BOUND] = [(float(a), float(b)) for a, b in ((0, 0), *results[0].bound_timeline)]
     return Chart(
         _title("Misses over time", results[0]),
         "requests",
@@ -129,6 +136,9 @@ def _by_queries(results: Sequence[Result]) -> Chart:
         points[_name(group[0], False)].append(
             (fmean(r.queries for r in group), fmean(r.misses for r in group))
         )
+    if not results[0].optimal_exact:
+        ends = {0, max(r.queries for r in results)}
+        points[BOUND] = [(queries, results[0].lower_bound_misses) for queries in ends]
     return Chart(
         _title("Misses against queries", results[0]), "queries", "misses", _series(points, results)
     )

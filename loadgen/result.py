@@ -6,8 +6,15 @@ from typing import Any
 from loadgen.analysis import Analysis
 from loadgen.simulator import Setup, Simulation, Tally
 from loadgen.traces.trace import Trace
+from policies.bound import lower_bounds
 from policies.capacity import Capacity
 from policies.registry import DEFAULT_SEED, parse_policy
+
+Timeline = tuple[tuple[int, int], ...]
+"""Requests so far, and misses so far."""
+
+BOUND_EVERY = 5
+"""The bound is computed at one in this many of a run's checkpoints."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,24 +49,46 @@ class Result:
     """Evictions over Belady's evictions; None if it has none."""
     analysis: Analysis | None = None
     """Only if it was asked for."""
-    timeline: tuple[tuple[int, int], ...] = field(default=(), repr=False, compare=False)
+    lower_bound_misses: int = 0
+    """What no policy can beat, with any sizes. It is `optimal_misses` where that is exact."""
+    declined: int = 0
+    """Misses that the policy chose not to store."""
+    timeline: Timeline = field(default=(), repr=False, compare=False)
+    bound_timeline: Timeline = field(default=(), repr=False, compare=False)
 
     def as_dict(self) -> dict[str, Any]:
         """Flat, with the figures of the analysis beside the others."""
         record = asdict(self)
-        del record["timeline"]
+        del record["timeline"], record["bound_timeline"]
         analysis: dict[str, Any] = record.pop("analysis") or {}
-        return record | analysis
+        # Last, so that the columns of a CSV keep the places that earlier releases gave them.
+        newer = {name: record.pop(name) for name in ("lower_bound_misses", "declined")}
+        return record | analysis | newer
 
 
-def optimum(trace: Trace, capacity: Capacity) -> Tally:
-    return Simulation(trace, Setup(parse_policy("belady"), capacity, DEFAULT_SEED)).run()
+@dataclass(frozen=True)
+class Yardstick:
+    """What the runs on one trace at one capacity are measured against."""
+
+    belady: Tally
+    belady_is_optimal: bool
+    lower_bound: Timeline
 
 
-def result_of(trace: Trace, setup: Setup, tally: Tally, optimal: Tally) -> Result:
+def yardstick(trace: Trace, capacity: Capacity) -> Yardstick:
+    simulation = Simulation(trace, Setup(parse_policy("belady"), capacity, DEFAULT_SEED))
+    belady = simulation.run()
+    if trace.sizes is None or not simulation.cache.sizes_differ:
+        return Yardstick(belady, True, tuple(belady.timeline))
+    times = sorted(time for time, _ in belady.timeline[::-BOUND_EVERY])
+    bounds = lower_bounds(trace.keys, trace.sizes[trace.codes], capacity.amount, times)
+    return Yardstick(belady, False, tuple(zip(times, bounds, strict=True)))
+
+
+def result_of(trace: Trace, setup: Setup, tally: Tally, best: Yardstick) -> Result:
     policy, predictor, sizes = setup.policy.factory, setup.predictor, trace.sizes
     total_bytes = 0 if sizes is None else int(sizes[trace.codes].sum())
-    equal_sizes = sizes is None or sizes.min() == sizes.max()
+    belady = best.belady
     return Result(
         trace=trace.name,
         policy=setup.policy.text,
@@ -78,7 +107,10 @@ def result_of(trace: Trace, setup: Setup, tally: Tally, optimal: Tally) -> Resul
         oracle_calls=tally.oracle_calls,
         analysis=tally.analysis,
         timeline=tuple(tally.timeline),
-        optimal_misses=optimal.misses,
-        optimal_exact=bool(equal_sizes or not setup.capacity.in_bytes),
-        competitive_ratio=tally.evictions / optimal.evictions if optimal.evictions else None,
+        optimal_misses=belady.misses,
+        optimal_exact=best.belady_is_optimal,
+        competitive_ratio=tally.evictions / belady.evictions if belady.evictions else None,
+        lower_bound_misses=best.lower_bound[-1][1],
+        bound_timeline=best.lower_bound,
+        declined=tally.declined,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from loadgen.analysis import Analysis
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.predictor import Predictor
-from oracle_service.predictors.registry import PredictorSpec, build_predictor
+from oracle_service.predictors.registry import PredictorSpec, build_predictor, default_predictor
 from policies.cache import Cache
 from policies.capacity import Capacity
 from policies.errors import InputError
@@ -42,11 +42,13 @@ class Setup:
         policy: PolicySpec,
         capacity: Capacity,
         seed: int,
-        predictor: PredictorSpec,
+        predictor: PredictorSpec | None,
         budget: int,
     ) -> "Setup":
+        """A predictor that is not named follows the policy."""
         if not policy.factory.asks():
             return cls(policy, capacity, seed)
+        predictor = predictor or default_predictor(policy.text)
         return cls(policy, capacity, seed, predictor, budget if policy.factory.budgeted else None)
 
     def build(self, trace: Trace) -> tuple[Cache, Predictor | None]:
@@ -65,6 +67,7 @@ class Tally:
     missed_bytes: int = 0
     keys_asked: int = 0
     oracle_calls: int = 0
+    declined: int = 0
     analysis: Analysis | None = None
     timeline: list[tuple[int, int]] = field(default_factory=list, compare=False)
     """Misses so far, at about `CHECKPOINTS` times."""
@@ -89,7 +92,7 @@ class Simulation:
                 self._run_asking(keys, self.predictor)
             self._now += len(keys)
             self.tally.timeline.append((self._now, self.tally.misses))
-        self.tally.evictions = self.cache.evictions
+        self.tally.evictions, self.tally.declined = self.cache.evictions, self.cache.declined
         return self.tally
 
     def _run_unaided(self, keys: list[Key]) -> None:
@@ -120,12 +123,15 @@ class Simulation:
                 if asked is None:
                     asked = cache.ask(key, size)
                 cache.admit(
-                    key, size, asked or (), self._ask(predictor, asked, now) if asked else ()
+                    key, size, asked or (), self._ask(predictor, asked, key, now) if asked else ()
                 )
             observe(key, size, now)
 
-    def _ask(self, predictor: Predictor, keys: Sequence[Key], now: int) -> Sequence[float]:
-        waits = predictor.predict(keys, now)
+    def _ask(
+        self, predictor: Predictor, keys: Sequence[Key], incoming: Key, now: int
+    ) -> Sequence[float]:
+        predict = predictor.predict_with_newcomer if keys[0] == incoming else predictor.predict
+        waits = predict(keys, now)
         if not isinstance(waits, _LISTS) or len(waits) != len(keys) or waits[0] is None:
             name = type(predictor).__name__
             raise InputError(f"{name}.predict must give a list with a number, or NaN, for each key")

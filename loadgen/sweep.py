@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from loadgen.analysis import Analyst
-from loadgen.result import Result, optimum, result_of
+from loadgen.result import Result, Yardstick, result_of, yardstick
 from loadgen.simulator import Setup, Simulation, Tally
 from loadgen.traces.trace import Trace
 from policies.capacity import Capacity
@@ -32,7 +32,7 @@ class _Job:
     trace: int
     capacity: Capacity
     setup: Setup | None
-    """None for the optimum."""
+    """None for the yardstick."""
     analyze: bool = False
 
 
@@ -50,13 +50,17 @@ def sweep(
         _Job(traces.index(run.trace), run.setup.capacity, run.setup, run.analyze) for run in runs
     ]
     work = list(dict.fromkeys([*(_Job(job.trace, job.capacity, None) for job in own), *own]))
-    done: dict[_Job, Tally] = {}
-    for place, tally in _perform_all(traces, work, jobs or _cores()):
-        done[work[place]] = tally
+    tallies: dict[_Job, Tally] = {}
+    yardsticks: dict[tuple[int, Capacity], Yardstick] = {}
+    for done, (place, found) in enumerate(_perform_all(traces, work, jobs or _cores()), 1):
+        if isinstance(found, Yardstick):
+            yardsticks[work[place].trace, work[place].capacity] = found
+        else:
+            tallies[work[place]] = found
         if progress is not None:
-            progress("simulating", len(done), len(work))
+            progress("simulating", done, len(work))
     return [
-        result_of(run.trace, run.setup, done[job], done[_Job(job.trace, job.capacity, None)])
+        result_of(run.trace, run.setup, tallies[job], yardsticks[job.trace, job.capacity])
         for run, job in zip(runs, own, strict=True)
     ]
 
@@ -65,7 +69,9 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def _perform_all(traces: list[Trace], work: list[_Job], jobs: int) -> Iterator[tuple[int, Tally]]:
+def _perform_all(
+    traces: list[Trace], work: list[_Job], jobs: int
+) -> Iterator[tuple[int, Tally | Yardstick]]:
     if jobs == 1 or sum(len(traces[job.trace]) for job in work) < PARALLEL_FROM:
         yield from ((place, _perform(traces[job.trace], job)) for place, job in enumerate(work))
         return
@@ -79,14 +85,14 @@ def _start_worker(traces: list[Trace]) -> None:
     _traces[:] = traces
 
 
-def _perform_in_worker(numbered: tuple[int, _Job]) -> tuple[int, Tally]:
+def _perform_in_worker(numbered: tuple[int, _Job]) -> tuple[int, Tally | Yardstick]:
     place, job = numbered
     return place, _perform(_traces[job.trace], job)
 
 
-def _perform(trace: Trace, job: _Job) -> Tally:
+def _perform(trace: Trace, job: _Job) -> Tally | Yardstick:
     if job.setup is None:
-        return optimum(trace, job.capacity)
+        return yardstick(trace, job.capacity)
     if not job.analyze:
         return Simulation(trace, job.setup).run()
     analyst = Analyst(trace.keys)

@@ -67,16 +67,20 @@ def _case_table(groups: list[list[Result]]) -> Table:
     first = groups[0][0]
     sized = first.byte_miss_ratio is not None
     header = ["policy", "predictor", "budget", "misses", "miss ratio"]
-    header += ["byte miss ratio"] * sized + ["ratio", "queries", "calls"]
-    title = (
-        f"{first.trace}: {first.requests:,} requests, capacity {first.capacity}; "
-        f"Belady misses {first.optimal_misses:,}"
-    )
-    notes = ["ratio: evictions over Belady's evictions"]
+    header += ["byte miss ratio"] * sized + ["ratio" if first.optimal_exact else "× bound"]
+    header += ["queries", "calls"]
+    title = f"{first.trace}: {first.requests:,} requests, capacity {first.capacity}; "
+    if first.optimal_exact:
+        title += f"Belady misses {first.optimal_misses:,}"
+        notes = ["ratio: evictions over Belady's evictions"]
+    else:
+        title += f"no policy can miss fewer than {first.lower_bound_misses:,}"
+        notes = [
+            "× bound: misses over that lower bound",
+            "sizes differ, so Belady's rule is a baseline here, not the optimum",
+        ]
     if first.competitive_ratio is None:
         notes = ["the whole trace fits in this capacity, so nothing is evicted"]
-    if not first.optimal_exact:
-        notes.append("sizes differ, so Belady's rule is a baseline here, not the optimum")
     if (runs := max(map(len, groups))) > 1:
         notes.append(f"mean ± standard deviation over {runs} seeds")
     if any(group[0].queries != group[0].keys_asked for group in groups):
@@ -100,10 +104,17 @@ def _row(group: list[Result], sized: bool) -> list[str]:
         spread([r.misses for r in group], ",.0f"),
         f"{statistics.fmean(r.miss_ratio for r in group):.2%}",
         *[f"{statistics.fmean(r.byte_miss_ratio or 0 for r in group):.2%}"] * sized,
-        spread([r.competitive_ratio for r in group if r.competitive_ratio is not None], ".3f"),
+        spread([ratio for ratio in map(_distance, group) if ratio is not None], ".3f"),
         f"{statistics.fmean(r.queries for r in group):,.0f}",
         f"{statistics.fmean(r.oracle_calls for r in group):,.0f}",
     ]
+
+
+def _distance(result: Result) -> float | None:
+    """From the best possible. Evictions tell nothing of that where a policy may decline."""
+    if result.optimal_exact:
+        return result.competitive_ratio
+    return result.misses / result.lower_bound_misses
 
 
 def analysis_tables(results: Sequence[Result]) -> list[Table]:

@@ -2,11 +2,13 @@
 
 The oracle is advice: when it is absent, slow or talking nonsense, `ask` gives no answers, and a
 breaker stops the calls until it replies promptly again.
+
+A busy proxy is not a slow oracle. So a timeout runs on a clock that advances in ticks, and a tick
+that comes late, because the event loop had other work, counts no more than one on time.
 """
 
 import asyncio
 import contextlib
-import logging
 import secrets
 import time
 from collections import deque
@@ -18,23 +20,21 @@ import aiohttp
 import msgspec
 
 from oracle_service import wire
+from oracle_service.breaker import Breaker
+from oracle_service.feed import Feed
 from oracle_service.rate import QueryRate
 from oracle_service.telemetry import Histogram
 from policies.capacity import Capacity
 from policies.keys import Key
 
-log = logging.getLogger(__name__)
-
 OUTCOMES = ("ok", "timeout", "error", "skipped", "throttled")
 FLUSH_INTERVAL = 0.1
-JOIN_UP_TO = 2**20
-MAX_UNANSWERED = 1024
+JOIN_BYTES, JOIN_BATCHES = 2**20, 32
+"""The most that one message joins. The oracle replies to a message when it has served all of it."""
+MAX_UNANSWERED = 4096
 """Batches that may await a reply."""
-FAILURES_TO_OPEN = 3
-SATURATED_RATE = 10_000
-"""Accesses a second beyond which the oracle would take much of the proxy's processor."""
-SHED_FROM, SHED_TO = 1000, 256
-PROBE_INTERVAL = 0.5
+TICKS_A_TIMEOUT = 4
+RECONNECT_AFTER = 0.5
 DEAD_AFTER = 10.0
 """Seconds without a reply after which the connection is made anew."""
 
@@ -43,10 +43,14 @@ Waits = Sequence[float]
 
 @dataclass(slots=True)
 class _Call:
+    """A batch that awaits its reply."""
+
     sent: float
-    keys: int = 0
+    keys: Sequence[Key] = ()
     answer: asyncio.Future[Waits] | None = None
-    deadline: asyncio.TimerHandle | None = None
+    deadline: float | None = None
+    """On the ticking clock. None if it has none, or has been answered or has timed out."""
+    is_probe: bool = False
 
 
 class OracleClient:
@@ -58,47 +62,46 @@ class OracleClient:
         timeout: float,
         token: str | None = None,
         max_query_rate: float | None = None,
+        policy: str = "",
     ) -> None:
         self.url = url.rstrip("/")
         self.name = instance
+        self.feed = Feed()
         self.calls = dict.fromkeys(OUTCOMES, 0)
         self.keys_asked = 0
-        self.dropped = 0
-        self.crowded: Callable[[], bool] = lambda: False
-        """Only then is the feed shed, so a sequential replay stays exact at any speed."""
+        self.late_answers = 0
         self.latency = Histogram()
-        self.keys: list[Key] = []
-        self.sizes: list[int] = []
-        """Accesses not yet sent. The proxy appends to both; the timer keeps them short."""
-        self._hello = wire.Hello(instance, secrets.randbits(62), capacity.amount, capacity.in_bytes)
+        self.on_unclaimed: Callable[[Sequence[Key], Waits], None] = lambda keys, waits: None
+        """Gets an answer whose future has timed out, or was cancelled."""
+        self._hello = wire.Hello(
+            instance, secrets.randbits(62), capacity.amount, capacity.in_bytes, policy[:128]
+        )
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._timeout = timeout
         self._rate = QueryRate(max_query_rate)
-        self._elapsed = 0
+        self._breaker = Breaker()
         self._connected = False
         self._attempted = asyncio.Event()
-        self._failures = 0
-        self._last_probe = self._last_send = 0.0
         self._unanswered: deque[_Call] = deque()
+        self._timed: deque[_Call] = deque()
+        self._ticking_clock = 0.0
         self._outbox: asyncio.Queue[wire.Batch] = asyncio.Queue()
         self._tasks: list[asyncio.Task[None]] = []
 
     @property
     def available(self) -> bool:
         """False while the breaker is open."""
-        return self._connected and self._failures < FAILURES_TO_OPEN
-
-    @property
-    def accesses(self) -> int:
-        return self._elapsed + len(self.keys)
+        return self._breaker.closed
 
     async def start(self) -> None:
         """Returns once the first attempt to connect is over, or has taken a second."""
         self._loop = asyncio.get_running_loop()
         self._session = aiohttp.ClientSession(headers=self._headers)
-        self._tasks = [asyncio.create_task(job) for job in (self._stay_connected(), self._tick())]
+        jobs = (self._stay_connected(), self._keep_feeding())
+        self._tasks = [asyncio.create_task(job) for job in jobs]
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._attempted.wait(), 1)
+        self._attempted.set()
 
     async def close(self) -> None:
         await self.flush()
@@ -107,23 +110,30 @@ class OracleClient:
         await asyncio.gather(*self._tasks, return_exceptions=True)
         await self._session.close()
 
-    def ask(self, keys: Sequence[Key]) -> asyncio.Future[Waits]:
+    def ask(self, keys: Sequence[Key], newcomer_first: bool = False) -> asyncio.Future[Waits]:
         """Resolves within the timeout, to a wait for each of the first so many keys, or to none."""
+        answer: asyncio.Future[Waits] = self._loop.create_future()
+        now = time.monotonic()
         if not self._can_send():
             self.calls["skipped"] += 1
-        elif granted := self._rate.grant(min(len(keys), wire.MAX_QUERY), time.monotonic()):
+        elif granted := self._rate.grant(min(len(keys), wire.MAX_QUERY), now):
             self.keys_asked += granted
-            return self._call(keys[:granted], self._timeout)
+            call, batch = _Call(now, keys[:granted], answer), self.feed.take(now)
+            batch.query, batch.newcomer_first = wire.pack(call.keys), newcomer_first
+            self._send(batch, call)
+            self._start_timeout(call)
+            return answer
         else:
             self.calls["throttled"] += 1
-        answer: asyncio.Future[Waits] = self._loop.create_future()
         answer.set_result(())
         return answer
 
     async def flush(self) -> None:
         """Wait, briefly, until the oracle has every access so far."""
         if self._can_send():
-            await self._call((), 0.25)
+            now, received = time.monotonic(), self._loop.create_future()
+            self._send(self.feed.take(now), _Call(now, (), received))
+            await asyncio.wait([received], timeout=0.25)
 
     async def stats(self) -> dict[str, Any] | None:
         """What the oracle knows of this proxy; None if it cannot say."""
@@ -138,88 +148,74 @@ class OracleClient:
             return None
 
     def _can_send(self) -> bool:
-        return self.available and len(self._unanswered) < MAX_UNANSWERED
+        return self._breaker.closed and len(self._unanswered) < MAX_UNANSWERED
 
-    def _call(self, query: Sequence[Key], timeout: float) -> asyncio.Future[Waits]:
-        loop = self._loop
-        call = self._send(query)
-        call.answer = loop.create_future()
-        call.deadline = loop.call_later(timeout, self._finish, call, "timeout", ())
-        return call.answer
-
-    def _send(self, query: Sequence[Key]) -> _Call:
-        self._shed()
-        self._trim()
-        keys, sizes = self.keys, self.sizes
-        batch = wire.Batch(self._elapsed, wire.pack(keys), wire.pack(sizes), wire.pack(query))
-        self._elapsed += len(keys)
-        keys.clear()
-        sizes.clear()
-        call = _Call(time.monotonic(), len(query))
+    def _send(self, batch: wire.Batch, call: _Call) -> None:
         self._unanswered.append(call)
         self._outbox.put_nowait(batch)
-        return call
 
-    def _shed(self) -> None:
-        """At saturation, send each of the latest keys once: repeats matter least for eviction."""
-        now, keys, sizes = time.monotonic(), self.keys, self.sizes
-        since, self._last_send = now - self._last_send, now
-        if len(keys) <= max(SHED_FROM, SATURATED_RATE * since) or not self.crowded():
-            return
-        latest = dict(zip(keys[-SHED_FROM:], sizes[-SHED_FROM:], strict=True))
-        kept = list(latest)[-SHED_TO:]
-        self._drop(len(keys) - len(kept))
-        keys[:], sizes[:] = kept, map(latest.__getitem__, kept)
+    def _send_empty(self, call: _Call) -> None:
+        self._send(wire.Batch(self.feed.elapsed, b"", b""), call)
 
-    def _drop(self, count: int) -> None:
-        self._elapsed += count
-        self.dropped += count
+    def _start_timeout(self, call: _Call) -> None:
+        """One timer serves all calls. It runs while `_timed` has any."""
+        tick = self._timeout / TICKS_A_TIMEOUT
+        call.deadline = self._ticking_clock + self._timeout - tick / 2
+        if not self._timed:
+            self._loop.call_later(tick, self._tick, call.sent)
+        self._timed.append(call)
 
-    def _trim(self) -> None:
-        excess = len(self.keys) - wire.MAX_BATCH
-        if excess > 0:
-            del self.keys[:excess], self.sizes[:excess]
-            self._drop(excess)
+    def _tick(self, previous: float) -> None:
+        now, tick, timed = time.monotonic(), self._timeout / TICKS_A_TIMEOUT, self._timed
+        self._ticking_clock += min(now - previous, tick)
+        while timed and (timed[0].deadline or 0) <= self._ticking_clock:
+            if (call := timed.popleft()).deadline is not None:
+                self._finish(call, "timeout", (), now)
+                self._breaker.timed_out(call.sent, now)
+        if timed:
+            self._loop.call_later(tick, self._tick, now)
 
-    def _finish(self, call: _Call, outcome: str, waits: Waits) -> None:
-        if call.answer is None or call.deadline is None:
-            return
-        call.deadline.cancel()
-        call.deadline = None
-        if not call.answer.done():
-            call.answer.set_result(waits)
-        if call.keys:
+    def _finish(self, call: _Call, outcome: str, waits: Waits, now: float) -> None:
+        if call.keys and call.deadline is not None:
             self.calls[outcome] += 1
-            self.latency.observe(time.monotonic() - call.sent)
-            self._failures = 0 if outcome == "ok" else self._failures + 1
+            self.latency.observe(now - call.sent)
+        call.deadline = None
+        if call.answer is not None and not call.answer.done():
+            call.answer.set_result(waits)
+        elif waits:
+            self.on_unclaimed(call.keys, waits)
 
-    async def _tick(self) -> None:
+    async def _keep_feeding(self) -> None:
+        """Accesses go out while the breaker is open too, so that no query has to carry a backlog.
+
+        A probe is sent only once the oracle keeps up with them.
+        """
+        was_idle = False
         while True:
             await asyncio.sleep(FLUSH_INTERVAL)
-            self._trim()
-            if not self._connected or self._unanswered:
-                continue
-            probe = not self.available and time.monotonic() - self._last_probe > PROBE_INTERVAL
-            if probe:
-                self._last_probe = time.monotonic()
-            if probe or (self.keys and self.available):
-                self._send(())
+            self.feed.trim()
+            now, idle = time.monotonic(), self._connected and not self._unanswered
+            if idle and was_idle and self._breaker.take_probe(now):
+                self._send_empty(probe := _Call(now, is_probe=True))
+                self._start_timeout(probe)
+            if idle and self.feed.keys:
+                self._send(self.feed.take(now), _Call(now))
+            was_idle = idle
 
     async def _stay_connected(self) -> None:
-        reported = ""
         while True:
             try:
                 await self._converse()
             except (aiohttp.ClientError, OSError, ValueError, msgspec.DecodeError) as error:
-                problem = str(error) or type(error).__name__
-                if problem != reported:
-                    log.warning("oracle unavailable, evicting without it: %s", problem)
-                reported = problem
-            self._connected = False
-            self._attempted.set()
-            while self._unanswered:
-                self._finish(self._unanswered.popleft(), "error", ())
-            await asyncio.sleep(PROBE_INTERVAL)
+                self._lost(str(error) or type(error).__name__)
+            await asyncio.sleep(RECONNECT_AFTER)
+
+    def _lost(self, problem: str) -> None:
+        now = time.monotonic()
+        self._breaker.open(problem, now)
+        self._attempted.set()
+        while self._unanswered:
+            self._finish(self._unanswered.popleft(), "error", (), now)
 
     async def _converse(self) -> None:
         async with asyncio.timeout(2):
@@ -229,10 +225,8 @@ class OracleClient:
                 timeout=aiohttp.ClientWSTimeout(ws_close=0.2),
             )
         self._outbox = asyncio.Queue()
-        # Calls begin once the oracle has answered this probe.
-        self._connected, self._failures = True, FAILURES_TO_OPEN
-        self._outbox.put_nowait(wire.Batch(self._elapsed, b"", b""))
-        self._unanswered.append(_Call(time.monotonic()))
+        self._connected = True
+        self._send_empty(_Call(time.monotonic()))  # Its reply says that our name was accepted.
         writer = asyncio.create_task(self._write(socket))
         try:
             while True:
@@ -247,27 +241,35 @@ class OracleClient:
             await socket.close()
 
     async def _write(self, socket: aiohttp.ClientWebSocketResponse) -> None:
+        outbox = self._outbox
         with contextlib.suppress(aiohttp.ClientError, OSError):  # The reader hears of it too.
             await socket.send_bytes(wire.encode(self._hello))
             while True:
-                # All that one turn of the event loop has queued goes as one message.
-                batches, size = [await self._outbox.get()], 0
-                while not self._outbox.empty() and (size := size + batches[-1].size) < JOIN_UP_TO:
-                    batches.append(self._outbox.get_nowait())
+                batches, size = [await outbox.get()], 0
+                while len(batches) < JOIN_BATCHES and not outbox.empty():
+                    if (size := size + batches[-1].size) >= JOIN_BYTES:
+                        break
+                    batches.append(outbox.get_nowait())
                 await socket.send_bytes(wire.encode(batches))
 
     def _take(self, message: aiohttp.WSMessage) -> None:
         if message.type is not aiohttp.WSMsgType.BINARY:
             raise ConnectionError(message.extra or "the connection was closed")
+        now = time.monotonic()
+        self._breaker.replied(now)
         for reply in wire.decode_replies(message.data):
-            self._match(reply.waits)
+            self._match(reply.waits, now)
 
-    def _match(self, waits: Waits) -> None:
-        if not self._unanswered or len(waits) != self._unanswered[0].keys:
+    def _match(self, waits: Waits, now: float) -> None:
+        if not self._unanswered or len(waits) != len(self._unanswered[0].keys):
             raise ValueError("its reply does not match the query")
         call = self._unanswered.popleft()
-        self._finish(call, "ok", waits)
-        first = not self._attempted.is_set()
-        if first or time.monotonic() - call.sent <= self._timeout:
-            self._failures = 0
-        self._attempted.set()
+        in_time = call.deadline is not None
+        if (call.is_probe and in_time) or not self._attempted.is_set():
+            self._breaker.close(now)
+            self._attempted.set()
+        elif in_time:
+            self._breaker.answered_in_time()
+        elif call.keys:
+            self.late_answers += 1
+        self._finish(call, "ok", waits, now)

@@ -7,8 +7,26 @@ ORACLE_METRICS: list[Metric[Session]] = [
     Metric(
         "parsicache_optimal_misses_total",
         "counter",
-        "Misses of Belady's optimum on the accesses so far.",
+        "Misses of Belady's rule so far: the optimum for equal sizes, and a baseline for others.",
         lambda s: s.scoreboard.optimal_misses,
+    ),
+    Metric(
+        "parsicache_lower_bound_misses_total",
+        "counter",
+        "Misses that no policy could have avoided, with any sizes. For equal ones, Belady's.",
+        lambda s: s.scoreboard.lower_bound_misses,
+    ),
+    Metric(
+        "parsicache_sizes_differ",
+        "gauge",
+        "1 once objects of two sizes have been seen under a capacity in bytes.",
+        lambda s: int(s.scoreboard.sizes_differ),
+    ),
+    Metric(
+        "parsicache_shadows_complete",
+        "gauge",
+        "1 while the bound and the shadows have followed every access; 0 once they are estimates.",
+        lambda s: int(s.scoreboard.complete),
     ),
     Metric(
         "parsicache_optimal_exact",

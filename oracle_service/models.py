@@ -5,7 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from oracle_service.predictors.predictor import Predictor, Resumable
-from oracle_service.predictors.registry import PredictorSpec, build_predictor
+from oracle_service.predictors.registry import (
+    PredictorSpec,
+    build_predictor,
+    default_predictor,
+    parse_predictor,
+)
 from oracle_service.state import read_state, unusable, write_state
 from policies.capacity import Capacity
 from policies.errors import InputError
@@ -18,11 +23,15 @@ MAX_MODELS = 256
 
 class Models:
     def __init__(
-        self, spec: PredictorSpec, seed: int, future: Sequence[Key] | None, path: Path | None
+        self, spec: PredictorSpec | None, seed: int, future: Sequence[Key] | None, path: Path | None
     ) -> None:
-        """Whatever is wrong with the predictor or the file stops the start, not the first proxy."""
+        """Whatever is wrong with the predictor or the file stops the start, not the first proxy.
+
+        Without a `spec`, each proxy gets the predictor that suits its policy.
+        """
         self._spec, self._seed, self._future, self.path = spec, seed, future, path
         self._saved: dict[str, bytes] = {}
+        spec = spec or parse_predictor("learned")
         trial = build_predictor(spec, Capacity(1), seed, future)
         if path is None:
             return
@@ -39,9 +48,12 @@ class Models:
         except OSError as error:
             raise InputError(f"cannot write --state {path}: {error.strerror}") from error
 
-    def predictor_for(self, name: str, capacity: Capacity) -> Predictor:
+    def spec_for(self, policy: str) -> PredictorSpec:
+        return self._spec or default_predictor(policy)
+
+    def predictor_for(self, name: str, spec: PredictorSpec, capacity: Capacity) -> Predictor:
         """A proxy with no model of its own starts from the one saved last."""
-        predictor = build_predictor(self._spec, capacity, self._seed, self._future)
+        predictor = build_predictor(spec, capacity, self._seed, self._future)
         if self._saved and isinstance(predictor, Resumable):
             predictor.restore(self._saved.get(name) or next(reversed(self._saved.values())))
             log.info("proxy %r resumes from a saved model", name)

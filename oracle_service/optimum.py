@@ -6,7 +6,7 @@ arrive ordered by their end, so the greedy rule is optimal: take the track that 
 among those free since j. A request costs O(log k).
 
 With a capacity in bytes the tracks are divisible. For unequal sizes, where the true optimum is
-NP-hard, the result is a baseline and `exact` turns false.
+NP-hard, the result is a baseline that a policy can beat, and `exact` turns false.
 """
 
 from collections import OrderedDict
@@ -21,16 +21,21 @@ class LiveOptimum:
 
     def __init__(self, capacity: int, window: int = 1_000_000) -> None:
         self.exact = True
+        self.gap = 0
+        """For the latest access: the requests since its key's last, or 0 if it cannot be a hit."""
         self._capacity = capacity
         self._window = window
         self._now = 0
         self._first_weight = 0
+        self._withheld = capacity
+        """The room that is no track. While sizes are equal, it holds the object requested."""
         self._last_seen: OrderedDict[Key, int] = OrderedDict()
         self._room: dict[int, int] = {}  # By the last instant for which it is taken.
         self._ends: SortedList[int] = SortedList()
 
     def access(self, key: Key, weight: int) -> bool:
         """Whether the optimum has a hit."""
+        self.gap = 0
         if weight > self._capacity:
             self.exact = False
             return False
@@ -44,16 +49,23 @@ class LiveOptimum:
             self._forget()
             return False
         last_seen.move_to_end(key)
+        self.gap = now - previous
         return previous == now - 1 or self._hold(previous, now - 1, weight)
 
     def _note_weight(self, weight: int) -> None:
         if self._first_weight:
             self.exact = False
-            return
-        self._first_weight = weight
-        if room := (self._capacity // weight - 1) * weight:
-            self._room[0] = room
-            self._ends.add(0)
+            self._add_room(self._withheld)
+        else:
+            self._first_weight = weight
+            self._add_room((self._capacity // weight - 1) * weight)
+
+    def _add_room(self, room: int) -> None:
+        if room:
+            if 0 not in self._room:
+                self._ends.add(0)
+            self._room[0] = self._room.get(0, 0) + room
+            self._withheld -= room
 
     def _hold(self, since: int, until: int, weight: int) -> bool:
         ends, room = self._ends, self._room

@@ -1,4 +1,4 @@
-"""What the optimum and other policies would have missed on a proxy's accesses.
+"""What the optimum, the lower bound and other policies would have missed on a proxy's accesses.
 
 Shadows run on keys and sizes alone. Once they hold too many, only a sample of the keys is followed,
 chosen by hash, in caches shrunk to match (Waldspurger et al., "Cache Modeling and Optimization
@@ -9,13 +9,14 @@ from collections.abc import Sequence
 
 from oracle_service.optimum import LiveOptimum
 from oracle_service.telemetry import Curve
+from policies.bound import LiveBound
 from policies.cache import Cache
 from policies.capacity import Capacity
 from policies.keys import Key
 from policies.registry import build_policy, parse_policy
 
-OPTIMUM = "belady"
-SHADOWS = ("lru", "sieve", "s3fifo", "random-marker")
+OPTIMUM, BOUND = "belady", "lower-bound"
+SHADOWS = ("lru", "sieve", "s3fifo", "random-marker", "gdsf")
 FACTORS = {"0.5": 0.5, "2": 2.0}
 """LRU also runs at these multiples of the capacity."""
 MAX_SHADOW_KEYS = 65_536
@@ -23,11 +24,13 @@ MAX_SHADOW_KEYS = 65_536
 
 class Scoreboard:
     def __init__(self, capacity: Capacity, seed: int, max_keys: int = MAX_SHADOW_KEYS) -> None:
-        self._misses = dict.fromkeys((OPTIMUM, *SHADOWS, *FACTORS), 0)
-        self._curves = {name: Curve() for name in (OPTIMUM, *SHADOWS)}
+        self._misses = dict.fromkeys((OPTIMUM, BOUND, *SHADOWS, *FACTORS), 0)
+        self._curves = {name: Curve() for name in (OPTIMUM, BOUND, *SHADOWS)}
         self._accesses = 0
         self.sampling = 1
         """One key in this many is followed."""
+        self.sizes_differ = False
+        """If so, Belady's rule is not the optimum."""
         self._capacity = capacity
         self._seed = seed
         self._max_keys = max_keys
@@ -36,11 +39,20 @@ class Scoreboard:
 
     @property
     def exact(self) -> bool:
-        return self._complete and self.sampling == 1 and self._optimum.exact
+        return self.complete and self._optimum.exact
 
     @property
     def optimal_misses(self) -> int:
         return self._misses[OPTIMUM]
+
+    @property
+    def lower_bound_misses(self) -> int:
+        return self._misses[BOUND]
+
+    @property
+    def complete(self) -> bool:
+        """Every access has been followed, so the counts are no estimates."""
+        return self._complete and self.sampling == 1
 
     @property
     def shadow_misses(self) -> dict[str, int]:
@@ -66,15 +78,26 @@ class Scoreboard:
         accesses = [pair for pair in zip(keys, sizes, strict=True) if not pair[0] % sampling]
         for name, misses in self._play(accesses).items():
             self._misses[name] += misses * sampling
+        self._raise_bound()
         self._accesses += len(keys)
         for name, curve in self._curves.items():
             curve.add(self._accesses, self._misses[name])
         if len(self._shadows["lru"].weights) > self._max_keys:
             self._halve_sample()
 
+    def _raise_bound(self) -> None:
+        """A bound on the requests up to any time holds for all later ones, so it never falls."""
+        self.sizes_differ |= self._shadows["lru"].sizes_differ
+        if self.sizes_differ:
+            latest = self._bound_before + self._bound.misses() * self.sampling
+        else:
+            latest = self._misses[OPTIMUM]
+        self._misses[BOUND] = max(self._misses[BOUND], latest)
+
     def _build(self) -> None:
         capacity = self._capacity.scaled(1 / self.sampling)
         self._optimum = LiveOptimum(capacity.amount)
+        self._bound, self._bound_before = LiveBound(capacity.amount), 0
         setups = {name: (name, capacity) for name in SHADOWS}
         setups |= {name: ("lru", capacity.scaled(factor)) for name, factor in FACTORS.items()}
         self._shadows = {
@@ -88,10 +111,14 @@ class Scoreboard:
         self._build()
         # Warm the new caches, uncounted, so that they do not pay for cold misses again.
         self._play([pair for pair in residents.items() if not pair[0] % self.sampling])
+        self._bound_before = self._misses[BOUND] - self._bound.misses() * self.sampling
 
     def _play(self, accesses: Sequence[tuple[Key, int]]) -> dict[str, int]:
-        access, weight = self._optimum.access, self._capacity.weight
-        optimal = sum(not access(key, weight(size)) for key, size in accesses)
+        optimum, bound, optimal = self._optimum, self._bound, 0
+        for key, size in accesses:
+            weight = self._capacity.weight(size)
+            optimal += not optimum.access(key, weight)
+            bound.access(weight, optimum.gap)
         return {OPTIMUM: optimal} | {
             name: _misses(cache, accesses) for name, cache in self._shadows.items()
         }

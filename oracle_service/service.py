@@ -32,7 +32,8 @@ SCORING_STEP = 64
 
 @dataclass(frozen=True)
 class OracleConfig:
-    predictor: PredictorSpec
+    predictor: PredictorSpec | None
+    """None gives each proxy the one that suits its policy."""
     seed: int
     future: Sequence[Key] | None = None
     token: str | None = None
@@ -65,9 +66,11 @@ class Oracle:
         proxies = {
             name: {metric.short_name: metric.as_json(session) for metric in ORACLE_METRICS}
             | {"curves": session.scoreboard.curves, "joined_at": session.joined_at}
+            | {"predictor": session.predictor_name}
             for name, session in self.sessions.items()
         }
-        predictor = self._config.predictor
+        latest = next((s.hello.policy for s in reversed(self.sessions.values())), "")
+        predictor = self._models.spec_for(latest)
         clairvoyant = predictor.factory.clairvoyant
         return web.json_response(
             {"predictor": predictor.text, "clairvoyant": clairvoyant, "proxies": proxies}
@@ -116,8 +119,13 @@ class Oracle:
                 raise ValueError(f"an oracle serves at most {MAX_SESSIONS} proxies")
             del self.sessions[idle[0]]
         capacity = Capacity(hello.capacity, hello.in_bytes)
-        predictor = self._models.predictor_for(hello.instance, capacity)
-        session = Session(hello, predictor, Scoreboard(capacity, self._config.seed))
+        spec = self._models.spec_for(hello.policy)
+        if self._config.predictor is None:
+            log.info(
+                "proxy %r runs %r, so it gets predictor %s", hello.instance, hello.policy, spec.text
+            )
+        predictor = self._models.predictor_for(hello.instance, spec, capacity)
+        session = Session(hello, spec.text, predictor, Scoreboard(capacity, self._config.seed))
         self.sessions[hello.instance] = session
         return session
 

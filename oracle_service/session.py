@@ -18,8 +18,11 @@ MAX_BACKLOG = 262_144
 
 
 class Session:
-    def __init__(self, hello: wire.Hello, predictor: Predictor, scoreboard: Scoreboard) -> None:
+    def __init__(
+        self, hello: wire.Hello, predictor_name: str, predictor: Predictor, scoreboard: Scoreboard
+    ) -> None:
         self.hello = hello
+        self.predictor_name = predictor_name
         self.predictor = predictor
         self.scoreboard = scoreboard
         self.quality = Quality()
@@ -55,8 +58,9 @@ class Session:
         else:
             self.scoreboard.note_gap(len(keys))
         self.quality.requested(keys)
-        waits = self._consult(keys, sizes, query)
-        self.quality.answered(query, waits)
+        waits = self._consult(keys, sizes, query, batch.newcomer_first)
+        residents = slice(batch.newcomer_first, None)  # The newcomer's own access is yet to come.
+        self.quality.answered(query[residents], waits[residents])
         return wire.Reply(waits)
 
     @property
@@ -69,13 +73,16 @@ class Session:
         keys = [self._unscored_keys.popleft() for _ in steps]
         self.scoreboard.record(keys, [self._unscored_sizes.popleft() for _ in steps])
 
-    def _consult(self, keys: list[Key], sizes: list[int], query: list[Key]) -> list[float]:
-        observe = self.predictor.observe
+    def _consult(
+        self, keys: list[Key], sizes: list[int], query: list[Key], newcomer_first: bool
+    ) -> list[float]:
+        predictor, observe = self.predictor, self.predictor.observe
+        predict = predictor.predict_with_newcomer if newcomer_first else predictor.predict
         try:
             times = range(self._now - len(keys) + 1, self._now + 1)
             for key, size, now in zip(keys, sizes, times, strict=True):
                 observe(key, size, now)
-            waits = self.predictor.predict(query, self._now + 1) if query else ()
+            waits = predict(query, self._now + 1) if query else ()
             return [float(wait) for wait, _ in zip(waits, query, strict=True)]
         except Exception:  # A plugged-in predictor's fault must not stop the scoreboard.
             log.exception("the predictor failed")

@@ -30,6 +30,8 @@ class Hello(msgspec.Struct, array_like=True):
     """Drawn when the proxy starts. A new one tells the oracle that time has begun again."""
     capacity: Annotated[int, msgspec.Meta(ge=1, le=2**62)]
     in_bytes: bool
+    policy: Annotated[str, msgspec.Meta(max_length=128)] = ""
+    """An oracle that was given no predictor runs the one that suits this policy."""
 
 
 class Batch(msgspec.Struct, array_like=True):
@@ -39,6 +41,8 @@ class Batch(msgspec.Struct, array_like=True):
     sizes: bytes
     query: bytes = b""
     """Keys to predict, after the accesses."""
+    newcomer_first: bool = False
+    """The query's first key is the one that missed."""
 
     @property
     def size(self) -> int:

@@ -9,7 +9,7 @@ from loadgen.traces.load import load_one
 from loadgen.traces.options import CITIBIKE_URL, ReadOptions
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.predictor import Predictor
-from oracle_service.predictors.registry import DEFAULT_PREDICTOR, parse_predictor
+from oracle_service.predictors.registry import PredictorSpec, parse_predictor
 from policies.errors import InputError
 from policies.policy import Policy
 from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, DEFAULT_SEED, parse_policy
@@ -65,22 +65,26 @@ def simulate(
     *,
     capacity: int | str,
     policy: str | type[Policy] = DEFAULT_POLICY,
-    predictor: str | type[Predictor] = DEFAULT_PREDICTOR,
+    predictor: str | type[Predictor] | None = None,
     budget: int = DEFAULT_BUDGET,
     seed: int = DEFAULT_SEED,
     analyze: bool = False,
 ) -> Result:
     """Run one policy on a trace. Strings are spelled as on the command line.
 
-    Raises InputError if an argument, or their combination, makes no sense.
+    A predictor that is not named follows the policy. Raises InputError if an argument, or their
+    combination, makes no sense.
     """
+    named: PredictorSpec | None
+    if isinstance(predictor, str):
+        named = parse_predictor(predictor)
+    else:
+        named = None if predictor is None else spec_of_class(predictor, Predictor)
     setup = Setup.of(
         parse_policy(policy) if isinstance(policy, str) else spec_of_class(policy, Policy),
         trace.capacity(str(capacity)),
         seed,
-        parse_predictor(predictor)
-        if isinstance(predictor, str)
-        else spec_of_class(predictor, Predictor),
+        named,
         budget,
     )
     return sweep([Run(trace, setup, analyze)], jobs=1)[0]

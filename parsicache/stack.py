@@ -37,7 +37,8 @@ class Stack:
 
 def tally_of(stats: dict[str, Any], misses: int, missed_bytes: int) -> Tally:
     calls = sum(stats["oracle_calls"][outcome] for outcome in ("ok", "timeout", "error"))
-    return Tally(misses, stats["evictions"], missed_bytes, stats["oracle_keys_asked"], calls)
+    asked = stats["oracle_keys_asked"]
+    return Tally(misses, stats["evictions"], missed_bytes, asked, calls, stats["declined"])
 
 
 @contextlib.asynccontextmanager

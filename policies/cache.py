@@ -26,12 +26,17 @@ class Cache:
         self.weights = policy.context.new_table()
         self.free = self._amount = self.capacity.amount
         self.evictions = 0
+        self.declined = 0
+        self.sizes_differ = False
+        """Objects of two weights have been seen, so the paper's model no longer applies."""
         self.hit: Callable[[Key], None] = policy.hit
         self.asks = policy.asks()
         self._in_bytes = self.capacity.in_bytes
         self._max_keys = policy.context.max_keys
         self._budget = policy.context.budget if policy.budgeted else None
         self._hears_misses = type(policy).miss is not Policy.miss
+        self._may_decline = policy.may_decline()
+        self._first_weight = 0 if self._in_bytes else 1
 
     def ask(self, key: Key, size: int | None = None) -> Sequence[Key] | None:
         """The keys to get predictions for, or None if there is no call for them so far.
@@ -50,20 +55,30 @@ class Cache:
     def admit(
         self, key: Key, size: int, asked: Sequence[Key] = (), waits: Sequence[float] = ()
     ) -> list[Key]:
-        """Make room for `key`, insert it unless it can never fit, and return the victims.
+        """Make room for `key`, insert it, and return the victims.
 
-        `waits` may stop short of `asked`.
+        It stays out of `weights` if it can never fit, or if the policy declines it. `waits` may
+        stop short of `asked`.
         """
         policy, weights = self.policy, self.weights
         weight = (size or 1) if self._in_bytes else 1
+        if weight != self._first_weight:
+            self.sizes_differ = bool(self._first_weight)
+            self._first_weight = self._first_weight or weight
         answers = _NO_ANSWERS
         if asked and len(waits):
-            answers = {k: w for k, w in zip(asked, waits, strict=False) if w == w and k in weights}
+            answers = self._usable(asked, waits, key if self._may_decline else None)
         if self._hears_misses:
             policy.miss(key, weight, answers)
         victims: list[Key] = []
         if weight > self._amount:
             return victims
+        if self._may_decline:
+            needed = weight - self.free
+            if needed > 0 and self.sizes_differ and policy.declines(key, weight, needed, answers):
+                self.declined += 1
+                return victims
+            answers.pop(key, None)
         while weight > self.free or len(weights) >= self._max_keys:
             victim = policy.evict(key, answers)
             try:
@@ -80,6 +95,18 @@ class Cache:
         policy.insert(key, weight)
         return victims
 
+    def hear_late(self, asked: Sequence[Key], waits: Sequence[float]) -> None:
+        """Pass on an answer that `admit` was not given."""
+        if answers := self._usable(asked, waits, None):
+            self.policy.answered_late(answers)
+
     def remove(self, key: Key) -> None:
         self.free += self.weights.pop(key)
         self.policy.remove(key)
+
+    def _usable(
+        self, asked: Sequence[Key], waits: Sequence[float], newcomer: Key | None
+    ) -> dict[Key, float]:
+        """Without NaN, and without the keys that have left since they were asked about."""
+        weights, pairs = self.weights, zip(asked, waits, strict=False)
+        return {k: wait for k, wait in pairs if wait == wait and (k in weights or k == newcomer)}

@@ -7,6 +7,7 @@ from random import Random
 from typing import ClassVar
 
 from policies.capacity import Capacity
+from policies.errors import InputError
 from policies.keys import Key
 
 MAX_KEYS = 2**30 - 1
@@ -37,6 +38,9 @@ class Policy(ABC):
     A miss runs `candidates` (if the cache is full), then `miss`, then `evict` until there is room,
     then `insert`. In the live proxy any other call may come between `candidates` and `miss`.
     Sizes are in the capacity's unit: 1 when it counts objects.
+
+    Two parts are optional, and a policy takes one up by defining its method: `declines` and
+    `answered_late`.
     """
 
     budgeted: ClassVar[bool] = True
@@ -55,6 +59,10 @@ class Policy(ABC):
     @classmethod
     def asks(cls) -> bool:
         return cls.candidates is not Policy.candidates
+
+    @classmethod
+    def may_decline(cls) -> bool:
+        return cls.declines is not Policy.declines
 
     @abstractmethod
     def insert(self, key: Key, size: int) -> None:
@@ -76,8 +84,33 @@ class Policy(ABC):
         """
 
     def candidates(self, incoming: Key) -> Sequence[Key]:
-        """The residents to ask the oracle about. Those past the budget are dropped."""
+        """The residents to ask the oracle about. Those past the budget are dropped.
+
+        A policy that defines `declines` may put `incoming` first. It counts against the budget.
+        """
         return ()
 
     def miss(self, key: Key, size: int, answers: Answers) -> None:  # noqa: B027
         """Called once a miss, before any eviction, even if `key` is too large to enter."""
+
+    def declines(self, incoming: Key, size: int, needed: int, answers: Answers) -> bool:
+        """Whether to serve `incoming` without storing it, rather than free `needed` bytes for it.
+
+        It is called after `miss`, and only once objects of different sizes have been seen: until
+        then the paper's model holds, in which every miss is admitted. Here and in `miss`, `answers`
+        includes `incoming` if it was asked about.
+        """
+        return False
+
+    def answered_late(self, answers: Answers) -> None:  # noqa: B027
+        """Answers that no miss used: they came after the timeout, or its object was not cacheable.
+
+        They name residents only, which may have been hit since they were asked about.
+        """
+
+
+def saves_bytes(save: str, policy: str) -> bool:
+    """Reads the `save` parameter of a policy that can spare its origin requests or bytes."""
+    if save not in ("requests", "bytes"):
+        raise InputError(f"policy {policy}: save must be requests or bytes, not {save!r}")
+    return save == "bytes"

@@ -1,10 +1,12 @@
 """Ranked keys, with the highest at hand."""
 
+from collections.abc import Iterable
 from heapq import heappop, heappush
 
 from policies.keys import Key
 
 Item = tuple[float, int, Key]
+"""The negated rank, a serial number that breaks ties, and the key."""
 
 _MOVES_A_PUT = 3
 _MAX_SKIPS = 1024
@@ -36,18 +38,30 @@ class Pool:
         elif len(self._heap) > 4 * len(self.items) + 256:
             self._heap, self._retired = [], self._heap
 
-    def take(self, count: int) -> list[Key]:
-        """Remove the highest keys; of equal ranks, the one put first.
+    def pop(self) -> Item | None:
+        """Remove the highest item; of equal ranks, the one put first.
 
-        It gives fewer if it runs out, or has met very many outdated items.
+        It gives None if there is none, or if it has met very many outdated items first.
         """
         heap, retired, items = self._heap, self._retired, self.items
-        taken: list[Key] = []
-        for _ in range(count + _MAX_SKIPS):
-            if len(taken) == count or not (heap or retired):
+        for _ in range(_MAX_SKIPS):
+            if not (heap or retired):
                 break
             item = heappop(retired if retired and (not heap or retired[0] < heap[0]) else heap)
             if items.get(item[2]) is item:
                 del items[item[2]]
-                taken.append(item[2])
+                return item
+        return None
+
+    def take(self, count: int) -> list[Key]:
+        """Remove the `count` highest keys, or as many as `pop` finds."""
+        taken: list[Key] = []
+        while len(taken) < count and (item := self.pop()) is not None:
+            taken.append(item[2])
         return taken
+
+    def put_back(self, popped: Iterable[Item]) -> None:
+        """Undo the `pop`s that gave these items."""
+        for item in popped:
+            self.items[item[2]] = item
+            heappush(self._heap, item)

@@ -10,6 +10,7 @@ from policies.blind_oracle import BlindOracle
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.fifo import Fifo
+from policies.gdsf import Gdsf
 from policies.keys import Key
 from policies.lru import Lru
 from policies.marking import RandomMarker
@@ -41,6 +42,7 @@ POLICIES: dict[str, type[Policy]] = {
     "fifo": Fifo,
     "sieve": Sieve,
     "s3fifo": S3Fifo,
+    "gdsf": Gdsf,
     "belady": Belady,
 }
 
@@ -49,6 +51,11 @@ PolicySpec = Spec[type[Policy]]
 
 def parse_policy(text: str) -> PolicySpec:
     return parse_spec(text, "policy", POLICIES, Policy)
+
+
+def default_policy(capacity: Capacity) -> PolicySpec:
+    """The paper's policy in the paper's setting; in bytes, the one that is best with sizes."""
+    return parse_policy("pooled-query" if capacity.in_bytes else DEFAULT_POLICY)
 
 
 def build_policy(

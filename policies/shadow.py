@@ -5,7 +5,7 @@ than the shadow, plus once for each key by which the two differed when it began.
 """
 
 from collections import OrderedDict
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 
 from policies.cache import Cache
 from policies.keys import Key
@@ -13,15 +13,16 @@ from policies.policy import Policy
 
 
 class Shadow:
-    def __init__(self, policy: Policy, residents: Container[Key]) -> None:
-        """`residents` is a live view of the real cache."""
+    def __init__(self, policy: Policy, residents: Mapping[Key, int]) -> None:
+        """`residents` is a live view of the real cache's keys and sizes."""
         self.cache = Cache(policy)
         self.misses = 0
-        self.surplus: OrderedDict[Key, None] = OrderedDict()
-        """Residents that the shadow has evicted, oldest first.
+        self.surplus: OrderedDict[Key, int] = OrderedDict()
+        """Residents that the shadow does not hold, with their sizes, longest gone first.
 
-        When the real cache needs room for a key that the shadow has admitted, there is one.
+        Evicting them makes room for any key that the shadow has admitted.
         """
+        self.surplus_size = 0
         self._residents = residents
 
     def request(
@@ -35,22 +36,32 @@ class Shadow:
                 return None
             cache.remove(key)
         self.misses += 1
-        self.surplus.pop(key, None)
         if answers:
             victims = cache.admit(key, size, list(answers), list(answers.values()))
         else:
             victims = cache.admit(key, size)
+        if key in cache.weights:
+            self.surplus_size -= self.surplus.pop(key, 0)
         for victim in victims:
             if victim in self._residents:
-                self.surplus[victim] = None
+                self._add_surplus(victim)
         return victims
+
+    def inserted(self, key: Key) -> None:
+        """The real cache has admitted `key`, which the shadow may have declined."""
+        if key not in self.cache.weights:
+            self._add_surplus(key)
 
     def evicted(self, key: Key) -> None:
         """The real cache has evicted `key`."""
-        self.surplus.pop(key, None)
+        self.surplus_size -= self.surplus.pop(key, 0)
 
     def removed(self, key: Key) -> None:
         """`key` was purged, which any policy would have had to accept."""
-        self.surplus.pop(key, None)
+        self.evicted(key)
         if key in self.cache.weights:
             self.cache.remove(key)
+
+    def _add_surplus(self, key: Key) -> None:
+        self.surplus[key] = size = self._residents[key]
+        self.surplus_size += size

@@ -54,7 +54,7 @@ async def collect_stats(proxy: Proxy) -> dict[str, Any]:
         "name": proxy.config.name,
         "policy": proxy.config.policy.text,
         "budgeted": proxy.cache.policy.budgeted,
-        "curve": proxy.index.curve.up_to(proxy.oracle.accesses, proxy.index.misses),
+        "curve": proxy.index.curve.up_to(proxy.oracle.feed.accesses, proxy.index.misses),
     }
     return about | own | {"oracle": await proxy.oracle.stats()}
 

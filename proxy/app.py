@@ -74,7 +74,9 @@ class Proxy:
             config.oracle_timeout,
             config.oracle_token,
             config.max_query_rate,
+            config.policy.text,
         )
+        self.oracle.on_unclaimed = self.cache.hear_late
         self.index = Index(self.cache, self.store, self.oracle)
         origin = Origin(urlsplit(config.origin), limits.origin_timeout, config.origin_ca)
         self.flow = Flow(
@@ -98,4 +100,4 @@ class Proxy:
             self.counters,
             self.access_log,
         )
-        self.oracle.crowded = lambda: len(self.server.connections) > 1
+        self.oracle.feed.crowded = lambda: len(self.server.connections) > 1

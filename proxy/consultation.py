@@ -22,7 +22,15 @@ class Consultation:
         if self.asked is None and key not in self._cache.weights:
             self.asked = self._cache.ask(key, size)
             if self.asked:
-                self._answer = self._oracle.ask(self.asked)
+                self._answer = self._oracle.ask(self.asked, self.asked[0] == key)
 
     async def waits(self) -> Sequence[float]:
-        return () if self._answer is None else await self._answer
+        """The answer. It is handed over once."""
+        answer, self._answer = self._answer, None
+        return () if answer is None else await answer
+
+    def close(self) -> None:
+        """An answer that was not taken goes to the policy, now or when it comes."""
+        answer, self._answer = self._answer, None
+        if answer is not None and not answer.cancel():
+            self._cache.hear_late(self.asked or (), answer.result())

@@ -54,6 +54,8 @@ class Fetched:
     entry: Entry | None = None
     """Set if the response may be shared."""
     not_stored: Reason | None = None
+    declined: bool = False
+    """The policy would not have it. It is shared all the same."""
 
 
 @dataclass(eq=False, slots=True)
@@ -75,6 +77,7 @@ class Fill:
     task: asyncio.Task[None] = field(init=False)
     _consultation: Consultation = field(init=False)
     _finishes_alone: bool = False
+    _claimed: Entry | None = None
 
     def start(self, likely_variant: bytes | None) -> None:
         """`likely_variant` is None if the response is unlikely to be stored."""
@@ -111,6 +114,9 @@ class Fill:
         finally:
             self.unlist(self)
             self.body.end("the origin's response was cut short")
+            self._consultation.close()
+            if self._claimed is not None:
+                self.parts.index.release(self._claimed)
             if pipe is not None:
                 pipe.close()
 
@@ -156,10 +162,9 @@ class Fill:
         if fetched.entry is None or length is None:
             return
         fetched.entry.size = length
-        fetched.not_stored = await self._obstacle(fetched.entry) or self._reserve(length)
+        fetched.not_stored = self._reserve(length)
         if fetched.not_stored is None:
-            self._finishes_alone = True
-            self._consultation.begin(fetched.entry.key, fetched.entry.charge)
+            await self._claim(fetched, fetched.entry)
 
     async def _pump(self, fetched: Fetched, pipe: Pipe) -> None:
         body, keeping = self.body, fetched.not_stored is None
@@ -187,28 +192,32 @@ class Fill:
         entry = fetched.entry
         if entry is None:
             return
-        entry.size = len(body)
-        fetched.not_stored = await self._obstacle(entry)
-        if fetched.not_stored is not None:
-            return
-        self._finishes_alone = True
-        self._consultation.begin(entry.key, entry.charge)
-        waits = await self._consultation.waits()
-        if self.doomed:
-            fetched.not_stored = Reason.PURGED
-        else:
-            self.parts.index.admit(entry, body, self._consultation.asked or (), waits)
+        if self._claimed is None and not fetched.declined:
+            entry.size = len(body)
+            await self._claim(fetched, entry)
+        if self._claimed is not None and not self.doomed:
+            self.parts.index.commit(entry, body)
 
-    async def _obstacle(self, entry: Entry) -> Reason | None:
-        index = self.parts.index
+    async def _claim(self, fetched: Fetched, entry: Entry) -> None:
+        """Ask the policy for room, and note in `fetched` why there is none."""
+        index, consultation = self.parts.index, self._consultation
         if entry.size > self.parts.limits.max_object_size:
-            return Reason.TOO_LARGE
-        if not index.fits(entry):
-            index.pass_over(entry, self._consultation.asked or (), await self._consultation.waits())
-            return Reason.TOO_LARGE
-        if not index.store.available:
-            return Reason.STORE_UNAVAILABLE
-        return Reason.PURGED if self.doomed else None
+            fetched.not_stored = Reason.TOO_LARGE
+        elif not index.store.available:
+            fetched.not_stored = Reason.STORE_UNAVAILABLE
+        else:
+            self._finishes_alone = True
+            consultation.begin(entry.key, entry.charge)
+            waits = await consultation.waits()
+            if self.doomed:
+                fetched.not_stored = Reason.PURGED
+            elif index.claim(entry, consultation.asked or (), waits):
+                self._claimed = entry
+            elif index.fits(entry):
+                fetched.declined = True
+            else:
+                fetched.not_stored = Reason.TOO_LARGE
+            self._finishes_alone = self._claimed is not None
 
     def _reserve(self, total: int) -> Reason | None:
         if total > self.parts.limits.max_object_size:

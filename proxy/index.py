@@ -36,8 +36,9 @@ class Index:
         self._oracle = oracle
         self.body_bytes = 0
         self._varied = Sharded[bytes, list[Entry]]()  # Oldest first.
+        self._claims: dict[Key, Entry] = {}
         self._policy_hit = cache.hit
-        self._feed_key, self._feed_size = oracle.keys.append, oracle.sizes.append
+        self._feed_key, self._feed_size = oracle.feed.keys.append, oracle.feed.sizes.append
 
     def find(self, url: bytes, request: Fields) -> Entry | None:
         # Two URLs may share a key. The later one then displaces the earlier.
@@ -63,9 +64,15 @@ class Index:
 
     def hit(self, entry: Entry) -> None:
         """`entry` answered a request. It may have left while its body was being read."""
-        if entry.key in self.entries:
+        if entry.key in self.cache.weights:
             self._policy_hit(entry.key)
         self._feed(entry)
+
+    def shared(self, entry: Entry) -> None:
+        """`entry` answered a request that joined its fetch. It may never have been admitted."""
+        if entry.key not in self.cache.weights:
+            self._count_miss()
+        self.hit(entry)
 
     def hit_resident(self, entry: Entry) -> None:
         """The same for one known to be here, in as few steps as can be."""
@@ -74,36 +81,51 @@ class Index:
         self._feed_key(key)
         self._feed_size(entry.size + entry.surcharge)
 
-    def pass_over(self, entry: Entry, asked: Sequence[Key], waits: Sequence[float]) -> None:
-        """A miss that could have been stored, were it not larger than the whole cache."""
-        self.cache.admit(entry.key, entry.charge, asked, waits)
-        self._count_miss()
-        self._feed(entry)
+    def claim(self, entry: Entry, asked: Sequence[Key], waits: Sequence[float]) -> bool:
+        """Count the access, and have the policy make room for `entry`, whose body may yet come.
 
-    def admit(
-        self, entry: Entry, body: bytes, asked: Sequence[Key], waits: Sequence[float]
-    ) -> None:
-        """Store a response, in place of any that it supersedes."""
-        previous = self.entries.get(entry.key)
-        if previous is not None and self._same_weight(previous, entry):
-            self._unlink(previous)
-            self._drop_superseded(entry)
+        False if it is larger than the cache, or the policy declines it. Otherwise `commit` or
+        `release` must follow.
+        """
+        if self.cache.weights.get(entry.key) == self.cache.capacity.weight(entry.charge):
             self.cache.hit(entry.key)  # To the policy, a refreshed object is the same object.
+            self.cache.hear_late(asked, waits)
         else:
             self._count_miss()
             self._make_room(entry, asked, waits)
+        self._feed(entry)
+        if entry.key not in self.cache.weights:
+            return False
+        self._claims[entry.key] = entry
+        return True
+
+    def commit(self, entry: Entry, body: bytes) -> None:
+        """Store a response, in place of any that it supersedes, unless its room was taken back."""
+        if self._claims.get(entry.key) is not entry:
+            return
+        if (previous := self.entries.get(entry.key)) is not None:
+            self._unlink(previous)
+        self._drop_superseded(entry)
+        del self._claims[entry.key]
         self._link(entry)
         self.store.put(entry, body)
-        self._feed(entry)
+
+    def release(self, entry: Entry) -> None:
+        """Give up the room claimed for a response that will not be stored."""
+        if self._claims.get(entry.key) is entry:
+            del self._claims[entry.key]
+            if entry.key not in self.entries:
+                self.cache.remove(entry.key)
 
     def adopt(self, entry: Entry) -> None:
         rival = self.entries.get(entry.key) or next(iter(self._of_url(entry.url)), None)
         competes = rival is not None and (rival.key == entry.key or rival.vary != entry.vary)
         if rival is not None and competes and rival.freshness.born >= entry.freshness.born:
             return
-        if self.fits(entry):
+        if self.fits(entry) and entry.key not in self._claims:
             self._make_room(entry, (), ())
-            self._link(entry)
+            if entry.key in self.cache.weights:
+                self._link(entry)
 
     def fits(self, entry: Entry) -> bool:
         return self.cache.capacity.weight(entry.charge) <= self.cache.capacity.amount
@@ -113,7 +135,8 @@ class Index:
         if not self.holds(entry.key, entry.stamp):
             return False
         self._unlink(entry, purging=cause in ("purged", "invalidated"))
-        self.cache.remove(entry.key)
+        if entry.key not in self._claims:
+            self.cache.remove(entry.key)
         self.removals[cause] += 1
         return True
 
@@ -138,15 +161,11 @@ class Index:
 
     def _count_miss(self) -> None:
         self.misses += 1
-        self.curve.add(self._oracle.accesses + 1, self.misses)
+        self.curve.add(self._oracle.feed.accesses + 1, self.misses)
 
     def _feed(self, entry: Entry) -> None:
         self._feed_key(entry.key)
         self._feed_size(entry.charge)
-
-    def _same_weight(self, one: Entry, other: Entry) -> bool:
-        weight = self.cache.capacity.weight
-        return weight(one.charge) == weight(other.charge)
 
     def _of_url(self, url: bytes) -> list[Entry]:
         if variants := self._varied.get(url):
@@ -155,11 +174,15 @@ class Index:
         return [entry] if entry is not None and entry.url == url else []
 
     def _make_room(self, entry: Entry, asked: Sequence[Key], waits: Sequence[float]) -> None:
+        if (rival := self._claims.get(entry.key)) is not None:
+            self.release(rival)
         if (previous := self.entries.get(entry.key)) is not None:
             self.remove(previous, "replaced")
         self._drop_superseded(entry)
         for victim in self.cache.admit(entry.key, entry.charge, asked, waits):
-            self._unlink(self.entries[victim])
+            self._claims.pop(victim, None)
+            if (evicted := self.entries.get(victim)) is not None:
+                self._unlink(evicted)
 
     def _drop_superseded(self, entry: Entry) -> None:
         """A URL's variants all vary on the same fields, and there are not too many of them."""

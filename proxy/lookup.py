@@ -224,7 +224,8 @@ class Lookup:
         confirmed = fetched.origin_status != fetched.status
         parameters = self.forward + (b"; fwd-status=304" if confirmed else b"")
         if fetched.not_stored is None:
-            result, parameters = "revalidated" if confirmed else "miss", parameters + b"; stored"
+            result = "revalidated" if confirmed else "miss"
+            parameters += b"; detail=declined" if fetched.declined else b"; stored"
         else:
             result, parameters = "bypass", parameters + b"; detail=" + fetched.not_stored.encode()
             self._parts.counters.bypasses[fetched.not_stored] += 1
@@ -241,8 +242,8 @@ class Lookup:
             return None
         if judge(fresh, self._wants, self._began) is not Verdict.FRESH:
             return None
-        if self._index.holds(entry.key, entry.stamp):
-            self._index.hit(entry)
+        if fetched.not_stored is None:
+            self._index.shared(entry)
         self._parts.counters.collapsed += 1
         return "miss", self._respond(fetched, reader, self.forward + b"; collapsed", True)
 

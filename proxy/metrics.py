@@ -35,12 +35,12 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_accesses_total",
         "counter",
         "Cacheable requests: the clock of the policy and the predictor.",
-        lambda p: p.oracle.accesses,
+        lambda p: p.oracle.feed.accesses,
     ),
     Metric(
         "parsicache_policy_misses_total",
         "counter",
-        "Accesses whose key was not resident: the figure to compare with the optimum.",
+        "Accesses whose key was not resident: the figure to compare with the lower bound.",
         lambda p: p.index.misses,
     ),
     Metric(
@@ -55,6 +55,12 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "Responses that were not stored.",
         lambda p: p.counters.bypasses,
         "reason",
+    ),
+    Metric(
+        "parsicache_declined_total",
+        "counter",
+        "Misses that the policy chose not to store, because what it holds is worth more.",
+        lambda p: p.cache.declined,
     ),
     Metric(
         "parsicache_refusals_total",
@@ -101,7 +107,9 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_oracle_queries_total",
         "counter",
         "Keys asked about. A policy that needs every key's prediction is charged one an access.",
-        lambda p: p.oracle.accesses if p.cache.policy.charged_per_request else p.oracle.keys_asked,
+        lambda p: (
+            p.oracle.feed.accesses if p.cache.policy.charged_per_request else p.oracle.keys_asked
+        ),
     ),
     Metric(
         "parsicache_oracle_keys_asked_total",
@@ -115,6 +123,12 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "Calls that asked: ok, timeout, error; or, never sent, skipped or throttled.",
         lambda p: p.oracle.calls,
         "outcome",
+    ),
+    Metric(
+        "parsicache_oracle_late_answers_total",
+        "counter",
+        "Calls that timed out and were answered after all. A policy may still use those answers.",
+        lambda p: p.oracle.late_answers,
     ),
     Metric(
         "parsicache_oracle_call_duration_seconds",
@@ -132,7 +146,7 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_accesses_dropped_total",
         "counter",
         "Accesses that the oracle was never sent: lost while it was away, or shed at saturation.",
-        lambda p: p.oracle.dropped,
+        lambda p: p.oracle.feed.dropped,
     ),
     Metric(
         "parsicache_phases_total",

@@ -33,17 +33,22 @@ def quantile(share: float, histogram: str, by: str = "") -> str:
     return f"histogram_quantile({share}, sum by (le{by and ', ' + by}) ({buckets}))"
 
 
-def exact_or_estimate(expression: str) -> str:
-    """Labels a figure that rests on the optimum with its `kind`."""
-    exact = f"min({select('optimal_exact')})"
+def by_kind_of_bound(expression: str) -> str:
+    """Labels a figure that rests on the lower bound with what that bound is at present."""
+    certainty = f"min({select('optimal_exact')}) + min({select('shadows_complete')})"
+    kinds = ((2, "Belady, exact"), (1, "lower bound"), (0, "lower bound, estimated"))
     return " or ".join(
-        f'label_replace(({expression}) and on () ({exact} == {value}), "kind", "{kind}", "", "")'
-        for value, kind in ((1, "exact"), (0, "estimate"))
+        f'label_replace(({expression}) and on () ({certainty} == {n}), "kind", "{kind}", "", "")'
+        for n, kind in kinds
     )
 
 
+def saved_over(policy: str) -> str:
+    shadow = in_range("shadow_misses", f'policy="{policy}"')
+    return f"1 - {in_range('policy_misses')} / {shadow}"
+
+
 MISSES = rate("policy_misses")
-LRU = in_range("shadow_misses", 'policy="lru"')
 
 GLANCE = [
     Panel(
@@ -55,12 +60,13 @@ GLANCE = [
         stat=True,
     ),
     Panel(
-        "Misses over Belady's",
-        "1 is optimal. It is an estimate when sizes differ, keys are sampled or accesses are shed.",
+        "Misses over the lower bound",
+        "No policy gets below 1. With equal sizes the bound is Belady's optimum. It is an estimate "
+        "when keys are sampled or accesses are shed.",
         "suffix:×",
         {
-            "{{kind}}": exact_or_estimate(
-                f"{in_range('policy_misses')} / {in_range('optimal_misses')}"
+            "{{kind}}": by_kind_of_bound(
+                f"{in_range('policy_misses')} / {in_range('lower_bound_misses')}"
             )
         },
         6,
@@ -78,10 +84,10 @@ GLANCE = [
         stat=True,
     ),
     Panel(
-        "Misses saved over LRU",
-        "The share of LRU's misses that this policy avoided. Below 0, LRU would do better.",
+        "Misses saved over LRU and GDSF",
+        "The share of their misses that this policy avoided. Below 0, they would do better.",
         "percentunit",
-        {"saved": f"1 - {in_range('policy_misses')} / {LRU}"},
+        {"over LRU": saved_over("lru"), "over GDSF": saved_over("gdsf")},
         6,
         stat=True,
     ),
@@ -94,7 +100,7 @@ ALTERNATIVES = [
         {
             "this cache": MISSES,
             "{{policy}}": rate("shadow_misses", by="policy"),
-            "Belady ({{kind}})": exact_or_estimate(rate("optimal_misses")),
+            "{{kind}}": by_kind_of_bound(rate("lower_bound_misses")),
         },
         12,
     ),
@@ -123,9 +129,10 @@ ORACLE = [
     ),
     Panel(
         "Phases, chains and fallbacks",
-        "Phases and chains are a marking policy's. A fallback sets predictions aside for safety.",
+        "Phases and chains are a marking policy's. A fallback sets predictions aside for safety. "
+        "A declined object was served and not stored.",
         "ops",
-        {name: rate(name) for name in ("phases", "chains", "fallbacks", "evictions")},
+        {name: rate(name) for name in ("phases", "chains", "fallbacks", "evictions", "declined")},
     ),
     Panel(
         "Queries",
@@ -143,7 +150,10 @@ ORACLE = [
         "Oracle calls",
         "Calls by outcome. Skipped ones met an open breaker, throttled ones the query cap.",
         "ops",
-        {"{{outcome}}": rate("oracle_calls", by="outcome")},
+        {
+            "{{outcome}}": rate("oracle_calls", by="outcome"),
+            "answered late": rate("oracle_late_answers"),
+        },
     ),
     Panel(
         "Oracle breaker",

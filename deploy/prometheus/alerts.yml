@@ -31,14 +31,14 @@ groups:
         annotations:
           summary: "Over 5% of the fetches of {{ $labels.proxy }} fail."
 
-      # Without predictions a policy would act as RandomMarker or S3-FIFO. It is harm to do worse
-      # than both, or to order keys worse than chance.
+      # Without predictions a policy would act as RandomMarker, S3-FIFO or GDSF. It is harm to do
+      # worse than all three, or to order keys worse than chance.
       - alert: ParsicachePredictionsHarm
         expr: |
           (
               sum by (proxy) (rate(parsicache_policy_misses_total[15m]))
                 > 1.05 * max by (proxy) (
-                  rate(parsicache_shadow_misses_total{policy=~"random-marker|s3fifo"}[15m]))
+                  rate(parsicache_shadow_misses_total{policy=~"random-marker|s3fifo|gdsf"}[15m]))
             or
               sum by (proxy) (rate(parsicache_prediction_pairs_total{verdict="right"}[15m]))
                 / sum by (proxy) (rate(parsicache_prediction_pairs_total[15m])) < 0.45

@@ -35,6 +35,13 @@ class Perfect(Predictor):
         waits: list[float] = self.distort(self._true_waits(keys, now)).tolist()
         return waits
 
+    def predict_with_newcomer(self, keys: Sequence[Key], now: int) -> Sequence[float]:
+        if now <= len(self._future) and self._future[now - 1] == keys[0]:
+            self._next[keys[0]] = self._following[now - 1]
+        else:
+            self._next[keys[0]] = self._search(keys[0], now + 1)
+        return self.predict(keys, now)
+
     def distort(self, waits: NDArray[np.float64]) -> NDArray[np.float64]:
         return waits
 
@@ -101,6 +108,9 @@ class MeanOffline(Predictor):
     def predict(self, keys: Sequence[Key], now: int) -> Sequence[float]:
         due, never = self._due, now + self._length
         return [due.get(key, never) - now for key in keys]
+
+    def predict_with_newcomer(self, keys: Sequence[Key], now: int) -> Sequence[float]:
+        return [self._gaps.get(keys[0], self._length), *self.predict(keys[1:], now)]
 
 
 def _times_by_key(trace: Sequence[Key]) -> dict[Key, list[int]]:

@@ -21,8 +21,10 @@ class Mean(Predictor):
             raise InputError(f"predictor mean: history must be at least 1, not {history}")
         self._history = history
         self._seen: OrderedDict[Key, tuple[int, int, int]] = OrderedDict()  # first, last, gaps
+        self._observed = 0  # The clock. Unlike `now`, it does not count accesses that were shed.
 
     def observe(self, key: Key, size: int, now: int) -> None:
+        self._observed = now = self._observed + 1
         seen = self._seen
         known = seen.get(key)
         if known is None:
@@ -34,9 +36,14 @@ class Mean(Predictor):
             seen.move_to_end(key)
 
     def predict(self, keys: Sequence[Key], now: int) -> Sequence[float]:
+        now = self._observed + 1
         unknown = (now, now, 0)
         waits = []
         for key in keys:
             first, last, gaps = self._seen.get(key, unknown)
             waits.append(last - now + ((last - first) / gaps if gaps else float(now)))
         return waits
+
+    def predict_with_newcomer(self, keys: Sequence[Key], now: int) -> Sequence[float]:
+        first, _, gaps = self._seen.get(keys[0], (0, 0, 0))
+        return [(self._observed + 1 - first) / (gaps + 1), *self.predict(keys[1:], now)]

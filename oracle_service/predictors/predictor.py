@@ -1,5 +1,6 @@
 """What a predictor is told, and what it must answer."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +33,10 @@ class Predictor(ABC):
 
     @abstractmethod
     def observe(self, key: Key, size: int, now: int) -> None:
-        """`key`, of `size` bytes, was requested. Time skips where a proxy dropped accesses."""
+        """`key`, of `size` bytes, was requested. Time skips where a proxy dropped accesses.
+
+        A saturated proxy sends a uniform sample of them.
+        """
 
     @abstractmethod
     def predict(self, keys: Sequence[Key], now: int) -> Sequence[float]:
@@ -41,6 +45,12 @@ class Predictor(ABC):
         The request at `now` is the miss being served, and has not been observed yet. After a
         restart, a key may never have been observed.
         """
+
+    def predict_with_newcomer(self, keys: Sequence[Key], now: int) -> Sequence[float]:
+        """As `predict`, but the first key is the one requested at `now`, for a policy that may
+        decline it. Its answer is the wait from that request to its next.
+        """
+        return [math.nan, *(self.predict(keys[1:], now) if len(keys) > 1 else ())]
 
 
 class Resumable(Predictor):

@@ -32,6 +32,12 @@ def parse_predictor(text: str) -> PredictorSpec:
     return parse_spec(text, "predictor", PREDICTORS, Predictor)
 
 
+def default_predictor(policy: str) -> PredictorSpec:
+    """The predictor for a policy, spelled as on the command line, when the user names none."""
+    learns = policy.partition(":")[0] == "pooled-query"
+    return parse_predictor("learned" if learns else DEFAULT_PREDICTOR)
+
+
 def build_predictor(
     spec: PredictorSpec, capacity: Capacity, seed: int, future: Sequence[Key] | None = None
 ) -> Predictor:

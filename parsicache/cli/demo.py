@@ -8,23 +8,24 @@ import uvloop
 
 from loadgen import paper
 from loadgen.replay import ReplayOptions, Report
-from loadgen.result import Result, optimum, result_of
+from loadgen.result import Result, result_of, yardstick
 from loadgen.simulator import Setup
 from loadgen.sweep import Run, sweep
 from loadgen.tables import Table, result_tables
-from oracle_service.predictors.registry import PredictorSpec, parse_predictor
+from oracle_service.predictors.registry import PredictorSpec, default_predictor, parse_predictor
 from parsicache.cli import console, options, report
 from parsicache.cli.options import option
 from parsicache.cli.replay import exit_status, summary, watch
 from parsicache.cli.traces import Reader, reading
 from parsicache.serving import Lifetime
 from parsicache.stack import running_stack, tally_of
-from policies.registry import PolicySpec, build_policy, parse_policy
+from policies.registry import PolicySpec, build_policy, default_policy, parse_policy
 
 # Simulated beside the live run, each with the user's predictor unless it names its own.
 BESIDE = (
     ("adaptive-query", None),
     ("pooled-query", "learned"),
+    ("gdsf", None),
     ("s3fifo", None),
     ("lru", None),
     ("random-marker", None),
@@ -50,8 +51,8 @@ BESIDE = (
 def command(
     reader: Reader,
     source: str,
-    policy: PolicySpec,
-    predictor: PredictorSpec,
+    policy: PolicySpec | None,
+    predictor: PredictorSpec | None,
     capacity: str,
     budget: int,
     seed: int,
@@ -61,12 +62,15 @@ def command(
     as_json: bool,
     html: Path | None,
 ) -> int:
-    """Replay a trace through the live stack, and compare it with Belady."""
+    """Replay a trace through the live stack, and compare it with the best possible."""
     trace = reader.one(source, limit)
     if limit is None and trace.format == "citibike" and len(trace) > paper.REQUESTS:
         console.remark(f"taking the first {paper.REQUESTS:,} trips, as the paper does; see --limit")
         trace = trace.head(paper.REQUESTS)
-    setup = Setup.of(policy, trace.capacity(capacity), seed, predictor, budget)
+    size = trace.capacity(capacity)
+    policy = policy or default_policy(size)
+    setup = Setup.of(policy, size, seed, predictor, budget)
+    live_predictor = predictor or default_predictor(policy.text)
     build_policy(policy, setup.capacity)  # Refuses one that cannot run live.
     runs = [Run(trace, each) for each in dict.fromkeys([setup, *_beside(setup, predictor, budget)])]
     with console.progress() as progress:
@@ -74,7 +78,7 @@ def command(
 
     async def run() -> int:
         lifetime = Lifetime()
-        async with running_stack(trace, setup, predictor, store) as stack:
+        async with running_stack(trace, setup, live_predictor, store) as stack:
             console.remark(f"proxy {stack.proxy}, live page {stack.admin}/")
             replayed = await watch(trace, stack.proxy, ReplayOptions(), lifetime)
             if replayed.interrupted:
@@ -96,7 +100,7 @@ def command(
     return uvloop.run(run())
 
 
-def _beside(live: Setup, predictor: PredictorSpec, budget: int) -> Iterator[Setup]:
+def _beside(live: Setup, predictor: PredictorSpec | None, budget: int) -> Iterator[Setup]:
     for name, own in BESIDE:
         chosen = parse_predictor(own) if own else predictor
         yield Setup.of(parse_policy(name), live.capacity, live.seed, chosen, budget)
@@ -107,6 +111,7 @@ class _Outcome:
     replayed: Report
     live: Result
     live_optimum: int | None
+    live_bound: int | None
     simulated: list[Result]
     """The first is of the live run's setup."""
 
@@ -115,8 +120,10 @@ class _Outcome:
         cls, run: Run, replayed: Report, stats: dict[str, Any], simulated: list[Result]
     ) -> "_Outcome":
         tally = tally_of(stats, replayed.misses, replayed.missed_bytes)
-        live = result_of(run.trace, run.setup, tally, optimum(run.trace, run.setup.capacity))
-        return cls(replayed, live, (stats["oracle"] or {}).get("optimal_misses"), simulated)
+        live = result_of(run.trace, run.setup, tally, yardstick(run.trace, run.setup.capacity))
+        oracle = stats["oracle"] or {}
+        optimum, bound = oracle.get("optimal_misses"), oracle.get("lower_bound_misses")
+        return cls(replayed, live, optimum, bound, simulated)
 
     def as_dict(self) -> dict[str, Any]:
         return (
@@ -124,6 +131,7 @@ class _Outcome:
             | self.live.as_dict()
             | {
                 "live_optimal_misses": self.live_optimum,
+                "live_lower_bound_misses": self.live_bound,
                 "equals_simulator": self.live == self.simulated[0],
                 "simulated": [result.as_dict() for result in self.simulated],
             }
@@ -136,6 +144,7 @@ class _Outcome:
         table.notes.append(
             f"the simulator gives {verdict} for the live row, and made the other rows"
         )
-        if self.live_optimum is not None:
-            table.notes.append(f"the oracle's live optimum reads {self.live_optimum:,}")
+        if self.live_bound is not None:
+            name = "optimum" if live.optimal_exact else "lower bound"
+            table.notes.append(f"the oracle's live {name} reads {self.live_bound:,}")
         return table

@@ -6,13 +6,12 @@ from typing import Any, TypeVar
 
 import click
 
-from oracle_service.predictors.registry import DEFAULT_PREDICTOR, PREDICTORS, parse_predictor
+from oracle_service.predictors.registry import PREDICTORS, parse_predictor
 from parsicache import values
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.registry import (
     DEFAULT_BUDGET,
-    DEFAULT_POLICY,
     DEFAULT_SEED,
     MAX_BUDGET,
     POLICIES,
@@ -64,7 +63,10 @@ COUNT = click.IntRange(min=1)
 RUNS = click.IntRange(1, 100_000)
 
 POLICY_HELP = f"One of {', '.join(POLICIES)}; or module:Class."
-PREDICTOR_HELP = f"One of {', '.join(PREDICTORS)}; or module:Class."
+PREDICTOR_HELP = (
+    f"One of {', '.join(PREDICTORS)}; or module:Class. "
+    "If not given, learned for pooled-query and mean for any other policy."
+)
 
 
 def option(flag: str, *names: str, **settings: Any) -> Callable[[F], F]:
@@ -72,8 +74,13 @@ def option(flag: str, *names: str, **settings: Any) -> Callable[[F], F]:
     return click.option(flag, *names, envvar=variable, show_default=True, **settings)
 
 
-policy = option("--policy", type=POLICY, default=DEFAULT_POLICY, help=POLICY_HELP)
-predictor = option("--predictor", type=PREDICTOR, default=DEFAULT_PREDICTOR, help=PREDICTOR_HELP)
+policy = option(
+    "--policy",
+    type=POLICY,
+    help=f"{POLICY_HELP} If not given, pooled-query for a capacity in bytes, and adaptive-query "
+    "for one in objects.",
+)
+predictor = option("--predictor", type=PREDICTOR, help=PREDICTOR_HELP)
 budget = option(
     "--budget", type=BUDGET, default=str(DEFAULT_BUDGET), help="Keys that one miss may ask about."
 )

@@ -31,7 +31,7 @@ from parsicache.values import Address
 def command(
     reader: Reader,
     address: Address,
-    predictor: PredictorSpec,
+    predictor: PredictorSpec | None,
     trace: str | None,
     limit: int | None,
     seed: int,
@@ -40,15 +40,16 @@ def command(
     packed_keys: BinaryIO | None,
     supervised: bool,
 ) -> None:
-    """Serve predictions, the live optimum and shadow policies."""
-    clairvoyant = predictor.factory.clairvoyant
+    """Serve predictions, the live optimum, the lower bound and shadow policies."""
+    clairvoyant = predictor is not None and predictor.factory.clairvoyant
     future = reader.one(trace, limit).keys if trace and clairvoyant else None
     if packed_keys is not None:
         future = wire.unpack(packed_keys.read())
     oracle = Oracle(OracleConfig(predictor, seed, future, oracle_token, state))
     listener = listen(address, "--listen")
     warn_if_exposed(listener, oracle_token, "the oracle", "--oracle-token")
-    label = predictor.text.replace("%", "%%") + (", clairvoyant" if clairvoyant else "")
+    label = predictor.text.replace("%", "%%") if predictor else "predictor by each proxy's policy"
+    label += ", clairvoyant" * clairvoyant
 
     async def serve() -> None:
         runner = web.AppRunner(oracle.app(), access_log=None, shutdown_timeout=1)

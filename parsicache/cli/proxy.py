@@ -9,12 +9,14 @@ from typing import Any
 import click
 import uvloop
 
+from oracle_service.predictors.registry import default_predictor
 from parsicache.children import Child
 from parsicache.cli import options
 from parsicache.cli.options import COUNT, DURATION, SIZE, TIMEOUT, option
 from parsicache.serving import Lifetime, listen, warn_if_exposed
 from policies.capacity import format_size
 from policies.errors import InputError
+from policies.registry import default_policy
 from proxy.app import Proxy, ProxyConfig
 from proxy.limits import Limits
 from proxy.rules.freshness import Defaults
@@ -126,6 +128,7 @@ def command(**settings: Any) -> None:
     """Cache an origin's responses."""
     if settings["seed"] is None:
         settings["seed"] = secrets.randbits(62)
+    settings["policy"] = settings["policy"] or default_policy(settings["capacity"])
     if settings["oracle"] and settings["state"]:
         raise InputError("--state belongs to the oracle: with --oracle, give it to that process")
     data, admin = listen(settings["listen"], "--listen"), listen(settings["admin"], "--admin")
@@ -143,13 +146,26 @@ async def _serve(settings: dict[str, Any], data: socket.socket, admin: socket.so
             child = await stack.enter_async_context(Child("oracle", _oracle_settings(settings)))
             stack.callback(asyncio.create_task(child.keep_alive()).cancel)
             settings["oracle"] = child.urls[0]
-        await stack.enter_async_context(serving(Proxy(_config(settings)), data, admin))
-        await lifetime.serve("proxy listening on %s, admin on %s", data, admin)
+        proxy = Proxy(_config(settings))
+        await stack.enter_async_context(serving(proxy, data, admin))
+        running = (await _what_runs(proxy)).replace("%", "%%")
+        await lifetime.serve(f"proxy listening on %s, admin on %s; {running}", data, admin)
+
+
+async def _what_runs(proxy: Proxy) -> str:
+    config = proxy.config
+    text = f"capacity {config.capacity}, policy {config.policy.text}"
+    if not proxy.cache.asks:
+        return text
+    about = await proxy.oracle.stats()
+    predictor = about["predictor"] if about else "unknown until the oracle answers"
+    return f"{text}, budget {config.budget}, predictor {predictor}"
 
 
 def _oracle_settings(settings: dict[str, Any]) -> dict[str, object]:
     passed = {name: settings[name] for name in ("seed", "oracle_token", "state")}
-    return passed | {"listen": "127.0.0.1:0", "predictor": settings["predictor"].text}
+    predictor = settings["predictor"] or default_predictor(settings["policy"].text)
+    return passed | {"listen": "127.0.0.1:0", "predictor": predictor.text}
 
 
 def _config(settings: dict[str, Any]) -> ProxyConfig:

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
@@ -6,7 +7,7 @@ import click
 from loadgen.simulator import Setup
 from loadgen.sweep import Run, sweep
 from loadgen.tables import analysis_tables, as_csv, result_tables
-from oracle_service.predictors.registry import DEFAULT_PREDICTOR, PredictorSpec
+from oracle_service.predictors.registry import PredictorSpec
 from parsicache.cli import console, options, report
 from parsicache.cli.options import Parsed, option
 from parsicache.cli.traces import Reader, reading
@@ -41,7 +42,6 @@ from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, PolicySpec
     "--predictor",
     "predictors",
     type=options.PREDICTOR.several(),
-    default=DEFAULT_PREDICTOR,
     help=options.PREDICTOR_HELP,
 )
 @options.seed
@@ -64,7 +64,7 @@ def command(
     policies: list[PolicySpec],
     capacities: list[str],
     budgets: list[int],
-    predictors: list[PredictorSpec],
+    predictors: list[PredictorSpec] | None,
     seed: int,
     runs: int,
     limit: int | None,
@@ -78,7 +78,8 @@ def command(
     if as_json and to_csv:
         raise InputError("choose one of --json and --csv")
     traces = reader.each(sources, limit)
-    grid = product(traces, capacities, policies, predictors, budgets, range(seed, seed + runs))
+    named: Sequence[PredictorSpec | None] = predictors or [None]
+    grid = product(traces, capacities, policies, named, budgets, range(seed, seed + runs))
     planned = dict.fromkeys(
         Run(trace, Setup.of(policy, trace.capacity(capacity), each, predictor, budget), analyze)
         for trace, capacity, policy, predictor, budget, each in grid

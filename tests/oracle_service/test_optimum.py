@@ -44,6 +44,13 @@ def test_unequal_sizes_give_a_baseline_near_beladys_rule():
     assert not optimum.exact
 
 
+@pytest.mark.parametrize("first", [600_000, 2_000_000])
+def test_a_large_first_object_does_not_take_the_room_of_later_ones(first):
+    optimum = LiveOptimum(1_000_000)
+    optimum.access(99, first)
+    assert misses(optimum, list(range(10)) * 50, 100) == 10
+
+
 def scored(trace, k, **options):
     board = Scoreboard(Capacity(k), 1, **options)
     for start in range(0, len(trace), 64):

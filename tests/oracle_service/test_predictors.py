@@ -52,3 +52,8 @@ def test_noise_is_lognormal_and_drawn_for_each_query():
     noise = [math.log(predictor.predict([1], 2)[0] - 1) for _ in range(4000)]
     assert statistics.mean(noise) == pytest.approx(0, abs=0.1)
     assert statistics.stdev(noise) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize(("name", "wait"), [("perfect", 3), ("mean", 2), ("mean-offline", 2.5)])
+def test_a_newcomers_wait_runs_from_the_request_being_served(name, wait):
+    assert after(name, [1, 2, 1, 2, 3, 1], 2).predict_with_newcomer([1, 2], 3)[0] == wait

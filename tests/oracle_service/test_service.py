@@ -1,34 +1,16 @@
 """The client against the real service, and each against a misbehaving other side."""
 
-import asyncio
 import contextlib
 
 import aiohttp
 import pytest
 from aiohttp import web
 
-from oracle_service import client as client_module
 from oracle_service import wire
-from oracle_service.client import OracleClient
-from policies.capacity import Capacity
+from oracle_service.breaker import SILENCES_TO_OPEN
 from tests.support.http import until
 from tests.support.processes import free_port
-from tests.support.rig import running_oracle
-
-
-@contextlib.asynccontextmanager
-async def connected(url, name="a", timeout=5, **options):
-    client = OracleClient(url, name, Capacity(2), timeout, **options)
-    await client.start()
-    try:
-        yield client
-    finally:
-        await client.close()
-
-
-def feed(client, keys):
-    client.keys += keys
-    client.sizes += [1] * len(keys)
+from tests.support.rig import connected, feed, running_oracle
 
 
 async def test_a_query_sees_every_access_before_it_and_replicas_stay_apart():
@@ -74,9 +56,9 @@ async def test_either_side_can_restart():
 async def test_the_queue_is_bounded_and_drops_are_counted():
     async with connected(f"http://127.0.0.1:{free_port()}") as client:
         feed(client, list(range(wire.MAX_BATCH + 10)))
-        await until(lambda: client.dropped == 10)
-        assert len(client.keys) == wire.MAX_BATCH
-        assert client.accesses == wire.MAX_BATCH + 10
+        await until(lambda: client.feed.dropped == 10)
+        assert len(client.feed.keys) == wire.MAX_BATCH
+        assert client.feed.accesses == wire.MAX_BATCH + 10
 
 
 async def test_two_live_proxies_cannot_share_a_name(caplog):
@@ -151,9 +133,8 @@ async def test_a_bad_oracle_gives_no_answers_and_opens_the_breaker(answer, outco
     await runner.setup()
     await web.TCPSite(runner, "127.0.0.1", port := free_port()).start()
     async with connected(f"http://127.0.0.1:{port}", timeout=0.2) as client:
-        calls = [client.ask([1]) for _ in range(client_module.FAILURES_TO_OPEN)]
-        assert await asyncio.gather(*calls) == [()] * len(calls)
-        assert client.calls[outcome] == len(calls)
+        assert [await client.ask([1]) for _ in range(SILENCES_TO_OPEN)] == [()] * SILENCES_TO_OPEN
+        assert client.calls[outcome] == (SILENCES_TO_OPEN if outcome == "timeout" else 1)
         assert not client.available
         assert client.ask([1]).done()
     await runner.cleanup()

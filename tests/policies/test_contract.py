@@ -16,14 +16,17 @@ BUDGETED = [name for name, policy in POLICIES.items() if policy.budgeted]
 
 @pytest.mark.parametrize("name", POLICIES)
 @pytest.mark.parametrize("capacity", ["1", "2", "30", "300B", "5000B"])
-def test_capacity_holds_and_the_request_is_resident(name, capacity):
+def test_capacity_holds_and_the_request_is_resident_unless_declined(name, capacity):
     trace = skewed(1, 800, sized=True)
     sim = simulation(trace, name, capacity)
     limit = sim.cache.capacity
     for now, key in enumerate(trace.keys, 1):
+        declined = sim.cache.declined
         sim.run(now)
         assert sum(sim.cache.weights.values()) == limit.amount - sim.cache.free <= limit.amount
-        assert (key in sim.cache.weights) == (limit.weight(trace.size_of[key]) <= limit.amount)
+        fits = limit.weight(trace.size_of[key]) <= limit.amount
+        assert (key in sim.cache.weights) == (fits and sim.cache.declined == declined)
+    assert not sim.cache.declined or (limit.in_bytes and POLICIES[name].may_decline())
     assert sim.tally.evictions > 0
 
 
@@ -68,14 +71,17 @@ def test_anything_may_happen_between_the_steps_and_answers_may_be_missing(name, 
                 waits = [
                     rng.choice([math.nan, math.inf, -math.inf, -5, rng.random()]) for _ in asked
                 ]
-                victims = cache.admit(key, rng.randint(0, 12), asked, rng.choice([waits, []]))
+                in_time, declined = rng.random() < 0.5, cache.declined
+                victims = cache.admit(key, rng.randint(0, 12), asked, waits if in_time else [])
                 assert set(victims) <= model
-                model = model - set(victims) | {key}
+                model = model - set(victims) | ({key} if cache.declined == declined else set())
+                if not in_time:
+                    cache.hear_late(asked, waits)
         elif key in model:
             cache.hit(key)
         elif len(pending) < 5:
             asked = cache.ask(key) or ()
-            assert set(asked) <= model
+            assert set(asked) <= model | {key}
             assert len(set(asked)) == len(asked)
             pending.append((key, asked))
         assert set(cache.weights) == model

@@ -1,29 +1,14 @@
-import math
 import random
-from typing import ClassVar
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from loadgen.traces.lower_bound import lower_bound
-from parsicache import Predictor, Trace, simulate
+from parsicache import Trace, simulate
 from policies.pool import Pool
+from tests.support.predictors import Constant, Wild
 from tests.support.runs import real_trace, run, skewed
-
-
-class Constant(Predictor):
-    answers: ClassVar = [math.nan]
-
-    def observe(self, key, size, now):
-        pass
-
-    def predict(self, keys, now):
-        return self.context.rng.choice(self.answers, len(keys))
-
-
-class Wild(Constant):
-    answers: ClassVar = [math.nan, math.inf, -math.inf, -1e300, 0, 1, 2, 3, 1e300]
 
 
 def traces(seed, k):

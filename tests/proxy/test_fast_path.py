@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from oracle_service import client as oracle_client
+from oracle_service import feed
 from tests.support.http import chunk, reply, request, until
 
 ANSWERS = {
@@ -73,7 +73,7 @@ async def both(start, origin, request):
     fast, full = (rig.proxy for rig in rigs)
     assert fast.counters.fast_hits > full.counters.fast_hits == 0
     assert fast.counters.requests == full.counters.requests
-    assert fast.oracle.accesses == full.oracle.accesses
+    assert fast.oracle.feed.accesses == full.oracle.feed.accesses
 
 
 async def exchange(rig, pieces):
@@ -131,20 +131,24 @@ async def test_a_client_that_pipelines_and_never_reads_is_held_back(rig):
 async def test_at_saturation_accesses_are_shed_counted_and_the_optimum_is_an_estimate(
     rig, monkeypatch
 ):
-    monkeypatch.setattr(oracle_client, "SATURATED_RATE", 0)
-    monkeypatch.setattr(oracle_client, "SHED_FROM", 50)
+    monkeypatch.setattr(feed, "SATURATED_RATE", 0)
+    monkeypatch.setattr(feed, "SHED_FROM", 50)
     await rig.get()
     burst = [request() * 300 + request("/", {"Connection": "close"})]
     await exchange(rig, burst)
     await rig.proxy.oracle.flush()
-    assert rig.proxy.oracle.dropped == 0
+    assert rig.proxy.oracle.feed.dropped == 0
     crowd = [await rig.connect() for _ in range(2)]
     await exchange(rig, burst)
     await rig.proxy.oracle.flush()
     for client in crowd:
         client.leave()
     stats = await rig.proxy.oracle.stats()
-    assert stats["observed_accesses"] + rig.proxy.oracle.dropped == 603 > stats["observed_accesses"]
+    assert (
+        stats["observed_accesses"] + rig.proxy.oracle.feed.dropped
+        == 603
+        > stats["observed_accesses"]
+    )
     assert (stats["optimal_misses"], stats["optimal_exact"]) == (1, 0)
 
 

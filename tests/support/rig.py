@@ -1,12 +1,17 @@
 """A proxy, its oracle and a scriptable origin in the test's own event loop, with a manual clock."""
 
+import asyncio
 import contextlib
+import json
 import socket
 from dataclasses import dataclass
 from email.utils import formatdate
+from types import SimpleNamespace
 
 from aiohttp import web
 
+from oracle_service import wire
+from oracle_service.client import OracleClient
 from oracle_service.predictors.registry import parse_predictor
 from oracle_service.service import Oracle, OracleConfig
 from policies.capacity import Capacity
@@ -49,6 +54,9 @@ class Rig:
     async def purge(self, query, headers=None):
         return await get(self.admin_port, f"/purge?{query}", headers, "POST")
 
+    async def stats(self):
+        return json.loads((await get(self.admin_port, "/stats")).body)
+
     async def stop(self):
         await self.running.aclose()
 
@@ -70,6 +78,48 @@ async def running_oracle(predictor="mean", port=0, **config):
         yield oracle
     finally:
         await runner.cleanup()
+
+
+@contextlib.asynccontextmanager
+async def scripted_oracle():
+    """It keeps every batch, and answers 1 for each key while `running` is set."""
+    oracle = SimpleNamespace(batches=[], running=asyncio.Event())
+    oracle.running.set()
+
+    async def serve(request):
+        link = web.WebSocketResponse()
+        await link.prepare(request)
+        await link.receive()
+        async for message in link:
+            oracle.batches += (batches := wire.decode_batches(message.data))
+            await oracle.running.wait()
+            replies = [wire.Reply([1.0] * len(wire.unpack(batch.query))) for batch in batches]
+            await link.send_bytes(wire.encode(replies))
+        return link
+
+    runner = web.ServerRunner(web.Server(serve), shutdown_timeout=0.1)
+    await runner.setup()
+    await web.TCPSite(runner, "127.0.0.1", 0).start()
+    oracle.url = f"http://127.0.0.1:{runner.addresses[0][1]}"
+    try:
+        yield oracle
+    finally:
+        await runner.cleanup()
+
+
+@contextlib.asynccontextmanager
+async def connected(url, name="a", timeout=5, **options):
+    client = OracleClient(url, name, Capacity(2), timeout, **options)
+    await client.start()
+    try:
+        yield client
+    finally:
+        await client.close()
+
+
+def feed(client, keys):
+    client.feed.keys += keys
+    client.feed.sizes += [1] * len(keys)
 
 
 async def start_rig(stack, origin, clock, oracle, settings):

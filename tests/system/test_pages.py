@@ -1,7 +1,9 @@
 """The live page and the reports, in a real browser."""
 
+import base64
 import csv
 import random
+import re
 
 import pytest
 
@@ -49,13 +51,30 @@ def test_the_live_page_follows_a_replay_and_says_when_the_oracle_is_gone(
     expected = f"{report['misses']} against {run['optimal_misses']}, exact"
     eventually(lambda: expected in text_of(browser, "#optimum"))
     assert text_of(browser, "#saved b") == "0"
-    assert browser.execute_script("return document.querySelectorAll('polyline').length") == 6
+    assert browser.execute_script("return document.querySelectorAll('polyline').length") == 7
     assert fits_a_phone(browser)
 
     oracle.kill()
     eventually(lambda: "oracle is not answering" in text_of(browser, "#trouble"))
     assert not console_errors(browser)
     assert requested(browser) <= {f"{proxy.admin}/", f"{proxy.admin}/stats"}
+
+
+def test_with_sizes_the_page_and_the_report_draw_the_lower_bound(processes, browser, tmp_path):
+    rows = "".join(f"{n * n % 67},{1 + n * n % 67 * 30}\n" for n in range(400))
+    (trace := tmp_path / "sized.csv").write_text("key,size\n" + rows)
+    proxy = processes.proxy(processes.parsicache("origin").url, "--capacity", "9kB")
+    cli_json("replay", trace, "--target", proxy.url)
+    browser.get(proxy.admin)
+    eventually(lambda: "no policy can beat" in text_of(browser, "#optimum"))
+    assert "lower bound" in text_of(browser, "#legend")
+    assert "gdsf" in text_of(browser, "#legend")
+    assert "Belady" not in text_of(browser, "body")
+
+    cli("simulate", trace, "--capacity", "9kB", "--html", report := tmp_path / "r.html")
+    assert "no policy can miss fewer than" in report.read_text()
+    charts = re.findall(r'base64,([^"]+)', report.read_text())
+    assert [b"lower bound" in base64.b64decode(chart) for chart in charts] == [True] * 3
 
 
 @pytest.mark.parametrize(

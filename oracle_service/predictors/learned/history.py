@@ -44,19 +44,27 @@ class History:
 
     def observe(self, key: Key, now: int, limit: int) -> None:
         """At most `limit` keys are remembered, the most recent."""
-        records, neighbour = self.records, self._previous_gap + 1
+        records = self.records
         known = records.get(key)
+        if not records:
+            self._forgotten_until = now - 1
+        records[key] = self.after_request(known, now)
         if known is None:
-            if not records:
-                self._forgotten_until = now - 1
-            records[key] = (now, 1, _NO_GAP, _NO_GAP, _NO_GAP, 1, 1, 1, 1, neighbour, 1)
             self._previous_gap = 0
             for _ in range(min(2, len(records) - limit)):
                 self._forgotten_until = records.popitem(False)[1][0]
-            return
+        else:
+            records.move_to_end(key)
+            self._previous_gap, self._previous_origin = now - known[0], known[0]
+
+    def after_request(self, known: Record | None, now: int) -> Record:
+        """What a key's record becomes when it is requested at `now`."""
+        neighbour = self._previous_gap + 1
+        if known is None:
+            return (now, 1, _NO_GAP, _NO_GAP, _NO_GAP, 1, 1, 1, 1, neighbour, 1)
         last, count, gap1, gap2, _, fast, brisk, slow, slowest, _, _ = known
         gap = now - last
-        records[key] = (
+        return (
             now,
             count + 1,
             gap,
@@ -69,8 +77,6 @@ class History:
             neighbour,
             abs(last - self._previous_origin) + 1,
         )
-        records.move_to_end(key)
-        self._previous_gap, self._previous_origin = gap, last
 
     def recall(self, keys: Sequence[Key]) -> list[Record]:
         """A key that is not remembered counts as seen once, just before all that are."""

@@ -1,0 +1,77 @@
+"""The account that keeps `pooled-query` within a margin of a policy that needs no oracle.
+
+docs/prediction.md has the proof of its bound.
+"""
+
+from collections.abc import Mapping
+
+from policies.keys import Key
+from policies.policy import Policy
+from policies.shadow import Shadow
+
+PREMIUM = 1.02
+"""Our misses for each of the shadow's that the ledger allows."""
+CREDIT_A_RESIDENT, FIXED_CREDIT = 1.1, 10
+
+
+class Ledger(Shadow):
+    """A shadow, with the balance of its misses against the real cache's.
+
+    Each key that the shadow holds and the real cache lacks may yet cost a miss, so it is a debt.
+    The unit is the request or, with `in_bytes`, the byte.
+    """
+
+    def __init__(self, policy: Policy, residents: Mapping[Key, int], in_bytes: bool) -> None:
+        super().__init__(policy, residents)
+        self._in_bytes = in_bytes
+        self._balance = 0.0
+        self._resident_size = 0
+
+    def hit(self, key: Key) -> None:
+        """The real cache has had a hit."""
+        if key in self.surplus:
+            self._run_shadow(key, self.surplus[key])
+        else:
+            self.cache.hit(key)
+
+    def miss(self, key: Key, size: int) -> None:
+        self._run_shadow(key, size)
+        self._balance -= size if self._in_bytes else 1
+
+    def inserted(self, key: Key) -> None:
+        super().inserted(key)
+        self._resident_size += self._residents[key]
+
+    def evicted(self, key: Key) -> None:
+        """Call it, and `removed`, while `key` is still among the residents."""
+        super().evicted(key)
+        self._resident_size -= self._residents[key]
+
+    def holds(self, key: Key) -> bool:
+        """Whether the shadow does."""
+        return key in self.cache.weights
+
+    def cost(self, key: Key) -> int:
+        """What the real cache comes to owe by going without `key`."""
+        size = self.cache.weights.get(key, 0)
+        return size if self._in_bytes else min(size, 1)
+
+    def slack(self) -> float:
+        """What would be left of the balance and the credit once every debt was paid."""
+        credit = CREDIT_A_RESIDENT * self._cacheful() + FIXED_CREDIT
+        return self._balance + credit - self._debt()
+
+    def _cacheful(self) -> int:
+        return self.cache.capacity.amount if self._in_bytes else len(self._residents)
+
+    def _debt(self) -> int:
+        shadow = self.cache
+        if self._in_bytes:
+            return shadow.capacity.amount - shadow.free - self._resident_size + self.surplus_size
+        return len(shadow.weights) - len(self._residents) + len(self.surplus)
+
+    def _run_shadow(self, key: Key, size: int) -> None:
+        if self.request(key, size) is not None:
+            # Savings are capped, so that a long good spell cannot pay for a long bad one.
+            earned = PREMIUM * (size if self._in_bytes else 1)
+            self._balance = min(self._balance + earned, max(self._cacheful(), self._debt()))
