@@ -1,11 +1,10 @@
-"""Regenerates the tables and the plot of docs/results.md: `python -m benchmarks.results DIR`.
+"""Regenerates the equal-size tables in docs/results.md: `python -m benchmarks.results DIR`.
 
-DIR holds `traces/peers.csv` with its traces, and `formats/cloudphysics.oracleGeneral.bin.xz`.
+DIR holds `traces/peers.csv` with its traces.
 """
 
 import csv
 import os
-import re
 import sys
 import time
 from pathlib import Path
@@ -13,17 +12,13 @@ from statistics import fmean, stdev
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from benchmarks.results_page import DOCS, SEEDS, fill_in, markdown, setup
 from benchmarks.simulator import best_time, simulate
 from loadgen.charts import Chart, Series
-from loadgen.simulator import Setup
 from loadgen.sweep import Run, sweep
-from oracle_service.predictors.registry import parse_predictor
 from parsicache import load_trace
-from policies.capacity import Capacity
-from policies.registry import parse_policy
 
-DOCS = Path(__file__).parents[1] / "docs"
-SEEDS, BUDGETS = (1, 2, 3), (1, 2, 4, 8, 16)
+BUDGETS = (1, 2, 4, 8, 16)
 HELD_OUT = ("citibike-2017-h1", "web07")
 HEADLINE = ("pooled-query", "learned", 8)
 OTHERS = [
@@ -33,26 +28,14 @@ OTHERS = [
     ("pooled-query", "reversed", 8),
     *(("adaptive-query", predictor, 8) for predictor in ("learned", "mean", "perfect")),
 ]
-# libcachesim 0.3.5's S3-FIFO on the trace with sizes.
-SIZED_PEER = {"128MiB": 90_117, "512MiB": 72_191}
-
-
-def setup(policy, predictor, budget, capacity, seed):
-    spec = parse_predictor(predictor)
-    return Setup.of(parse_policy(policy), Capacity.parse(capacity), seed, spec, budget)
 
 
 def gap(case, misses):
     return (int(case["lru"]) - misses) / (int(case["lru"]) - int(case["belady"]))
 
 
-def markdown(header, rows):
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
-
-
 class Results:
     def __init__(self, directory):
-        self.directory = directory
         self.cases = list(csv.DictReader((directory / "traces/peers.csv").read_text().splitlines()))
         self.peers = list(self.cases[0])[5:]
         self.traces = {
@@ -153,19 +136,6 @@ class Results:
         ]
         return markdown(["policy", "predictor", "b", "gap closed", "queries a miss"], rows)
 
-    def sized(self):
-        trace = load_trace(self.directory / "formats/cloudphysics.oracleGeneral.bin.xz")
-        policies = ("lru", "s3fifo", "pooled-query", "pooled-query:save=bytes")
-        rows = []
-        for capacity, peer in SIZED_PEER.items():
-            found = sweep(
-                [Run(trace, setup(p, "learned", 8, capacity, SEEDS[0])) for p in policies]
-            )
-            rows.append(
-                [capacity, f"{peer:,}", *(f"{r.misses:,} ({r.byte_miss_ratio:.1%})" for r in found)]
-            )
-        return markdown(["capacity", "libcachesim's S3-FIFO", *policies], rows)
-
     def cost(self):
         rows, totals = [], [0.0, 0.0]
         for name, case in zip(self.names(), self.cases, strict=True):
@@ -196,17 +166,8 @@ class Results:
 
 
 if __name__ == "__main__":
-    results, page = Results(Path(sys.argv[1])), DOCS / "results.md"
-    tables = {
-        name: getattr(results, name)()
-        for name in ("cost", "headline", "every_peer", "others", "sized")
-    }
+    results = Results(Path(sys.argv[1]))
+    names = ("cost", "headline", "every_peer", "others")
+    tables = {name: getattr(results, name)() for name in names}
     (DOCS / "img/gap-closed.png").write_bytes(results.chart().draw("png"))
-    page.write_text(
-        re.sub(
-            r"(<!-- (\w+) -->\n).*?(<!-- end -->)",
-            lambda m: f"{m[1]}{tables[m[2]]}\n{m[3]}",
-            page.read_text(),
-            flags=re.S,
-        )
-    )
+    fill_in(tables)

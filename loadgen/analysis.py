@@ -42,6 +42,7 @@ class Analyst:
         since = slice(self._seen, now - 1)
         self._next.update(zip(self._keys[since], self._following[since], strict=True))
         self._seen = now - 1
+        self._next[self._keys[now - 1]] = self._following[now - 1]  # The newcomer's.
         self._predicted.extend([now + wait for wait in waits])
         self._actual.extend([self._next.get(key, np.nan) for key in keys])
 

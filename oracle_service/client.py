@@ -34,6 +34,7 @@ JOIN_BYTES, JOIN_BATCHES = 2**20, 32
 MAX_UNANSWERED = 4096
 """Batches that may await a reply."""
 TICKS_A_TIMEOUT = 4
+TIMER_RESOLUTION = 0.001
 RECONNECT_AFTER = 0.5
 DEAD_AFTER = 10.0
 """Seconds without a reply after which the connection is made anew."""
@@ -84,7 +85,8 @@ class OracleClient:
         self._attempted = asyncio.Event()
         self._unanswered: deque[_Call] = deque()
         self._timed: deque[_Call] = deque()
-        self._ticking_clock = 0.0
+        self._tick_length = timeout / TICKS_A_TIMEOUT
+        self._ticked = self._last_tick = 0.0
         self._outbox: asyncio.Queue[wire.Batch] = asyncio.Queue()
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -159,21 +161,27 @@ class OracleClient:
 
     def _start_timeout(self, call: _Call) -> None:
         """One timer serves all calls. It runs while `_timed` has any."""
-        tick = self._timeout / TICKS_A_TIMEOUT
-        call.deadline = self._ticking_clock + self._timeout - tick / 2
         if not self._timed:
-            self._loop.call_later(tick, self._tick, call.sent)
+            self._last_tick = call.sent
+            self._loop.call_later(self._tick_length, self._tick)
+        call.deadline = self._ticking_time(call.sent) + self._timeout
         self._timed.append(call)
 
-    def _tick(self, previous: float) -> None:
-        now, tick, timed = time.monotonic(), self._timeout / TICKS_A_TIMEOUT, self._timed
-        self._ticking_clock += min(now - previous, tick)
-        while timed and (timed[0].deadline or 0) <= self._ticking_clock:
-            if (call := timed.popleft()).deadline is not None:
+    def _ticking_time(self, now: float) -> float:
+        return self._ticked + min(now - self._last_tick, self._tick_length)
+
+    def _tick(self) -> None:
+        now, timed = time.monotonic(), self._timed
+        self._ticked, self._last_tick = self._ticking_time(now), now
+        while timed:
+            call = timed[0]
+            if call.deadline is not None:
+                if (left := call.deadline - self._ticked) > TIMER_RESOLUTION / 2:
+                    self._loop.call_later(min(left, self._tick_length), self._tick)
+                    return
                 self._finish(call, "timeout", (), now)
                 self._breaker.timed_out(call.sent, now)
-        if timed:
-            self._loop.call_later(tick, self._tick, now)
+            timed.popleft()
 
     def _finish(self, call: _Call, outcome: str, waits: Waits, now: float) -> None:
         if call.keys and call.deadline is not None:

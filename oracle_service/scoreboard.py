@@ -126,10 +126,13 @@ class Scoreboard:
 
 def _misses(cache: Cache, accesses: Sequence[tuple[Key, int]]) -> int:
     resident, hit, misses = cache.weights, cache.hit, 0
+    in_bytes = cache.capacity.in_bytes
     for key, size in accesses:
         if key in resident:
-            hit(key)
-        else:
-            misses += 1
-            cache.admit(key, size)
+            if not in_bytes or resident[key] == (size or 1):
+                hit(key)
+                continue
+            cache.remove(key)  # As in the proxy, an object whose size has changed is a new one.
+        misses += 1
+        cache.admit(key, size)
     return misses

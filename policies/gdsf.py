@@ -8,9 +8,9 @@ from policies.pool import Item, Pool
 class Gdsf(Policy):
     """Evicts the key of lowest priority: the clock at its last request, plus its requests per byte.
 
-    The clock is the priority of the last victim, so a key that was popular long ago ages out. A
-    newcomer is declined if it would displace a key of higher priority. With `save=bytes` the size
-    is left out of the priority, which makes this LFU with dynamic aging.
+    A newcomer is declined if it would displace a key of higher priority. The clock rises to the
+    priority of each key that is evicted or declined, so one that was popular long ago ages out.
+    With `save=bytes` the size is left out of the priority: that is LFU with dynamic aging.
     """
 
     def __init__(self, context: PolicyContext, *, save: str = "requests") -> None:
@@ -45,10 +45,13 @@ class Gdsf(Policy):
                 break
             needed -= self._sizes[key]
         self._queue.put_back(examined)
+        if needed > 0:
+            self._clock = own
         return needed > 0
 
     def evict(self, incoming: Key, answers: Answers) -> Key:
-        self._clock, _, victim = self._pop_lowest()
+        priority, _, victim = self._pop_lowest()
+        self._clock = max(self._clock, priority)
         self.remove(victim)
         return victim
 

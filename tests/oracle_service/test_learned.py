@@ -74,6 +74,7 @@ def test_it_learns_to_keep_part_of_a_loop_where_recency_never_hits():
 def test_its_tables_are_bounded_on_endless_new_keys(monkeypatch):
     monkeypatch.setattr(learned, "MIN_HISTORY", 500)
     monkeypatch.setattr(samples, "KEPT", 256)
+    monkeypatch.setattr(samples, "RECENT", 256)
     sim = simulation(range(6000), "pooled-query", 20, "learned")
     sim.run()
     assert len(sim.predictor._history.records) == 500

@@ -64,6 +64,17 @@ async def test_the_proxys_own_lag_is_no_timeout():
         assert client.calls["ok"] == 5
 
 
+async def test_a_call_that_joins_a_running_timer_gets_its_whole_timeout():
+    async with scripted_oracle() as oracle, connected(oracle.url, timeout=0.2) as client:
+        oracle.running.clear()
+        client.ask([1])
+        await asyncio.sleep(0.04)
+        began = time.monotonic()
+        assert await client.ask([2]) == ()
+        assert time.monotonic() - began > 0.198
+        oracle.running.set()
+
+
 async def test_late_answers_are_passed_on_and_an_empty_probe_closes_the_breaker():
     async with scripted_oracle() as oracle, connected(oracle.url, timeout=TIMEOUT) as client:
         late = []

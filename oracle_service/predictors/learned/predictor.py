@@ -115,6 +115,7 @@ class Learned(Resumable):
         self._k = capacity.amount / (mean if capacity.in_bytes else 1)
         spread = max(1, mean / typical) if capacity.in_bytes else 1
         horizon = min(SHORTEST_HORIZON * spread**3, SHORTEST_HORIZON_WITH_SIZES)
+        self._looks_far = horizon > 2 * SHORTEST_HORIZON
         self._history_limit = int(min(MAX_HISTORY, max(MIN_HISTORY, HISTORY_A_RESIDENT * self._k)))
         self._first_span = min(SPANS - 1, int(self._k * horizon / 32).bit_length())
 
@@ -129,4 +130,5 @@ class Learned(Resumable):
         due = SAMPLES_AN_EARLY_STEP if self._model.steps < EARLY_STEPS else SAMPLES_A_STEP
         if self._unlearned >= due and self._samples.count >= BATCH // 2:
             self._unlearned = 0
-            self._model.learn(*self._samples.draw(BATCH, now, self.context.rng), self._observed)
+            batch = self._samples.draw(BATCH, now, self.context.rng, self._looks_far)
+            self._model.learn(*batch, self._observed)

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from oracle_service.predictors.learned.history import FEATURES
 from policies.keys import Key
 
-KEPT = 32_768
-RECENCY = 2.0
-"""A uniform draw is raised to this power, which favours new samples."""
+KEPT = 131_072
+RECENT = 32_768
+"""Near horizons are learned from this many of the latest samples, and most from the newest."""
 
 
 class Samples:
@@ -41,10 +41,14 @@ class Samples:
             self._returned[slot] = now
 
     def draw(
-        self, size: int, now: int, rng: np.random.Generator
+        self, size: int, now: int, rng: np.random.Generator, far: bool
     ) -> tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.bool_]]:
-        """Features, the requests for which each was watched, and whether a return ended that."""
-        back = (rng.random(size) ** RECENCY * min(self.count, KEPT)).astype(np.intp)
+        """Features, the requests for which each was watched, and whether a return ended that.
+
+        With `far`, all are drawn alike, since only old samples can tell of far horizons.
+        """
+        power, among = (1, KEPT) if far else (2, RECENT)
+        back = (rng.random(size) ** power * min(self.count, among)).astype(np.intp)
         slots = (self.count - 1 - back) % KEPT
         returned = self._returned[slots]
         watched = np.minimum(returned, now) - self._taken[slots] + 1
