@@ -15,7 +15,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.machine import memory
-from loadgen.tables import Table
+from loadgen.reports.tables import Table
 from parsicache import load_trace
 from tests.support.needs import program
 from tests.support.peers import start_nginx, start_nginx_cache, start_varnish

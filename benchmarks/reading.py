@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.simulator import best_time
-from loadgen.tables import Table
+from loadgen.reports.tables import Table
 from parsicache import load_trace
 from tests.support.processes import PARSICACHE
 

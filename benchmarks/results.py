@@ -14,8 +14,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.results_page import DOCS, SEEDS, fill_in, markdown, setup
 from benchmarks.simulator import best_time, simulate
-from loadgen.charts import Chart, Series
-from loadgen.sweep import Run, sweep
+from loadgen.reports.charts import Chart, Series
+from loadgen.simulation.sweep import Run, sweep
 from parsicache import load_trace
 
 BUDGETS = (1, 2, 4, 8, 16)

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from loadgen.simulator import Setup
+from loadgen.simulation.simulator import Setup
 from oracle_service.predictors.registry import parse_predictor
 from policies.capacity import Capacity
 from policies.registry import parse_policy

@@ -8,8 +8,8 @@ from pathlib import Path
 import libcachesim
 import numpy as np
 
-from loadgen.simulator import Setup, Simulation
-from loadgen.tables import Table
+from loadgen.reports.tables import Table
+from loadgen.simulation.simulator import Setup, Simulation
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.registry import parse_predictor
 from policies.capacity import Capacity

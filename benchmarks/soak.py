@@ -8,7 +8,7 @@ import tempfile
 import time
 
 from benchmarks.machine import memory
-from loadgen.tables import Table
+from loadgen.reports.tables import Table
 from tests.support.processes import PARSICACHE, Processes, cli_json, metric
 from tests.support.redis_server import RedisServer
 

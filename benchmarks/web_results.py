@@ -13,8 +13,8 @@ from statistics import fmean
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.results_page import DOCS, SEEDS, fill_in, markdown, setup
-from loadgen.charts import Chart, Series
-from loadgen.sweep import Run, sweep
+from loadgen.reports.charts import Chart, Series
+from loadgen.simulation.sweep import Run, sweep
 from parsicache import load_trace
 
 PEERS = ("sieve", "s3fifo", "arc", "wtinylfu", "lhd", "gdsf")

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from loadgen.result import Result
+    from loadgen.simulation.result import Result
     from loadgen.traces.trace import Trace
     from oracle_service.predictors.predictor import Predictor, PredictorContext
     from parsicache.api import load_trace, simulate
@@ -32,7 +32,7 @@ _HOMES = {
     "PolicyContext": "policies.policy",
     "Predictor": "oracle_service.predictors.predictor",
     "PredictorContext": "oracle_service.predictors.predictor",
-    "Result": "loadgen.result",
+    "Result": "loadgen.simulation.result",
     "Trace": "loadgen.traces.trace",
     "load_trace": "parsicache.api",
     "simulate": "parsicache.api",

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from loadgen.result import Result
-from loadgen.simulator import Setup
-from loadgen.sweep import Run, sweep
+from loadgen.simulation.result import Result
+from loadgen.simulation.simulator import Setup
+from loadgen.simulation.sweep import Run, sweep
 from loadgen.traces.load import load_one
 from loadgen.traces.options import CITIBIKE_URL, ReadOptions
 from loadgen.traces.trace import Trace

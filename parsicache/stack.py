@@ -10,8 +10,8 @@ from typing import Any
 
 import aiohttp
 
-from loadgen.bodies import MAX_SIZE
-from loadgen.simulator import Setup, Tally
+from loadgen.replay.bodies import MAX_SIZE
+from loadgen.simulation.simulator import Setup, Tally
 from loadgen.traces.trace import Trace
 from oracle_service import wire
 from oracle_service.predictors.registry import PredictorSpec

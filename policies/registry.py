@@ -4,25 +4,25 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
-from policies.adaptive_query import AdaptiveQuery
 from policies.belady import Belady
-from policies.blind_oracle import BlindOracle
 from policies.capacity import Capacity
 from policies.errors import InputError
-from policies.fifo import Fifo
-from policies.gdsf import Gdsf
+from policies.heuristics.fifo import Fifo
+from policies.heuristics.gdsf import Gdsf
+from policies.heuristics.lru import Lru
+from policies.heuristics.s3fifo import S3Fifo
+from policies.heuristics.sieve import Sieve
 from policies.keys import Key
-from policies.lru import Lru
-from policies.marking import RandomMarker
-from policies.naive_query import NaiveQuery
+from policies.paper.adaptive_query import AdaptiveQuery
+from policies.paper.blind_oracle import BlindOracle
+from policies.paper.marking import RandomMarker
+from policies.paper.naive_query import NaiveQuery
+from policies.paper.predictive_markers import LvMarker, RohatgiMarker
+from policies.paper.robust_oracle import RobustOracle
 from policies.policy import Policy, PolicyContext
-from policies.pooled_query import PooledQuery
-from policies.predictive_markers import LvMarker, RohatgiMarker
-from policies.robust_oracle import RobustOracle
-from policies.s3fifo import S3Fifo
-from policies.sharded import Sharded
-from policies.sieve import Sieve
+from policies.pooled.pooled_query import PooledQuery
 from policies.spec import Spec, parse_spec
+from policies.tables.sharded import Sharded
 
 DEFAULT_POLICY = "adaptive-query"
 DEFAULT_BUDGET = 8

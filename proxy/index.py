@@ -10,7 +10,7 @@ from oracle_service.client import OracleClient
 from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.keys import Key, key_of
-from policies.sharded import Sharded
+from policies.tables.sharded import Sharded
 from proxy.entry import Entry
 from proxy.limits import MAX_VARIANTS
 from proxy.rules.fields import Fields

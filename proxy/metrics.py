@@ -1,7 +1,7 @@
 """The proxy's metrics."""
 
 from oracle_service.telemetry import Metric
-from policies.marking import Marking
+from policies.paper.marking import Marking
 from proxy.app import Proxy
 
 

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from loadgen.files import writing
-from loadgen.tables import inert
+from loadgen.reports.tables import inert
 from loadgen.traces.oracle_general import write_oracle_general
 from loadgen.traces.streams import COMPRESSIONS
 from loadgen.traces.trace import Trace

@@ -12,7 +12,7 @@ from rich import progress as rich
 from rich.console import Console
 
 from loadgen.files import writing
-from loadgen.tables import Table, printable
+from loadgen.reports.tables import Table, printable
 
 DRAW_INTERVAL = 0.1
 LOG_INTERVAL = 5.0

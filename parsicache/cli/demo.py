@@ -6,12 +6,12 @@ from typing import Any
 import click
 import uvloop
 
-from loadgen import paper
-from loadgen.replay import ReplayOptions, Report
-from loadgen.result import Result, result_of, yardstick
-from loadgen.simulator import Setup
-from loadgen.sweep import Run, sweep
-from loadgen.tables import Table, result_tables
+from loadgen.replay.replay import ReplayOptions, Report
+from loadgen.reports import paper
+from loadgen.reports.tables import Table, result_tables
+from loadgen.simulation.result import Result, result_of, yardstick
+from loadgen.simulation.simulator import Setup
+from loadgen.simulation.sweep import Run, sweep
 from oracle_service.predictors.registry import PredictorSpec, default_predictor, parse_predictor
 from parsicache.cli import console, options, report
 from parsicache.cli.options import option

@@ -4,7 +4,7 @@ import click
 import uvloop
 from aiohttp import web
 
-from loadgen.origin import origin_server
+from loadgen.replay.origin import origin_server
 from parsicache.cli import options
 from parsicache.cli.options import option
 from parsicache.serving import listen, serve_app

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from loadgen import paper
+from loadgen.reports import paper
 from parsicache.cli import console, options, report
 from parsicache.cli.options import option
 from parsicache.cli.traces import Reader, reading

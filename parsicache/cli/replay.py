@@ -5,8 +5,8 @@ from typing import Any
 import click
 import uvloop
 
-from loadgen.replay import OPEN_LOOP_LIMIT, Replay, ReplayOptions, Report
-from loadgen.tables import printable
+from loadgen.replay.replay import OPEN_LOOP_LIMIT, Replay, ReplayOptions, Report
+from loadgen.reports.tables import printable
 from loadgen.traces.trace import Trace
 from parsicache.cli import console, options
 from parsicache.cli.options import option

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import click
 
-from loadgen.comparison import compare
-from loadgen.page import Block, render_page
-from loadgen.result import Result
-from loadgen.sweep import Run
+from loadgen.reports.comparison import compare
+from loadgen.reports.page import Block, render_page
+from loadgen.simulation.result import Result
+from loadgen.simulation.sweep import Run
 from parsicache.cli import console
 from parsicache.cli.options import ENV_PREFIX, option
 

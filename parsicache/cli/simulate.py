@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from loadgen.simulator import Setup
-from loadgen.sweep import Run, sweep
-from loadgen.tables import analysis_tables, as_csv, result_tables
+from loadgen.reports.tables import analysis_tables, as_csv, result_tables
+from loadgen.simulation.simulator import Setup
+from loadgen.simulation.sweep import Run, sweep
 from oracle_service.predictors.registry import PredictorSpec
 from parsicache.cli import console, options, report
 from parsicache.cli.options import Parsed, option

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from loadgen.tables import printable
+from loadgen.reports.tables import printable
 from loadgen.traces.convert import WRITERS, format_for, write_trace
 from loadgen.traces.info import describe
 from parsicache.cli import console, options

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from policies.sharded import Sharded
+from policies.tables.sharded import Sharded
 from proxy.entry import Entry
 from proxy.stores.store import Owner, Purged
 

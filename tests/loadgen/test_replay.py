@@ -5,11 +5,11 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from loadgen.bodies import MARK, body_for
-from loadgen.cache_headers import was_hit
-from loadgen.latency import Latencies
-from loadgen.pacing import schedule
-from loadgen.replay import Replay, ReplayOptions
+from loadgen.replay.bodies import MARK, body_for
+from loadgen.replay.cache_headers import was_hit
+from loadgen.replay.latency import Latencies
+from loadgen.replay.pacing import schedule
+from loadgen.replay.replay import Replay, ReplayOptions
 from loadgen.traces.trace import Trace
 from policies.errors import InputError
 from tests.support.http import Origin, reply, until

@@ -4,8 +4,8 @@ from statistics import fmean
 
 import pytest
 
-from loadgen.simulator import Setup
-from loadgen.sweep import Run, sweep
+from loadgen.simulation.simulator import Setup
+from loadgen.simulation.sweep import Run, sweep
 from oracle_service.predictors.learned import predictor as learned
 from oracle_service.predictors.learned import samples
 from oracle_service.predictors.registry import build_predictor, parse_predictor

@@ -6,12 +6,12 @@ import pytest
 from policies.cache import Cache
 from policies.capacity import Capacity, format_size, parse_size
 from policies.errors import InputError
-from policies.lru import Lru
+from policies.heuristics.lru import Lru
 from policies.policy import PolicyContext
 from policies.registry import build_policy, parse_policy
-from policies.sampling import sample_prefix
-from policies.sharded import Sharded
 from policies.spec import split_specs
+from policies.tables.sampling import sample_prefix
+from policies.tables.sharded import Sharded
 
 
 def filled(policy, capacity=10, budget=3):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from loadgen.traces.lower_bound import lower_bound
 from parsicache import Trace, simulate
-from policies.pool import Pool
+from policies.tables.pool import Pool
 from tests.support.predictors import Constant, Wild
 from tests.support.runs import real_trace, run, skewed
 

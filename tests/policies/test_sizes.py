@@ -16,7 +16,7 @@ from oracle_service.scoreboard import Scoreboard
 from parsicache import Predictor, Trace, load_trace, simulate
 from policies.cache import Cache
 from policies.capacity import Capacity
-from policies.lru import Lru
+from policies.heuristics.lru import Lru
 from policies.policy import PolicyContext
 from policies.registry import POLICIES, build_policy, parse_policy
 from tests.support.needs import shared

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loadgen.analysis import clean_pages, count_inversions
+from loadgen.simulation.analysis import clean_pages, count_inversions
 from loadgen.traces.lower_bound import lower_bound
 from parsicache import Trace, simulate
-from policies.marking import Marking
+from policies.paper.marking import Marking
 from policies.registry import POLICIES
 from tests.support.runs import brute_force_misses, run, simulation, skewed
 

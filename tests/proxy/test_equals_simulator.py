@@ -1,6 +1,6 @@
 import pytest
 
-from loadgen.bodies import body_for
+from loadgen.replay.bodies import body_for
 from policies.registry import POLICIES
 from tests.support.http import reply, request
 from tests.support.rig import running_oracle

@@ -2,7 +2,7 @@ import random
 from functools import cache
 from itertools import combinations
 
-from loadgen.simulator import Setup, Simulation
+from loadgen.simulation.simulator import Setup, Simulation
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.registry import parse_predictor
 from parsicache import load_trace

@@ -3,7 +3,7 @@
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
-from loadgen.bodies import body_for
+from loadgen.replay.bodies import body_for
 from tests.support.processes import PARSICACHE, cli_json, eventually, fetch, listening, metric
 
 TRACE = "synthetic:requests=1500,stations=200"

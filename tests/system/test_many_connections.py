@@ -1,6 +1,6 @@
 import resource
 
-from loadgen.bodies import body_for
+from loadgen.replay.bodies import body_for
 from tests.support.http import Client, request
 from tests.support.processes import metric
 

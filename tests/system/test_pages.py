@@ -34,7 +34,7 @@ def test_the_live_page_follows_a_replay_and_says_when_the_oracle_is_gone(
     processes, browser, tmp_path
 ):
     (tmp_path / "named.py").write_text(
-        "from policies.lru import Lru\n"
+        "from policies.heuristics.lru import Lru\n"
         "class Named(Lru):\n"
         "    def __init__(self, context, *, label=''): super().__init__(context)\n"
     )

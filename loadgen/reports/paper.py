@@ -8,11 +8,11 @@ from itertools import product
 from statistics import fmean
 from typing import Any
 
-from loadgen.charts import Chart, Series
-from loadgen.result import Result
-from loadgen.simulator import Setup
-from loadgen.sweep import Progress, Run, sweep
-from loadgen.tables import Table
+from loadgen.reports.charts import Chart, Series
+from loadgen.reports.tables import Table
+from loadgen.simulation.result import Result
+from loadgen.simulation.simulator import Setup
+from loadgen.simulation.sweep import Progress, Run, sweep
 from loadgen.traces.lower_bound import lower_bound
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.registry import parse_predictor

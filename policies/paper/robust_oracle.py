@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from policies.blind_oracle import BlindOracle
 from policies.keys import Key
-from policies.marking import RandomMarker
+from policies.paper.blind_oracle import BlindOracle
+from policies.paper.marking import RandomMarker
 from policies.policy import Answers, Policy, PolicyContext
 from policies.shadow import Shadow
 

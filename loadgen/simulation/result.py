@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from loadgen.analysis import Analysis
-from loadgen.simulator import Setup, Simulation, Tally
+from loadgen.simulation.analysis import Analysis
+from loadgen.simulation.simulator import Setup, Simulation, Tally
 from loadgen.traces.trace import Trace
 from policies.bound import lower_bounds
 from policies.capacity import Capacity

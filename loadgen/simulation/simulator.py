@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from loadgen.analysis import Analysis
+from loadgen.simulation.analysis import Analysis
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.predictor import Predictor
 from oracle_service.predictors.registry import PredictorSpec, build_predictor, default_predictor

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from policies.keys import Key
-from policies.marking import Marking
+from policies.paper.marking import Marking
 from policies.policy import PolicyContext
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from policies.heuristics.lru import Lru
 from policies.keys import Key
-from policies.lru import Lru
 from policies.policy import Answers
 
 

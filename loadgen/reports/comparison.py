@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from statistics import fmean
 
-from loadgen.advice import advise, contenders
-from loadgen.charts import Chart, Series
-from loadgen.page import Block
-from loadgen.result import Result
-from loadgen.sweep import Progress, Run, sweep
-from loadgen.tables import over_seeds, result_tables
+from loadgen.reports.advice import advise, contenders
+from loadgen.reports.charts import Chart, Series
+from loadgen.reports.page import Block
+from loadgen.reports.tables import over_seeds, result_tables
+from loadgen.simulation.result import Result
+from loadgen.simulation.sweep import Progress, Run, sweep
 from policies.capacity import Capacity
 
 AROUND = (0.25, 0.5, 2.0)

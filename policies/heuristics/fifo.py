@@ -1,7 +1,7 @@
 """First in, first out."""
 
+from policies.heuristics.lru import Lru
 from policies.keys import Key
-from policies.lru import Lru
 
 
 class Fifo(Lru):

@@ -5,13 +5,13 @@ docs/prediction.md describes it, and how its constants were chosen.
 
 from collections.abc import Sequence
 
-from policies.ask_schedule import AskSchedule
-from policies.gdsf import Gdsf
+from policies.heuristics.gdsf import Gdsf
+from policies.heuristics.s3fifo import S3Fifo
 from policies.keys import Key
-from policies.ledger import Ledger
 from policies.policy import Answers, Policy, PolicyContext, saves_bytes
-from policies.pool import Item, Pool
-from policies.s3fifo import S3Fifo
+from policies.pooled.ask_schedule import AskSchedule
+from policies.pooled.ledger import Ledger
+from policies.tables.pool import Item, Pool
 
 REST_FROM = 8
 """With equal sizes and this budget or more, every other miss asks nothing. That loses few hits."""

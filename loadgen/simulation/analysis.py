@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from policies.cache import Cache
 from policies.keys import Key, next_times
-from policies.marking import Marking
+from policies.paper.marking import Marking
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import base64
 from collections.abc import Iterable
 from html import escape
 
-from loadgen.charts import Chart
-from loadgen.tables import Table, printable
+from loadgen.reports.charts import Chart
+from loadgen.reports.tables import Table, printable
 
 Block = str | Table | Chart
 

@@ -4,7 +4,7 @@ import io
 from dataclasses import dataclass, field
 from typing import Literal
 
-from loadgen.tables import printable
+from loadgen.reports.tables import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#8c6d31")

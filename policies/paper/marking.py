@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from policies.keys import Key
 from policies.policy import Answers, Policy, PolicyContext
-from policies.sampling import sample_prefix
-from policies.sharded import Sharded
+from policies.tables.sampling import sample_prefix
+from policies.tables.sharded import Sharded
 
 _FREED_AT_ONCE = 4096
 

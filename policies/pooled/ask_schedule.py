@@ -7,7 +7,7 @@ resident could be asked about once.
 from collections.abc import Mapping
 
 from policies.keys import Key
-from policies.pool import Pool
+from policies.tables.pool import Pool
 
 AFTER_REQUEST = 0.7
 """Laps after which a key that was requested is due. Until then it may well be requested again."""

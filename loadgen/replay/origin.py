@@ -4,7 +4,7 @@ import asyncio
 
 from aiohttp import web
 
-from loadgen.bodies import MARK, MAX_SIZE, SIZE_FIELD, body_for, digest_for, size_for
+from loadgen.replay.bodies import MARK, MAX_SIZE, SIZE_FIELD, body_for, digest_for, size_for
 
 LIFETIME = 365 * 86_400
 

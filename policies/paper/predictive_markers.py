@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 
 from policies.keys import Key
-from policies.marking import Marking
+from policies.paper.marking import Marking
 
 _EULER = 0.5772156649
 

@@ -3,7 +3,7 @@
 import re
 from hashlib import blake2b
 
-from loadgen.simulator import DEFAULT_SIZE
+from loadgen.simulation.simulator import DEFAULT_SIZE
 
 MAX_SIZE = 2**30
 MARK = "X-Parsicache-Origin"

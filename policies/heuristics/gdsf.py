@@ -2,7 +2,7 @@
 
 from policies.keys import Key
 from policies.policy import Answers, Policy, PolicyContext, saves_bytes
-from policies.pool import Item, Pool
+from policies.tables.pool import Item, Pool
 
 
 class Gdsf(Policy):

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from loadgen.result import Result
-from loadgen.simulator import Setup
+from loadgen.simulation.result import Result
+from loadgen.simulation.simulator import Setup
 from oracle_service.predictors.registry import parse_predictor
 from policies.capacity import Capacity
 from policies.registry import parse_policy

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from policies.errors import InputError
 from policies.keys import Key
-from policies.marking import Marking
+from policies.paper.marking import Marking
 from policies.policy import Answers, PolicyContext
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from loadgen.result import Result
+from loadgen.simulation.result import Result
 
 
 @dataclass

@@ -12,10 +12,10 @@ from urllib.parse import quote
 import aiohttp
 from yarl import URL
 
-from loadgen.bodies import MARK, SIZE_FIELD, body_for
-from loadgen.cache_headers import was_hit
-from loadgen.latency import Latencies
-from loadgen.pacing import schedule
+from loadgen.replay.bodies import MARK, SIZE_FIELD, body_for
+from loadgen.replay.cache_headers import was_hit
+from loadgen.replay.latency import Latencies
+from loadgen.replay.pacing import schedule
 from loadgen.traces.access_log import AS_SENT
 from loadgen.traces.trace import Trace
 from policies.errors import InputError

@@ -7,9 +7,9 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from loadgen.analysis import Analyst
-from loadgen.result import Result, Yardstick, result_of, yardstick
-from loadgen.simulator import Setup, Simulation, Tally
+from loadgen.simulation.analysis import Analyst
+from loadgen.simulation.result import Result, Yardstick, result_of, yardstick
+from loadgen.simulation.simulator import Setup, Simulation, Tally
 from loadgen.traces.trace import Trace
 from policies.capacity import Capacity
 

@@ -1,0 +1,1 @@
+"""Running policies on a trace, with no network."""

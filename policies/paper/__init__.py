@@ -1,0 +1,1 @@
+"""The marking policies of the paper, and the baselines that it compares them with."""

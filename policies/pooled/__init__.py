@@ -1,0 +1,1 @@
+"""`pooled-query`: the policy, whom it asks, and the ledger that keeps it safe."""

@@ -1,0 +1,1 @@
+"""Data structures that the policies share."""
