@@ -22,10 +22,10 @@ from policies.capacity import Capacity
 from policies.keys import key_of
 from policies.registry import parse_policy
 from proxy.app import Proxy, ProxyConfig
-from proxy.entry import new_entry
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import Defaults, freshness
 from proxy.service import serving
+from proxy.stores.entry import new_entry
 from tests.support.needs import program
 from tests.support.processes import Processes, free_port
 

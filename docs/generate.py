@@ -6,7 +6,7 @@ import click
 
 from oracle_service.metrics import ORACLE_METRICS
 from parsicache.cli.main import cli
-from proxy.metrics import PROXY_METRICS
+from proxy.admin.metrics import PROXY_METRICS
 
 OUTPUT = Path(__file__).with_name("reference.md")
 START = """# Reference

@@ -9,18 +9,18 @@ from oracle_service.client import OracleClient
 from policies.cache import Cache
 from policies.capacity import Capacity
 from policies.registry import PolicySpec, build_policy
-from proxy.access_log import AccessLog
+from proxy.catalog.catalog import Index
 from proxy.counters import Counters
-from proxy.fast_path import FastPath
-from proxy.flow import Flow
-from proxy.http.origin import Origin
-from proxy.http.server import Server
-from proxy.index import Index
 from proxy.limits import Buffers, Limits
-from proxy.parts import Parts
+from proxy.pipeline.context import Parts
+from proxy.pipeline.fast_path import FastPath
+from proxy.pipeline.pipeline import Flow
 from proxy.rules.forwarding import Site
 from proxy.rules.freshness import Defaults
+from proxy.server.access_log import AccessLog
+from proxy.server.listener import Server
 from proxy.stores.registry import StoreConfig, open_store
+from proxy.upstream.origin import Origin
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from collections import Counter
 
 from oracle_service.telemetry import Histogram
-from proxy.http.exchange import ERROR_KINDS
 from proxy.rules.reasons import Reason
+from proxy.upstream.exchange import ERROR_KINDS
 
 RESULTS = ("hit", "miss", "revalidated", "stale", "bypass", "error")
 

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 
 from aiohttp import web
 
-from proxy.admin import admin_app
+from proxy.admin.routes import admin_app
 from proxy.app import Proxy
 
 

@@ -5,8 +5,8 @@ import socket
 import struct
 from typing import cast
 
-from proxy.message import Stream
-from proxy.wakeup import Wakeup
+from proxy.http.message import Stream
+from proxy.http.wakeup import Wakeup
 
 
 class Peer(asyncio.Protocol):

@@ -3,8 +3,8 @@
 import asyncio
 from collections.abc import Callable
 
+from proxy.http.message import BrokenBody
 from proxy.limits import STREAM_WINDOW
-from proxy.message import BrokenBody
 
 
 class Pipe:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from policies.tables.sharded import Sharded
-from proxy.entry import Entry
+from proxy.stores.entry import Entry
 from proxy.stores.store import Owner, Purged
 
 

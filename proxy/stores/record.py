@@ -9,7 +9,7 @@ import zlib
 
 import msgspec
 
-from proxy.entry import Entry
+from proxy.stores.entry import Entry
 
 VERSION = 1
 _MAGIC = b"PC" + bytes([VERSION])

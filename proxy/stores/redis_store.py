@@ -11,8 +11,8 @@ import time
 from collections.abc import Callable
 from itertools import islice
 
-from proxy.entry import Entry
 from proxy.limits import Buffers
+from proxy.stores.entry import Entry
 from proxy.stores.inheritance import Inheritance
 from proxy.stores.record import body_of, encode_record
 from proxy.stores.redis_link import Command, LinkError, RedisLink

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from proxy.entry import Entry
+from proxy.stores.entry import Entry
 
 Purged = bytes | Callable[[bytes], bool]
 """One URL, or a test for many."""

@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from proxy import coalescing
 from proxy.limits import Limits
+from proxy.pipeline import coalescing
 from tests.support.http import chunk, chunked_head, reply, request, until
 
 

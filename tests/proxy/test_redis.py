@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from policies.keys import key_of
-from proxy.entry import Entry
 from proxy.limits import Buffers
 from proxy.rules.forwarding import Site
 from proxy.rules.freshness import Freshness
+from proxy.stores.entry import Entry
 from proxy.stores.record import body_of, encode_record, entry_of
 from proxy.stores.registry import StoreConfig, open_store
 from tests.support.http import Origin, reply, until

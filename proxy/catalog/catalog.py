@@ -11,10 +11,10 @@ from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.keys import Key, key_of
 from policies.tables.sharded import Sharded
-from proxy.entry import Entry
 from proxy.limits import MAX_VARIANTS
 from proxy.rules.fields import Fields
 from proxy.rules.vary import Names, variant_of
+from proxy.stores.entry import Entry
 from proxy.stores.store import Store
 
 REMOVAL_CAUSES = ("expired", "purged", "invalidated", "replaced", "vanished", "variants")

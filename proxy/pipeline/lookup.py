@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-from proxy import answers
-from proxy.coalescing import Coalescer
-from proxy.entry import Entry
-from proxy.fill import Fetched, Fill, Stored
-from proxy.http.exchange import OriginError
+from proxy.http.message import Request, Response, own_response
 from proxy.limits import STREAM_WINDOW
-from proxy.message import Request, Response, own_response
-from proxy.parts import Parts
+from proxy.pipeline import responses as answers
+from proxy.pipeline.coalescing import Coalescer
+from proxy.pipeline.context import Parts
+from proxy.pipeline.fetch import Fetched, Fill, Stored
+from proxy.pipeline.shared_body import Reader
 from proxy.rules.fields import Fields, render
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import (
@@ -27,7 +26,8 @@ from proxy.rules.reuse import (
 from proxy.rules.storing import NEVER_STORED
 from proxy.rules.validation import CLIENT_CONDITIONS, not_modified
 from proxy.rules.vary import variant_of
-from proxy.shared_body import Reader
+from proxy.stores.entry import Entry
+from proxy.upstream.exchange import OriginError
 
 Answer = tuple[str, Response]
 """One of `counters.RESULTS`, and the response."""

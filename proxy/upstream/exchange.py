@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import httptools
 
+from proxy.http.message import BrokenBody, Request, Stream, status_line
 from proxy.http.peer import Peer
 from proxy.http.pipe import Pipe
 from proxy.limits import MAX_HEAD
-from proxy.message import BrokenBody, Request, Stream, status_line
 from proxy.rules.fields import Fields, Line, render
 from proxy.rules.forwarding import end_to_end
 

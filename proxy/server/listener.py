@@ -4,12 +4,12 @@ import asyncio
 import socket
 from collections.abc import Awaitable, Callable
 
-from proxy.access_log import AccessLog
 from proxy.counters import Counters
-from proxy.http.connection import AnswerAtOnce, Connection
-from proxy.http.parsing import Refusal
+from proxy.http.message import Request, Response
 from proxy.limits import Limits
-from proxy.message import Request, Response
+from proxy.server.access_log import AccessLog
+from proxy.server.connection import AnswerAtOnce, Connection
+from proxy.server.requests import Refusal
 
 BACKLOG = 4096
 

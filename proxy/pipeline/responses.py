@@ -1,12 +1,12 @@
 """Building the client's response, from a whole body or from one that is still arriving."""
 
-from proxy.entry import Entry
-from proxy.http.exchange import OriginError
-from proxy.message import Request, Response, Stream, own_response, status_line
+from proxy.http.message import Request, Response, Stream, own_response, status_line
 from proxy.rules.fields import Fields, render
 from proxy.rules.ranges import wanted_range
 from proxy.rules.reuse import CONDITIONAL, traits_of
 from proxy.rules.validation import lines_of_304, not_modified
+from proxy.stores.entry import Entry
+from proxy.upstream.exchange import OriginError
 
 HIT = b"hit"
 

@@ -8,7 +8,7 @@ import time
 from functools import lru_cache
 
 from policies.errors import InputError
-from proxy.message import Request
+from proxy.http.message import Request
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from urllib.parse import quote, unquote_to_bytes
 from aiohttp import web
 
 from oracle_service.telemetry import guard, healthz, metrics_route
+from proxy.admin.metrics import PROXY_METRICS
 from proxy.app import Proxy
-from proxy.metrics import PROXY_METRICS
 
 _PAGE_POLICY = (
     "default-src 'none'; connect-src 'self'; img-src data:; "
@@ -19,7 +19,7 @@ _ALREADY_A_TARGET = "".join(map(chr, range(0x21, 0x7F)))
 
 
 def admin_app(proxy: Proxy) -> web.Application:
-    html = files("proxy").joinpath("live.html").read_text("utf-8")
+    html = files("proxy.admin").joinpath("live.html").read_text("utf-8")
 
     async def page(request: web.Request) -> web.Response:
         return web.Response(

@@ -10,7 +10,13 @@ from typing import Protocol
 
 import httptools
 
-from proxy.http.parsing import (
+from proxy.http.message import Request
+from proxy.http.pipe import Pipe
+from proxy.limits import MAX_PIPELINED, TUNNEL_IDLE
+from proxy.rules.fields import Fields, Line, render
+from proxy.rules.forwarding import end_to_end
+from proxy.rules.reuse import traits_of
+from proxy.server.requests import (
     Refusal,
     check_head,
     check_size,
@@ -18,13 +24,7 @@ from proxy.http.parsing import (
     refusal_for,
     wants_websocket,
 )
-from proxy.http.pipe import Pipe
-from proxy.http.responder import Handler, Responder, Turn
-from proxy.limits import MAX_PIPELINED, TUNNEL_IDLE
-from proxy.message import Request
-from proxy.rules.fields import Fields, Line, render
-from proxy.rules.forwarding import end_to_end
-from proxy.rules.reuse import traits_of
+from proxy.server.responder import Handler, Responder, Turn
 
 SLICE = 8192
 """The parser is fed this much at a time, so that a limit is noticed soon after it is passed."""

@@ -8,9 +8,9 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 
+from proxy.http.message import BrokenBody
+from proxy.http.wakeup import Wakeup
 from proxy.limits import STREAM_WINDOW, Buffers
-from proxy.message import BrokenBody
-from proxy.wakeup import Wakeup
 
 
 class SharedBody:

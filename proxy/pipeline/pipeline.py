@@ -4,16 +4,16 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from proxy import answers
-from proxy.coalescing import Coalescer
-from proxy.http.exchange import OriginError, OriginResponse
-from proxy.lookup import Answer, Lookup
-from proxy.message import HeldBody, Request, Response, own_response
-from proxy.parts import Parts
+from proxy.http.message import HeldBody, Request, Response, own_response
+from proxy.pipeline import responses as answers
+from proxy.pipeline.coalescing import Coalescer
+from proxy.pipeline.context import Parts
+from proxy.pipeline.lookup import Answer, Lookup
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import SAFE_METHODS, invalidated_targets
 from proxy.rules.reasons import Reason
 from proxy.rules.validation import same_representation
+from proxy.upstream.exchange import OriginError, OriginResponse
 
 
 class Flow:

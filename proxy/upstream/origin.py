@@ -10,10 +10,10 @@ import time
 from collections import deque
 from urllib.parse import SplitResult
 
-from proxy.http.exchange import OriginConnection, OriginError, OriginResponse
-from proxy.message import Request
+from proxy.http.message import Request
 from proxy.rules.fields import Line, render
 from proxy.rules.forwarding import SAFE_METHODS
+from proxy.upstream.exchange import OriginConnection, OriginError, OriginResponse
 
 MAX_IDLE_CONNECTIONS = 256
 MAX_IDLE_TIME = 30.0

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from oracle_service.client import OracleClient
+from proxy.catalog.catalog import Index
 from proxy.counters import Counters
-from proxy.http.exchange import BROKEN_UPLOAD, OriginError, OriginResponse
-from proxy.http.origin import Origin
-from proxy.index import Index
+from proxy.http.message import Request
 from proxy.limits import Buffers, Limits
-from proxy.message import Request
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import Site, request_lines, response_fields
 from proxy.rules.freshness import Defaults
+from proxy.upstream.exchange import BROKEN_UPLOAD, OriginError, OriginResponse
+from proxy.upstream.origin import Origin
 
 
 @dataclass

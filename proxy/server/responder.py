@@ -7,11 +7,11 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from proxy.access_log import AccessLog
-from proxy.http.parsing import Refusal
+from proxy.http.message import BrokenBody, Request, Response, own_response
 from proxy.http.peer import Peer
 from proxy.http.pipe import Pipe
-from proxy.message import BrokenBody, Request, Response, own_response
+from proxy.server.access_log import AccessLog
+from proxy.server.requests import Refusal
 
 log = logging.getLogger(__name__)
 

@@ -11,12 +11,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from policies.keys import key_of
-from proxy.consultation import Consultation
-from proxy.entry import Entry, new_entry
-from proxy.http.exchange import OriginError, OriginResponse
+from proxy.catalog.consultation import Consultation
+from proxy.http.message import BrokenBody, Request
 from proxy.http.pipe import Pipe
-from proxy.message import BrokenBody, Request
-from proxy.parts import Parts
+from proxy.http.wakeup import Wakeup
+from proxy.pipeline.context import Parts
+from proxy.pipeline.shared_body import SharedBody
 from proxy.rules.fields import Fields, seconds
 from proxy.rules.freshness import freshness
 from proxy.rules.reasons import Reason
@@ -28,8 +28,8 @@ from proxy.rules.validation import (
     freshened,
     same_representation,
 )
-from proxy.shared_body import SharedBody
-from proxy.wakeup import Wakeup
+from proxy.stores.entry import Entry, new_entry
+from proxy.upstream.exchange import OriginError, OriginResponse
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ same parts as `answers.from_entry`, and leaves to the flow whatever it cannot an
 are reused until their `Age` changes, and the index drops them with their entry.
 """
 
-from proxy.answers import WHOLE_HIT
-from proxy.index import Rendered
-from proxy.parts import Parts
+from proxy.catalog.catalog import Rendered
+from proxy.pipeline.context import Parts
+from proxy.pipeline.responses import WHOLE_HIT
 from proxy.rules.fields import Fields
 from proxy.rules.reuse import NEEDS_JUDGING
 

@@ -3,8 +3,8 @@
 from collections import OrderedDict
 from collections.abc import Callable
 
-from proxy.fill import Fill
 from proxy.limits import MAX_WAITERS
+from proxy.pipeline.fetch import Fill
 
 MAX_UNSHARED = 10_000
 UNSHARED_TIME = 30.0

@@ -1,0 +1,1 @@
+"""What is cached. Nothing outside this package changes it."""

@@ -1,0 +1,1 @@
+"""The client's side: listening, reading requests and writing responses."""
