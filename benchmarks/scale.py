@@ -21,7 +21,8 @@ from parsicache.serving import calm_the_collector
 from policies.capacity import Capacity
 from policies.keys import key_of
 from policies.registry import parse_policy
-from proxy.app import Proxy, ProxyConfig
+from proxy.app import Proxy
+from proxy.config.settings import ProxyConfig
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import Defaults, freshness
 from proxy.service import serving
@@ -51,28 +52,32 @@ class Bench:
         self.proxy = Proxy(ProxyConfig(origin, absent, parse_policy(policy), Capacity(size), 8, 1))
         self.rng, self.count = random.Random(1), 0
 
-    def miss(self):
+    async def miss(self):
         self.count += 1
         url, now = b"/articles/2024/%09d.html" % self.count, time.time()
+        ticket = self.proxy.catalog.take_ticket(url, None)
         asked = self.proxy.cache.ask(key_of(url)) or ()
+        self.proxy.cache.hear_late(asked, [self.rng.random() * 1e7 for _ in asked])
+        ticket.consultation.asked = ()
         fresh = freshness(200, FIELDS, now, now, Defaults())
         entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", FIELDS, fresh)
         entry.size = len(BODY)
-        if self.proxy.index.claim(entry, asked, [self.rng.random() * 1e7 for _ in asked]):
-            self.proxy.index.commit(entry, BODY)
+        if await self.proxy.catalog.claim(ticket, entry, now) is None:
+            self.proxy.catalog.commit(ticket, BODY)
+        self.proxy.catalog.hand_back(ticket)
         self.proxy.oracle.feed.keys.clear()
         self.proxy.oracle.feed.sizes.clear()
 
-    def longest_miss(self, count):
+    async def longest_miss(self, count):
         longest, before = 0, time.thread_time()
         for _ in range(count):
-            self.miss()
+            await self.miss()
             longest = max(longest, -before + (before := time.thread_time()))
         return longest
 
     async def costs(self, directory):
         """Of a hit and of a miss. Hits are drawn uniformly, the worst case for a processor."""
-        urls = [entry.url for entry in self.proxy.index.entries.values()]
+        urls = [entry.url for entry in self.proxy.catalog.table.entries.values()]
         (directory / "targets").write_bytes(b"\n".join(self.rng.choices(urls, k=SAMPLE)))
         data, admin = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
         url, script, costs = f"http://127.0.0.1:{data.getsockname()[1]}", directory / "load.lua", []
@@ -111,7 +116,7 @@ def measure(policy, size, processes):
     calm_the_collector()
     empty, stalls, overheads = memory(os.getpid(), "Rss", children=False), [], []
     for count in (size, int(size * 1.05)):  # Fill it, then go through a whole phase.
-        stalls.append(bench.longest_miss(count))
+        stalls.append(uvloop.run(bench.longest_miss(count)))
         overheads.append((memory(os.getpid(), "Rss", children=False) - empty) * 2**20 / size)
     hit, miss = uvloop.run(bench.costs(processes.directory))
     print(

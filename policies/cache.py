@@ -95,6 +95,9 @@ class Cache:
         policy.insert(key, weight)
         return victims
 
+    def has_room(self, weight: int) -> bool:
+        return weight <= self.free and len(self.weights) < self._max_keys
+
     def hear_late(self, asked: Sequence[Key], waits: Sequence[float]) -> None:
         """Pass on an answer that `admit` was not given."""
         if answers := self._usable(asked, waits, None):

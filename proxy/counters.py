@@ -4,7 +4,6 @@ from collections import Counter
 
 from oracle_service.telemetry import Histogram
 from proxy.rules.reasons import Reason
-from proxy.upstream.exchange import ERROR_KINDS
 
 RESULTS = ("hit", "miss", "revalidated", "stale", "bypass", "error")
 
@@ -12,10 +11,8 @@ RESULTS = ("hit", "miss", "revalidated", "stale", "bypass", "error")
 class Counters:
     def __init__(self) -> None:
         self._latency = {result: Histogram() for result in RESULTS}
-        self.bypasses = dict.fromkeys(map(str, Reason), 0)
-        self.origin_errors = dict.fromkeys(ERROR_KINDS, 0)
+        self.bypasses = {str(reason): 0 for reason in Reason if reason is not Reason.DECLINED}
         self.refusals = Counter(dict.fromkeys(("400", "408", "414", "431", "503"), 0))
-        self.origin_requests = 0
         self.collapsed = 0
         self.fast_hits = self._fast_hits_observed = 0
 
@@ -29,6 +26,11 @@ class Counters:
         self._latency["hit"].observe(0.0, self.fast_hits - self._fast_hits_observed)
         self._fast_hits_observed = self.fast_hits
         return self._latency
+
+    def not_stored(self, reason: Reason) -> None:
+        """A declined response is a miss and no bypass. The capacity loop counts those."""
+        if reason is not Reason.DECLINED:
+            self.bypasses[reason] += 1
 
     def answered(self, result: str, seconds: float) -> None:
         self._latency[result].observe(seconds)

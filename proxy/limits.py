@@ -34,8 +34,11 @@ class Buffers:
         self.limit = limit
         self.used = 0
 
+    def has_room(self, size: int) -> bool:
+        return self.used + size <= self.limit
+
     def reserve(self, size: int) -> bool:
-        if self.used + size > self.limit:
+        if not self.has_room(size):
             return False
         self.used += size
         return True

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 
 from aiohttp import web
 
-from proxy.admin.routes import admin_app
+from proxy.admin.routes import MAX_REQUEST_LINE, admin_app
 from proxy.app import Proxy
 
 
@@ -15,14 +15,16 @@ async def serving(proxy: Proxy, data: socket.socket, admin: socket.socket) -> As
     async with contextlib.AsyncExitStack() as started:
         await proxy.oracle.start()
         started.push_async_callback(proxy.oracle.close)
-        await proxy.store.start(proxy.index)
+        await proxy.store.start(proxy.catalog)
         started.push_async_callback(proxy.store.close)
         if proxy.access_log is not None:
             proxy.access_log.start()
             started.push_async_callback(proxy.access_log.close)
-        started.callback(proxy.flow.parts.origin.close)
-        started.callback(proxy.flow.coalescer.cancel)
-        runner = web.AppRunner(admin_app(proxy), access_log=None, shutdown_timeout=1)
+        started.callback(proxy.origin.close)
+        started.callback(proxy.pipeline.coalescer.cancel)
+        runner = web.AppRunner(
+            admin_app(proxy), access_log=None, shutdown_timeout=1, max_line_size=MAX_REQUEST_LINE
+        )
         await runner.setup()
         started.push_async_callback(runner.cleanup)
         await web.SockSite(runner, admin).start()

@@ -17,7 +17,8 @@ from parsicache.serving import Lifetime, listen, warn_if_exposed
 from policies.capacity import format_size
 from policies.errors import InputError
 from policies.registry import default_policy
-from proxy.app import Proxy, ProxyConfig
+from proxy.app import Proxy
+from proxy.config.settings import ProxyConfig
 from proxy.limits import Limits
 from proxy.rules.freshness import Defaults
 from proxy.service import serving

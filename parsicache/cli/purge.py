@@ -1,4 +1,5 @@
 import asyncio
+import os
 from urllib.parse import quote
 
 import aiohttp
@@ -32,10 +33,12 @@ def command(
 ) -> int:
     """Purge every replica. Exits 1 if one was not reached."""
     given = {"url": url, "prefix": prefix, "all": "true" if everything else None}
-    queries = [f"{name}={quote(value, safe='')}" for name, value in given.items() if value]
+    queries = [
+        f"{name}={quote(os.fsencode(value), safe='')}" for name, value in given.items() if value
+    ]
     if len(queries) != 1:
         raise InputError("give one of --url, --prefix and --all")
-    if not (url or prefix or "/").startswith(("/", "http://", "https://")):
+    if not (url or prefix or "/").lower().startswith(("/", "http://", "https://")):
         raise InputError("a target starts with /, or is a whole URL")
 
     async def purge_all() -> list[bool]:

@@ -28,7 +28,7 @@ PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_fast_hits_total",
         "counter",
-        "Hits answered straight from the parser, with nothing to wait for.",
+        "Hits answered as soon as they were read, with nothing to wait for.",
         lambda p: p.counters.fast_hits,
     ),
     Metric(
@@ -41,7 +41,7 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_policy_misses_total",
         "counter",
         "Accesses whose key was not resident: the figure to compare with the lower bound.",
-        lambda p: p.index.misses,
+        lambda p: p.catalog.misses,
     ),
     Metric(
         "parsicache_collapsed_total",
@@ -79,12 +79,17 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_removals_total",
         "counter",
         "Entries that left otherwise: expired, purged, invalidated, replaced, vanished, variants.",
-        lambda p: p.index.removals,
+        lambda p: p.catalog.removals,
         "cause",
     ),
-    Metric("parsicache_entries", "gauge", "Responses cached.", lambda p: len(p.index.entries)),
     Metric(
-        "parsicache_body_bytes", "gauge", "Bytes of cached bodies.", lambda p: p.index.body_bytes
+        "parsicache_entries", "gauge", "Responses cached.", lambda p: len(p.catalog.table.entries)
+    ),
+    Metric(
+        "parsicache_body_bytes",
+        "gauge",
+        "Bytes of cached bodies.",
+        lambda p: p.catalog.table.body_bytes,
     ),
     Metric(
         "parsicache_capacity",
@@ -170,13 +175,13 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_origin_requests_total",
         "counter",
         "Requests sent to the origin.",
-        lambda p: p.counters.origin_requests,
+        lambda p: p.origin.requests,
     ),
     Metric(
         "parsicache_origin_errors_total",
         "counter",
         "Fetches that failed: unreachable, tls, timeout, closed or malformed.",
-        lambda p: p.counters.origin_errors,
+        lambda p: p.origin_failures.counts,
         "kind",
     ),
     Metric(
@@ -201,7 +206,7 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_fetches_in_flight",
         "gauge",
         "Cacheable fetches under way.",
-        lambda p: len(p.flow.coalescer),
+        lambda p: p.catalog.tickets.open,
     ),
     Metric(
         "parsicache_access_log_dropped_total",
@@ -213,6 +218,6 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_buffered_bytes",
         "gauge",
         "Bytes of bodies held on their way into or out of the store.",
-        lambda p: p.flow.parts.buffers.used,
+        lambda p: p.buffers.used,
     ),
 ]

@@ -1,21 +1,22 @@
 """The admin port: the live page, metrics, health, statistics and purging."""
 
-import re
 from importlib.resources import files
 from typing import Any
-from urllib.parse import quote, unquote_to_bytes
 
 from aiohttp import web
 
 from oracle_service.telemetry import guard, healthz, metrics_route
 from proxy.admin.metrics import PROXY_METRICS
+from proxy.admin.purging import UnclearPurge, parse_purge
 from proxy.app import Proxy
+from proxy.limits import MAX_TARGET
 
 _PAGE_POLICY = (
     "default-src 'none'; connect-src 'self'; img-src data:; "
     "script-src 'unsafe-inline'; style-src 'unsafe-inline'"
 )
-_ALREADY_A_TARGET = "".join(map(chr, range(0x21, 0x7F)))
+MAX_REQUEST_LINE = 3 * MAX_TARGET + 1024
+"""Enough to name the longest target that can be cached, with every byte escaped."""
 
 
 def admin_app(proxy: Proxy) -> web.Application:
@@ -30,9 +31,11 @@ def admin_app(proxy: Proxy) -> web.Application:
         return web.json_response(await collect_stats(proxy))
 
     async def purge(request: web.Request) -> web.Response:
-        kind, value = _purge_order(request.rel_url.raw_query_string)
-        remove = proxy.flow.purge_target if kind == "url" else proxy.flow.purge_prefix
-        purged = sum([await remove(spelling) for spelling in _spellings(value)])
+        try:
+            purges = parse_purge(request.raw_path.partition("?")[2])
+        except UnclearPurge as error:
+            raise web.HTTPBadRequest(text=f"{error}\n") from None
+        purged = sum([await proxy.catalog.purge(each) for each in purges])
         return web.json_response({"purged": purged, "confirmed": await proxy.store.settle()})
 
     app = web.Application(middlewares=[guard(proxy.config.admin_token)])
@@ -54,33 +57,6 @@ async def collect_stats(proxy: Proxy) -> dict[str, Any]:
         "name": proxy.config.name,
         "policy": proxy.config.policy.text,
         "budgeted": proxy.cache.policy.budgeted,
-        "curve": proxy.index.curve.up_to(proxy.oracle.feed.accesses, proxy.index.misses),
+        "curve": proxy.catalog.curve.up_to(proxy.oracle.feed.accesses, proxy.catalog.misses),
     }
     return about | own | {"oracle": await proxy.oracle.stats()}
-
-
-def _purge_order(query: str) -> tuple[str, str]:
-    """The kind of purge, and its value as it was sent."""
-    kind, _, value = query.partition("=")
-    if query == "all=true":
-        return "prefix", ""
-    if (
-        kind not in ("url", "prefix")
-        or not value
-        or any(f"&{other}=" in value for other in ("url", "prefix", "all"))
-    ):
-        raise web.HTTPBadRequest(text="give one of url=/path, prefix=/path or all=true\n")
-    if not _path(unquote_to_bytes(value)).startswith(b"/"):
-        raise web.HTTPBadRequest(text=f"{kind} must start with /, or be a whole URL\n")
-    return kind, value
-
-
-def _spellings(value: str) -> set[bytes]:
-    """People paste a target as it is, or encode it once more. Purging too much is the safe side."""
-    decoded = {unquote_to_bytes(value), unquote_to_bytes(value.replace("+", " "))}
-    encoded = {quote(each, safe=_ALREADY_A_TARGET).encode() for each in decoded}
-    return {_path(each) for each in {value.encode(errors="surrogateescape"), *decoded, *encoded}}
-
-
-def _path(url: bytes) -> bytes:
-    return re.sub(rb"^\w+://[\w.:-]+(?:/|$)|^\w+://\[[\w:]+\][:\d]*(?:/|$)", b"/", url)

@@ -1,66 +1,64 @@
-"""Which responses are cached. It keeps the policy, the store and the oracle's feed in step.
+"""The one owner of what is cached.
 
-Every method but `purge` runs without yielding, so the three never disagree between two requests.
+Theory of operation. Others may read the table, and report what they have seen; every change is
+decided here. A fetch changes the cache through a ticket, in up to four steps:
+
+1. `take_ticket`, before the request is sent. The oracle is asked meanwhile.
+2. `claim`, once the response is known to be storable and its size is known. Or `outdate`, if it
+   cannot be stored, and shows that what is stored is no longer right.
+3. `commit`, once the body is whole.
+4. `hand_back`, always, however the fetch ended.
+
+Steps 2 and 3 refuse a ticket that a purge or a newer response has overtaken. Each check and the
+change that it allows happen without yielding to the event loop, so no race can come between them.
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from oracle_service.client import OracleClient
 from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.keys import Key, key_of
-from policies.tables.sharded import Sharded
-from proxy.limits import MAX_VARIANTS
-from proxy.rules.fields import Fields
-from proxy.rules.vary import Names, variant_of
+from proxy.catalog.consultation import Consultation
+from proxy.catalog.purges import Purge, PurgeLog
+from proxy.catalog.room import Room
+from proxy.catalog.table import EntryTable
+from proxy.catalog.tickets import Ticket, Tickets
+from proxy.rules.reasons import Reason
+from proxy.rules.vary import Names
 from proxy.stores.entry import Entry
 from proxy.stores.store import Store
 
-REMOVAL_CAUSES = ("expired", "purged", "invalidated", "replaced", "vanished", "variants")
 PURGE_STEP = 256
-
-Rendered = tuple[float, float, Entry, tuple[bytes, ...]]
-"""From when and until when an entry is sent as these bytes."""
+"""URLs that a purge removes before it lets other work run."""
 
 
-class Index:
-    def __init__(self, cache: Cache, store: Store, oracle: OracleClient) -> None:
+class Catalog:
+    def __init__(
+        self, cache: Cache, store: Store, oracle: OracleClient, clock: Callable[[], float]
+    ) -> None:
         self.cache = cache
         self.store = store
-        self.entries = Sharded[Key, Entry]()
-        self.rendered: dict[bytes, Rendered] = {}
-        self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
+        self.table = EntryTable(store.kept_until)
+        self.tickets = Tickets()
         self.misses = 0
+        """Accesses whose key the policy did not hold."""
         self.curve = Curve()
+        self._room = Room(self.table, cache, store)
+        self.removals = self._room.removals
         self._oracle = oracle
-        self.body_bytes = 0
-        self._varied = Sharded[bytes, list[Entry]]()  # Oldest first.
-        self._claims: dict[Key, Entry] = {}
+        self._clock = clock
+        self._purges_under_way: list[Purge] = []
+        self._purge_log = PurgeLog()
         self._policy_hit = cache.hit
+        oracle.on_unclaimed = cache.hear_late
         self._feed_key, self._feed_size = oracle.feed.keys.append, oracle.feed.sizes.append
 
-    def find(self, url: bytes, request: Fields) -> Entry | None:
-        # Two URLs may share a key. The later one then displaces the earlier.
-        if (
-            (entry := self.entries.get(key_of(url))) is not None
-            and entry.url == url
-            and not entry.vary
-        ):
-            return entry
-        variants = self._varied.get(url)
-        if variants is None:
-            return None
-        wanted = variant_of(variants[0].vary, request)
-        return next((entry for entry in variants if entry.variant == wanted), None)
-
-    def vary_names(self, url: bytes) -> Names:
-        variants = self._varied.get(url)
-        return variants[0].vary if variants else ()
+    # Requests that the cache answers.
 
     def holds(self, key: Key, stamp: int) -> bool:
-        entry = self.entries.get(key)
-        return entry is not None and entry.stamp == stamp
+        return self.table.holds(key, stamp)
 
     def hit(self, entry: Entry) -> None:
         """`entry` answered a request. It may have left while its body was being read."""
@@ -68,96 +66,152 @@ class Index:
             self._policy_hit(entry.key)
         self._feed(entry)
 
-    def shared(self, entry: Entry) -> None:
-        """`entry` answered a request that joined its fetch. It may never have been admitted."""
-        if entry.key not in self.cache.weights:
-            self._count_miss()
-        self.hit(entry)
-
     def hit_resident(self, entry: Entry) -> None:
-        """The same for one known to be here, in as few steps as can be."""
+        """The same for one that the policy is known to hold, in as few steps as can be."""
         key = entry.key
         self._policy_hit(key)
         self._feed_key(key)
         self._feed_size(entry.size + entry.surcharge)
 
-    def claim(self, entry: Entry, asked: Sequence[Key], waits: Sequence[float]) -> bool:
-        """Count the access, and have the policy make room for `entry`, whose body may yet come.
+    async def body_of(self, entry: Entry) -> bytes | None:
+        """None if it cannot be read now. An entry whose body has vanished is removed."""
+        body = await self.store.get(entry)
+        if body is None and self.store.available:
+            self.lost(entry)
+        return body
 
-        False if it is larger than the cache, or the policy declines it. Otherwise `commit` or
-        `release` must follow.
-        """
-        if self.cache.weights.get(entry.key) == self.cache.capacity.weight(entry.charge):
-            self.cache.hit(entry.key)  # To the policy, a refreshed object is the same object.
-            self.cache.hear_late(asked, waits)
-        else:
+    def drop_if_dead(self, entry: Entry, now: float) -> None:
+        if not entry.has_validator and now >= entry.freshness.usable_until:
+            self._room.remove(entry, "expired")
+
+    # Fetches.
+
+    def take_ticket(self, url: bytes, likely_variant: bytes | None) -> Ticket:
+        """`likely_variant` is None if the response is unlikely to be stored."""
+        ticket = self.tickets.take(url, Consultation(self.cache, self._oracle))
+        for purge in self._purges_under_way:
+            # What the purge has yet to reach must not be validated, and so stored anew.
+            if purge.covers_target(ticket.race.target) and purge.covers_host(url):
+                for entry in self.table.of_url(url):
+                    self._room.remove(entry, "purged")
+        if likely_variant is not None and self.store.available:
+            ticket.consultation.begin(key_of(url + likely_variant))
+        return ticket
+
+    def why_not(self, ticket: Ticket, entry: Entry) -> Reason | None:
+        """What already rules out storing `entry`, whatever the policy would say."""
+        void = self.tickets.why_void(ticket, entry.vary, entry.variant)
+        return void or self.store.refusal(entry.size)
+
+    async def claim(self, ticket: Ticket, entry: Entry, date: float) -> Reason | None:
+        """Count the access, and have the policy make room. Says why `entry` will not be stored."""
+        ticket.date = date
+        if reason := self.why_not(ticket, entry):
+            return reason
+        ticket.consultation.begin(entry.key, entry.charge)
+        waits = await ticket.consultation.waits()
+        if reason := self.why_not(ticket, entry):
+            return reason
+        self.tickets.answered(ticket, entry.vary, entry.variant)
+        if not self._room.is_refresh(entry):
             self._count_miss()
-            self._make_room(entry, asked, waits)
+        admitted = self._room.claim(ticket, entry, waits, self._clock())
+        ticket.entry = entry
         self._feed(entry)
-        if entry.key not in self.cache.weights:
-            return False
-        self._claims[entry.key] = entry
-        return True
+        for _ in range(ticket.sharers):
+            self.shared(ticket)
+        if admitted:
+            return None
+        if (previous := self.table.entries.get(entry.key)) is not None:
+            self._room.remove(previous, "replaced")
+        fits = self._room.weight(entry) <= self.cache.capacity.amount
+        return Reason.DECLINED if fits else Reason.TOO_LARGE
 
-    def commit(self, entry: Entry, body: bytes) -> None:
-        """Store a response, in place of any that it supersedes, unless its room was taken back."""
-        if self._claims.get(entry.key) is not entry:
+    def commit(self, ticket: Ticket, body: bytes) -> Reason | None:
+        """Store the response for which `claim` made room. Says why it was not stored after all."""
+        assert ticket.entry is not None
+        if reason := self.why_not(ticket, ticket.entry):
+            return reason
+        if not self._room.has_claim(ticket):
+            return Reason.DECLINED
+        self._room.commit(ticket, ticket.entry, body)
+        return None
+
+    def outdate(self, ticket: Ticket, vary: Names, variant: bytes, old: Entry | None) -> None:
+        """The response is not stored, yet it takes the place of `old` and of earlier fetches."""
+        if self.tickets.why_void(ticket, vary, variant) is None:
+            self.tickets.answered(ticket, vary, variant)
+        if old is not None:
+            self._room.remove(old, "replaced")
+
+    def shared(self, ticket: Ticket) -> None:
+        """The response has also answered a request that joined its fetch."""
+        if ticket.entry is None:
+            ticket.sharers += 1
             return
-        if (previous := self.entries.get(entry.key)) is not None:
-            self._unlink(previous)
-        self._drop_superseded(entry)
-        del self._claims[entry.key]
-        self._link(entry)
-        self.store.put(entry, body)
+        if ticket.entry.key not in self.cache.weights:
+            self._count_miss()
+        self.hit(ticket.entry)
 
-    def release(self, entry: Entry) -> None:
-        """Give up the room claimed for a response that will not be stored."""
-        if self._claims.get(entry.key) is entry:
-            del self._claims[entry.key]
-            if entry.key not in self.entries:
-                self.cache.remove(entry.key)
+    def hand_back(self, ticket: Ticket) -> None:
+        ticket.consultation.close()
+        self._room.release(ticket)
+        self.tickets.hand_back(ticket)
+
+    # Purges.
+
+    async def purge(self, purge: Purge) -> int:
+        """Returns how many entries were removed. Requests are served between its steps."""
+        self._begin(purge)
+        self._purges_under_way.append(purge)
+        removed, after = 0, b""
+        try:
+            while True:
+                entries, last = self.table.covered_by(purge, after, PURGE_STEP)
+                removed += sum(self._room.remove(entry, "purged") for entry in entries)
+                if last is None:
+                    return removed
+                after = last
+                await asyncio.sleep(0)
+        finally:
+            self._purges_under_way.remove(purge)
+
+    def invalidate(self, url: bytes) -> None:
+        """A request may have changed the resource at `url` (RFC 9111 §4.4)."""
+        self._begin(purge := Purge.of_url(url))
+        for entry in self.table.covered_by(purge, b"", len(self.table.entries) + 1)[0]:
+            self._room.remove(entry, "invalidated")
+
+    # What the store reports.
 
     def adopt(self, entry: Entry) -> None:
-        rival = self.entries.get(entry.key) or next(iter(self._of_url(entry.url)), None)
-        competes = rival is not None and (rival.key == entry.key or rival.vary != entry.vary)
-        if rival is not None and competes and rival.freshness.born >= entry.freshness.born:
+        if not self._purge_log.allows(entry.url):
             return
-        if self.fits(entry) and entry.key not in self._claims:
-            self._make_room(entry, (), ())
-            if entry.key in self.cache.weights:
-                self._link(entry)
+        rivals = [
+            e for e in self.table.of_url(entry.url) if e.key == entry.key or e.vary != entry.vary
+        ]
+        if all(rival.freshness.born < entry.freshness.born for rival in rivals):
+            # A record does not say whether its request had a cookie.
+            entry.freshness = entry.freshness.if_personal()
+            self._room.adopt(entry, self._clock())
 
-    def fits(self, entry: Entry) -> bool:
-        return self.cache.capacity.weight(entry.charge) <= self.cache.capacity.amount
+    def stock_taken(self) -> None:
+        self._purge_log.close()
 
-    def remove(self, entry: Entry, cause: str) -> bool:
-        """False if it had gone already."""
-        if not self.holds(entry.key, entry.stamp):
-            return False
-        self._unlink(entry, purging=cause in ("purged", "invalidated"))
-        if entry.key not in self._claims:
-            self.cache.remove(entry.key)
-        self.removals[cause] += 1
-        return True
+    def lost(self, entry: Entry) -> None:
+        self._room.remove(entry, "vanished")
 
-    def remove_url(self, url: bytes, cause: str) -> int:
-        """Remove every variant."""
-        removed = sum(self.remove(entry, cause) for entry in self._of_url(url))
-        self.store.purged(url)
-        return removed
-
-    async def purge(self, matches: Callable[[bytes], bool]) -> int:
-        """Remove every entry whose URL matches, in steps that leave the proxy responsive."""
-        self.store.purged(matches)
-        removed = 0
-        for shard in self.entries.shards:
-            doomed = [entry for entry in shard.values() if matches(entry.url)]
-            for start in range(0, len(doomed), PURGE_STEP):
-                current = (shard.get(entry.key) for entry in doomed[start : start + PURGE_STEP])
-                removed += sum(self.remove(entry, "purged") for entry in current if entry)
+    async def keep_only(self, is_stored: Callable[[Entry], bool]) -> None:
+        for shard in self.table.entries.shards:
+            for entry in [entry for entry in shard.values() if not is_stored(entry)]:
+                self.lost(entry)
+            if shard:
                 await asyncio.sleep(0)
-            await asyncio.sleep(0)
-        return removed
+
+    def _begin(self, purge: Purge) -> None:
+        self.tickets.purged(purge)
+        self._purge_log.add(purge)
+        self.store.purge_began()
 
     def _count_miss(self) -> None:
         self.misses += 1
@@ -166,45 +220,3 @@ class Index:
     def _feed(self, entry: Entry) -> None:
         self._feed_key(entry.key)
         self._feed_size(entry.charge)
-
-    def _of_url(self, url: bytes) -> list[Entry]:
-        if variants := self._varied.get(url):
-            return list(variants)
-        entry = self.entries.get(key_of(url))
-        return [entry] if entry is not None and entry.url == url else []
-
-    def _make_room(self, entry: Entry, asked: Sequence[Key], waits: Sequence[float]) -> None:
-        if (rival := self._claims.get(entry.key)) is not None:
-            self.release(rival)
-        if (previous := self.entries.get(entry.key)) is not None:
-            self.remove(previous, "replaced")
-        self._drop_superseded(entry)
-        for victim in self.cache.admit(entry.key, entry.charge, asked, waits):
-            self._claims.pop(victim, None)
-            if (evicted := self.entries.get(victim)) is not None:
-                self._unlink(evicted)
-
-    def _drop_superseded(self, entry: Entry) -> None:
-        """A URL's variants all vary on the same fields, and there are not too many of them."""
-        siblings = self._of_url(entry.url)
-        if siblings and (siblings[0].vary != entry.vary or not entry.vary):
-            for sibling in siblings:
-                self.remove(sibling, "replaced")
-        elif len(siblings) >= MAX_VARIANTS:
-            self.remove(siblings[0], "variants")
-
-    def _link(self, entry: Entry) -> None:
-        self.entries[entry.key] = entry
-        self.body_bytes += entry.size
-        if entry.vary:
-            self._varied.setdefault(entry.url, []).append(entry)
-
-    def _unlink(self, entry: Entry, purging: bool = False) -> None:
-        del self.entries[entry.key]
-        self.rendered.pop(entry.url, None)
-        self.body_bytes -= entry.size
-        if entry.vary:
-            self._varied[entry.url].remove(entry)
-            if not self._varied[entry.url]:
-                del self._varied[entry.url]
-        self.store.delete(entry, purging)

@@ -1,12 +1,23 @@
 """What a client's connection and an origin's have in common: flow control in both directions."""
 
 import asyncio
+import contextlib
+import os
 import socket
 import struct
 from typing import cast
 
 from proxy.http.message import Stream
 from proxy.http.wakeup import Wakeup
+
+
+def unread_bytes(transport: asyncio.BaseTransport) -> bytes:
+    """What the kernel still holds of a connection that has failed. Call it in `connection_lost`."""
+    pieces, raw = [], transport.get_extra_info("socket")
+    with contextlib.suppress(OSError):
+        while raw is not None and (piece := os.read(raw.fileno(), 2**18)):
+            pieces.append(piece)
+    return b"".join(pieces)
 
 
 class Peer(asyncio.Protocol):

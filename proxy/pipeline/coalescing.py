@@ -1,70 +1,138 @@
-"""The fills under way: which of them a request may join, and which a purge must stop."""
+"""The fetches under way, and which of them a request may wait for."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from proxy.limits import MAX_WAITERS
-from proxy.pipeline.fetch import Fill
+from proxy.pipeline.context import Context
+from proxy.pipeline.fetch import Fetch, Fetched
+from proxy.pipeline.visit import Found, Sharing, Visit
+from proxy.rules.fields import Fields
+from proxy.rules.reasons import Reason
+from proxy.rules.reuse import AUTHORIZATION, CONDITIONAL, COOKIE
+from proxy.rules.validation import CLIENT_CONDITIONS
+from proxy.rules.vary import Names, variant_of, vary_names
 
 MAX_UNSHARED = 10_000
 UNSHARED_TIME = 30.0
+UNSHARED_FROM = 2
+"""After this many responses in a row that could not be shared, requests stop waiting for others."""
+
+# These lie in the response, and so will hold for the next request of the same kind too.
+_LASTING = frozenset(
+    {Reason.NO_STORE, Reason.PRIVATE, Reason.SET_COOKIE, Reason.VARY_STAR}
+    | {Reason.NO_FRESHNESS, Reason.COOKIE}
+)
+
+_Name = tuple[bytes, bytes, int]
+"""A URL, a variant, and whether the request has a cookie."""
+
+
+@dataclass(slots=True)
+class _Unshared:
+    """Responses that could not be shared. It speaks only for requests that are like theirs."""
+
+    vary: Names
+    sent: list[bool]
+    """Which of those fields their requests had."""
+    count: int = 0
+    until: float = 0
+
+    def is_about(self, visit: Visit) -> bool:
+        return self.sent == [name in visit.request.fields.values for name in self.vary]
 
 
 class Coalescer:
-    def __init__(self) -> None:
-        self._fills: dict[bytes, set[Fill]] = {}
-        self._joinable: dict[bytes, Fill] = {}
-        self._names: dict[Fill, bytes] = {}
-        # URLs whose last answer could not be shared. Their requests go side by side.
-        self._unshared: OrderedDict[int, float] = OrderedDict()
+    def __init__(self, context: Context) -> None:
+        self.fetches: set[Fetch] = set()
+        self._context = context
+        self._joinable: dict[_Name, Fetch] = {}
+        self._names: dict[Fetch, _Name] = {}
+        self._unshared: OrderedDict[tuple[int, int], _Unshared] = OrderedDict()
 
-    def __len__(self) -> int:
-        return sum(map(len, self._fills.values()))
+    def find(self, visit: Visit, found: Found) -> Fetch | None:
+        """A fetch whose response may well answer `visit` too."""
+        if not self._joinable or not self._may_share(visit, found):
+            return None
+        variant, cookie = variant_of(visit.vary, visit.request.fields), visit.traits & COOKIE
+        kinds = (cookie, cookie ^ COOKIE) if visit.sharing is Sharing.WITH_ANY else (cookie,)
+        for kind in kinds:
+            fetch = self._joinable.get((visit.url, variant, kind))
+            if (
+                fetch is not None
+                and len(fetch.body.readers) < MAX_WAITERS
+                and not self._context.catalog.tickets.why_void(fetch.ticket, visit.vary, variant)
+            ):
+                return fetch
+        return None
 
-    def add(self, fill: Fill, variant: bytes | None) -> None:
-        """With a `variant`, requests for it may join."""
-        self._fills.setdefault(fill.url, set()).add(fill)
-        fill.task.add_done_callback(lambda _: self._forget(fill))
-        if variant is not None:
-            self._names[fill] = name = fill.url + variant
-            self._joinable[name] = fill
+    def start(self, visit: Visit, found: Found) -> Fetch:
+        if visit.request.method != b"GET":
+            visit = replace(visit, request=replace(visit.request, method=b"GET"))
+        # Without validators of our own, the origin may answer the client's conditions in part.
+        partial = visit.traits & CONDITIONAL and not (found.entry and found.entry.has_validator)
+        variant = None
+        if not partial and self._may_share(visit, found):
+            variant = variant_of(visit.vary, visit.request.fields)
+        return self._launch(visit, found, variant)
 
-    def find(self, url: bytes, variant: bytes) -> Fill | None:
-        fill = self._joinable.get(url + variant)
-        return fill if fill is not None and len(fill.body.readers) < MAX_WAITERS else None
+    def refresh_behind(self, visit: Visit, found: Found) -> None:
+        """Revalidate an entry that has just been served stale, unless that is under way."""
+        assert found.entry is not None
+        url, variant = visit.url, found.entry.variant
+        under_way = any((url, variant, kind) in self._joinable for kind in (0, COOKIE))
+        if not under_way and self._context.catalog.holds(found.entry.key, found.entry.stamp):
+            fields = Fields(visit.request.fields.without(CLIENT_CONDITIONS | {b"cache-control"}))
+            request = replace(visit.request, method=b"GET", fields=fields, interim=None)
+            self._launch(replace(visit, request=request), found, variant).outlives_readers = True
 
-    def unlist(self, fill: Fill) -> None:
-        name = self._names.pop(fill, None)
-        if name is not None and self._joinable.get(name) is fill:
+    def unlist(self, fetch: Fetch) -> None:
+        name = self._names.pop(fetch, None)
+        if name is not None and self._joinable.get(name) is fetch:
             del self._joinable[name]
 
-    def doom_url(self, url: bytes) -> None:
-        """What these fetch may be older than the purge, so it is not stored or joined."""
-        for fill in self._fills.get(url, ()):
-            fill.doomed = True
-            self.unlist(fill)
-
-    def doom(self, matches: Callable[[bytes], bool]) -> None:
-        for url in filter(matches, self._fills):
-            self.doom_url(url)
-
     def cancel(self) -> None:
-        for fills in self._fills.values():
-            for fill in fills:
-                fill.task.cancel()
+        for fetch in list(self.fetches):
+            fetch.cancel()
 
-    def is_unshared(self, url: bytes, now: float) -> bool:
-        return self._unshared.get(hash(url), 0) > now
+    def _may_share(self, visit: Visit, found: Found) -> bool:
+        if visit.sharing is Sharing.ALONE:
+            return False
+        if found.entry is not None and not found.entry.freshness.has_lifetime:
+            return False  # Each use needs a validation of its own.
+        past = self._unshared.get((hash(visit.url), visit.traits & COOKIE))
+        if past is None or past.count < UNSHARED_FROM or past.until <= visit.began:
+            return True
+        return not past.is_about(visit)
 
-    def note_sharing(self, url: bytes, shared: bool, now: float) -> None:
-        self._unshared.pop(hash(url), None)
-        if not shared:
-            self._unshared[hash(url)] = now + UNSHARED_TIME
+    def _launch(self, visit: Visit, found: Found, variant: bytes | None) -> Fetch:
+        """With a `variant`, requests for it may join."""
+        fetch = Fetch(self._context, visit, found, variant, self)
+        self.fetches.add(fetch)
+        if variant is not None:
+            self._names[fetch] = name = (visit.url, variant, visit.traits & COOKIE)
+            self._joinable[name] = fetch
+        return fetch
+
+    def ended(self, fetch: Fetch) -> None:
+        self.unlist(fetch)
+        self.fetches.remove(fetch)
+
+    def note_sharing(self, visit: Visit, fetched: Fetched) -> None:
+        """Remember whether the response to a request like `visit` could be shared."""
+        if visit.traits & AUTHORIZATION or not fetched.speaks_for_url:
+            return
+        key = (hash(visit.url), visit.traits & COOKIE)
+        past = self._unshared.get(key)
+        if past is not None and not past.is_about(visit):
+            past = None
+        if fetched.not_stored in _LASTING:
+            vary = vary_names(fetched.fields)
+            past = past or _Unshared(vary, [name in visit.request.fields.values for name in vary])
+            past.count, past.until = past.count + 1, visit.began + UNSHARED_TIME
+            self._unshared[key] = past
+            self._unshared.move_to_end(key)
             if len(self._unshared) > MAX_UNSHARED:
                 self._unshared.popitem(False)
-
-    def _forget(self, fill: Fill) -> None:
-        self.unlist(fill)
-        self._fills[fill.url].remove(fill)
-        if not self._fills[fill.url]:
-            del self._fills[fill.url]
+        elif past is not None and fetched.entry is not None:
+            del self._unshared[key]

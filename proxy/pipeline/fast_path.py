@@ -1,12 +1,12 @@
 """A fresh, whole hit, answered at once: no task, no request object and no response object.
 
-This is no second cache. It reads the same index under the same rules, builds its bytes from the
-same parts as `answers.from_entry`, and leaves to the flow whatever it cannot answer so. The bytes
-are reused until their `Age` changes, and the index drops them with their entry.
+This is no second cache. It reads the same catalog under the same rules, builds its bytes from the
+same parts as `responses.from_entry`, and leaves to the pipeline whatever it cannot answer so. The
+bytes are reused until their `Age` changes, and the catalog drops them with their entry.
 """
 
-from proxy.catalog.catalog import Rendered
-from proxy.pipeline.context import Parts
+from proxy.catalog.table import Rendered
+from proxy.pipeline.context import Context
 from proxy.pipeline.responses import WHOLE_HIT
 from proxy.rules.fields import Fields
 from proxy.rules.reuse import NEEDS_JUDGING
@@ -17,16 +17,16 @@ JOIN_UP_TO = 8 * 1024
 
 
 class FastPath:
-    def __init__(self, parts: Parts) -> None:
-        self._index = parts.index
-        self._rendered = parts.index.rendered
-        self._site = parts.site if parts.site.preserve_host else None
-        self._clock = parts.clock
-        self._counters = parts.counters
+    def __init__(self, context: Context) -> None:
+        self._router = context.router
+        self._catalog = context.catalog
+        self._rendered = context.catalog.table.rendered
+        self._clock = context.clock
+        self._counters = context.counters
 
     def answer(self, target: bytes, fields: Fields, traits: int) -> tuple[bytes, ...] | None:
         """The whole response to a GET, in one piece or two."""
-        url = target if self._site is None else self._site.url_key(target, fields)
+        _, url = self._router.resolve(target, fields)
         now, rendered = self._clock(), self._rendered.get(url)
         if rendered is None or not rendered[0] <= now < rendered[1]:
             rendered = self._render(url, fields, now)
@@ -35,13 +35,13 @@ class FastPath:
         _, _, entry, pieces = rendered
         if traits and traits & (NEEDS_JUDGING | entry.refused_traits):
             return None
-        self._index.hit_resident(entry)
+        self._catalog.hit_resident(entry)
         self._counters.fast_hits += 1
         return pieces
 
     def _render(self, url: bytes, fields: Fields, now: float) -> Rendered | None:
-        entry, store = self._index.find(url, fields), self._index.store
-        if entry is None or entry.status != 200:
+        entry, store = self._catalog.table.find(url, fields), self._catalog.store
+        if entry is None or entry.status != 200 or entry.key not in self._catalog.cache.weights:
             return None
         fresh, body = entry.freshness, store.peek(entry.stamp)
         if body is None or not fresh.born <= now < fresh.expires:

@@ -1,101 +1,89 @@
-"""A request's way through the proxy. It knows nothing of the server that brought the request."""
+"""A request's way through the proxy: route, look up, join or fetch, respond.
 
-import asyncio
+It knows nothing of the server that brought the request. `_through_cache` is the whole story of a
+GET; the functions that it calls each make one kind of response.
+"""
+
 import time
-from collections.abc import Callable
 
 from proxy.http.message import HeldBody, Request, Response, own_response
-from proxy.pipeline import responses as answers
+from proxy.pipeline import following
 from proxy.pipeline.coalescing import Coalescer
-from proxy.pipeline.context import Parts
-from proxy.pipeline.lookup import Answer, Lookup
-from proxy.rules.fields import Fields
-from proxy.rules.forwarding import SAFE_METHODS, invalidated_targets
+from proxy.pipeline.context import Context
+from proxy.pipeline.lookup import look_up
+from proxy.pipeline.passing import pass_through, reason_to_pass
+from proxy.pipeline.responses import Outcome, from_entry
+from proxy.pipeline.visit import SERVABLE, Cached, Found, Sharing, Visit
 from proxy.rules.reasons import Reason
-from proxy.rules.validation import same_representation
-from proxy.upstream.exchange import OriginError, OriginResponse
+from proxy.rules.reuse import AUTHORIZATION, FOR_ORIGIN, request_directives, traits_of
 
 
-class Flow:
-    def __init__(self, parts: Parts) -> None:
-        self.parts = parts
-        self.coalescer = Coalescer()
+class Pipeline:
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.coalescer = Coalescer(context)
 
     async def respond(self, request: Request) -> Response:
         began = time.perf_counter()
-        if self.parts.site.escapes(request.target):
-            result, response = (
-                "error",
-                own_response(400, "the target has a `..` segment", b"detail=refused"),
-            )
-        elif request.websocket:
-            result, response = await self._pass(request, b"fwd=bypass", Reason.UPGRADE)
-        elif request.method not in (b"GET", b"HEAD"):
-            result, response = await self._pass(request, b"fwd=method", Reason.METHOD)
-        elif request.body is not None:
-            result, response = await self._pass(request, b"fwd=bypass", Reason.REQUEST_BODY)
-        else:
-            result, response = await self._look_up(request)
-        self.parts.counters.answered(result, time.perf_counter() - began)
+        result, response = await self._route(request)
+        self.context.counters.answered(result, time.perf_counter() - began)
         return response
 
-    async def purge_target(self, target: bytes) -> int:
-        """Every variant of one target, under every host."""
-        if self.parts.site.preserve_host:
-            return await self._purge(lambda url: url.startswith(target + b" "))
-        self.coalescer.doom_url(target)
-        return self.parts.index.remove_url(target, "purged")
+    async def _route(self, request: Request) -> Outcome:
+        context = self.context
+        route, url = context.router.resolve(request.target, request.fields)
+        if route.site.escapes(request.target):
+            return "error", own_response(400, "the target has a `..` segment", b"detail=refused")
+        if reason := reason_to_pass(request):
+            return await pass_through(context, route, request, reason)
 
-    async def purge_prefix(self, prefix: bytes) -> int:
-        return await self._purge(lambda url: url.startswith(prefix))
-
-    async def _purge(self, matches: Callable[[bytes], bool]) -> int:
-        self.coalescer.doom(matches)
-        return await self.parts.index.purge(matches)
-
-    async def _look_up(self, request: Request) -> Answer:
-        lookup = Lookup(self.parts, self.coalescer, request)
+        traits, wants = traits_of(request.fields), request_directives(request.fields)
+        alone = (
+            traits & (AUTHORIZATION | FOR_ORIGIN) or b"no-cache" in wants or b"no-store" in wants
+        )
+        sharing = Sharing.ALONE if alone else Sharing.WITH_ANY
+        vary = context.catalog.table.vary_names(url)
+        visit = Visit(request, route, url, traits, wants, context.clock(), vary, sharing)
         try:
-            result, response = await lookup.answer() or await self._pass(
-                request, lookup.forward, Reason.HEAD
-            )
-            if lookup.reserved and isinstance(response.body, bytes | memoryview):
-                response.body = HeldBody(response.body, self.parts.buffers, lookup.reserved)
-                lookup.reserved = 0
+            result, response = await self._through_cache(visit)
+            if visit.reserved and isinstance(response.body, bytes | memoryview):
+                response.body = HeldBody(response.body, context.buffers, visit.reserved)
+                visit.reserved = 0
             return result, response
         finally:
-            self.parts.buffers.release(lookup.reserved)
+            context.buffers.release(visit.reserved)
 
-    async def _pass(self, request: Request, forward: bytes, reason: Reason) -> Answer:
-        unsafe = request.method not in SAFE_METHODS
-        try:
-            response = await self.parts.fetch(request)
-        except (OriginError, asyncio.CancelledError) as error:
-            if unsafe and getattr(error, "kind", "") not in ("unreachable", "tls"):
-                self._invalidate(request, Fields([]))  # The origin may have acted on it.
-            if not isinstance(error, OriginError):
-                raise
-            return "error", answers.origin_failure(error, forward)
-        if unsafe and response.status < 400:
-            self._invalidate(request, response.fields)
-        elif reason is Reason.HEAD and response.status == 200:
-            self._compare_with_stored(request, response)
-        self.parts.counters.bypasses[reason] += 1
-        parameters = b"%b; detail=%b" % (forward, reason.encode())
-        return "bypass", answers.relayed(
-            response.status, response.status_line, response.fields, response.body, parameters
-        )
+    async def _through_cache(self, visit: Visit) -> Outcome:
+        context, coalescer = self.context, self.coalescer
+        while True:
+            # Look up.
+            found = await look_up(context, visit)
+            if found.state in SERVABLE:
+                return self._serve(visit, found)
+            if b"only-if-cached" in visit.wants:
+                return "error", own_response(504, "it is not cached", b"detail=only-if-cached")
 
-    def _invalidate(self, request: Request, response: Fields) -> None:
-        site = self.parts.site
-        for target in invalidated_targets(request.target, request.fields, response, site):
-            url = site.url_key(target, request.fields)
-            self.coalescer.doom_url(url)
-            self.parts.index.remove_url(url, "invalidated")
+            # Join another request's fetch. A wait in vain narrows `visit.sharing`, so there are at
+            # most two.
+            fetch = coalescer.find(visit, found)
+            if fetch is None:
+                break
+            if outcome := await following.wait_for(context, coalescer, fetch, visit, found):
+                return outcome
 
-    def _compare_with_stored(self, request: Request, response: OriginResponse) -> None:
-        """RFC 9111 §4.3.5"""
-        index = self.parts.index
-        entry = index.find(self.parts.site.url_key(request.target, request.fields), request.fields)
-        if entry and not same_representation(Fields.of_head(entry.head), response.fields):
-            index.remove(entry, "invalidated")
+        # Fetch. A HEAD may refresh what is cached, but it never causes a download of what is not.
+        if visit.request.method == b"HEAD" and found.entry is None:
+            forward = found.forward_reason
+            return await pass_through(context, visit.route, visit.request, Reason.HEAD, forward)
+        return await following.lead(context, coalescer.start(visit, found), visit, found)
+
+    def _serve(self, visit: Visit, found: Found) -> Outcome:
+        assert found.entry is not None and found.body is not None
+        self.context.catalog.hit(found.entry)
+        now, status = self.context.clock(), b"hit"
+        if found.state is not Cached.FRESH:
+            status += b"; ttl=%d" % (found.entry.freshness.expires - now - 1)
+        if found.state is Cached.STALE_WHILE_REVALIDATE:
+            self.coalescer.refresh_behind(visit, found)
+        response = from_entry(visit.request, found.entry, found.body, now, status)
+        return "hit" if found.state is Cached.FRESH else "stale", response

@@ -6,14 +6,15 @@ from proxy.rules.ranges import wanted_range
 from proxy.rules.reuse import CONDITIONAL, traits_of
 from proxy.rules.validation import lines_of_304, not_modified
 from proxy.stores.entry import Entry
-from proxy.upstream.exchange import OriginError
+from proxy.upstream.errors import OriginError
 
-HIT = b"hit"
+Outcome = tuple[str, Response]
+"""One of `counters.RESULTS`, and the response."""
 
 _STATUS = b"Cache-Status: parsicache; %b\r\n"
 _AGE = b"Age: %d\r\n"
 _LENGTH = b"Content-Length: %d\r\n"
-WHOLE_HIT = b"%b" + _LENGTH + _AGE + _STATUS % HIT + b"\r\n"
+WHOLE_HIT = b"%b" + _LENGTH + _AGE + _STATUS % b"hit" + b"\r\n"
 """Takes an entry's head, its size and its age."""
 
 

@@ -12,6 +12,7 @@ Directives = MappingProxyType[bytes, bytes | None]
 
 MAX_SECONDS = 2**31  # RFC 9111 §1.2.2
 
+_FOLDING = b"".join(c.lower() if c.isalnum() else b"-" for c in (bytes([n]) for n in range(256)))
 _MEMBER = re.compile(rb'(?:[^,"]|"(?:[^"\\]|\\.)*"?)+')
 _MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
 _CLOCK = rb"(?P<hour>[01]\d|2[0-3]):(?P<minute>[0-5]\d):(?P<second>[0-5]\d|60)"
@@ -34,7 +35,10 @@ class Fields:
             repeats: dict[bytes, list[bytes]] = {}
             for name, value in lines:
                 repeats.setdefault(name.lower(), []).append(value.strip(b" \t"))
-            self.values = {name: b", ".join(values) for name, values in repeats.items()}
+            self.values = {
+                name: (b"; " if name == b"cookie" else b", ").join(values)
+                for name, values in repeats.items()
+            }
 
     @classmethod
     def of_head(cls, head: bytes) -> "Fields":
@@ -44,6 +48,11 @@ class Fields:
 
     def without(self, names: Container[bytes]) -> list[Line]:
         return [line for line in self.lines if line[0].lower() not in names]
+
+
+def folded(name: bytes) -> bytes:
+    """A field's name as a CGI-style server reads it, to which X-A, X_A and x.a are all one."""
+    return name.translate(_FOLDING)
 
 
 def render(lines: Iterable[Line]) -> bytes:

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 from urllib.parse import unquote_to_bytes, urljoin, urlsplit
 
-from proxy.rules.fields import Fields, Line, format_date, members
+from proxy.rules.fields import Fields, Line, folded, format_date, members
 
 VIA = (b"Via", b"1.1 parsicache")
-SAFE_METHODS = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE"})
+SAFE_METHODS = frozenset(
+    {b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PROPFIND", b"REPORT", b"SEARCH", b"QUERY"}
+)
 
 _HOP_BY_HOP = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade"}
@@ -74,7 +76,7 @@ def request_lines(request: Fields, client: bytes, site: Site) -> list[Line]:
         host = values.get(b"host", b"").lower() or host
     lines = [(b"Host", host)]
     for line in request.lines:
-        name = line[0].lower().replace(b"_", b"-")  # CGI-style servers read the two alike.
+        name = folded(line[0])
         if name not in _SET_BY_US and not name.startswith(b"x-forwarded-"):
             lines.append(line)
     lines.append((VIA[0], _appended(values.get(b"via"), VIA[1])))

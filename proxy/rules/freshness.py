@@ -38,6 +38,20 @@ class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
         """The last moment at which it may be served without a request that allows staleness."""
         return self.expires + max(self.while_revalidate, self.if_error)
 
+    @property
+    def has_lifetime(self) -> bool:
+        return self.expires > self.born
+
+    def if_personal(self) -> "Freshness":
+        """For a response to a request with a cookie or credentials.
+
+        With no lifetime it may be that user's own page. Nobody then gets it without a validation,
+        whatever a directive or an option allows of stale responses.
+        """
+        if self.has_lifetime:
+            return self
+        return Freshness(self.born, self.expires, self.explicit, True, 0, 0)
+
 
 def freshness(
     status: int, fields: Fields, requested: float, received: float, defaults: Defaults

@@ -20,4 +20,7 @@ class Reason(StrEnum):
     TOO_LARGE = "too-large"
     BUFFERS_FULL = "buffers-full"
     STORE_UNAVAILABLE = "store-unavailable"
+    STORE_FULL = "store-full"
     PURGED = "purged"
+    OVERTAKEN = "overtaken"
+    DECLINED = "declined"

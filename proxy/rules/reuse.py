@@ -5,9 +5,11 @@ from enum import Enum, auto
 from proxy.rules.fields import MAX_SECONDS, Directives, Fields, directives, seconds
 from proxy.rules.freshness import Freshness
 
-# A request's traits. Without the first three, a fresh entry that takes it answers it whole.
+# A request's traits are bits that say which kinds of field it has. A request with none of
+# NEEDS_JUDGING can be answered with the whole of any fresh entry that does not refuse its traits.
 DIRECTED, CONDITIONAL, FOR_ORIGIN, AUTHORIZATION, COOKIE = 1, 2, 4, 8, 16
 NEEDS_JUDGING = DIRECTED | CONDITIONAL | FOR_ORIGIN
+PERSONAL = AUTHORIZATION | COOKIE
 TRAITS = {
     b"cache-control": DIRECTED,
     b"pragma": DIRECTED,

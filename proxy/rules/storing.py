@@ -3,7 +3,7 @@
 from http import HTTPStatus
 
 from proxy.rules.control import response_directives
-from proxy.rules.fields import Fields, directives
+from proxy.rules.fields import Fields, directives, folded
 from proxy.rules.freshness import HEURISTIC_STATUSES, Freshness
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import AUTHORIZATION, COOKIE, traits_of
@@ -13,8 +13,6 @@ from proxy.rules.vary import vary_names
 _UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
 # Answers to one request's conditions or range, and those that RFC 6585 forbids a cache to store.
 NEVER_STORED = frozenset({101, 206, 304, 412, 416, 428, 429, 431, 511})
-# The origin sees X-Forwarded-For with the client's address added, which the variant lacks.
-_NEVER_MATCHING = frozenset({b"*", b"x-forwarded-for"})
 _SHARED_DESPITE_AUTHORIZATION = frozenset({b"public", b"s-maxage", b"must-revalidate"})
 
 
@@ -30,7 +28,9 @@ def why_not_store(
         return Reason.PRIVATE
     if b"set-cookie" in response.values or b"set-cookie2" in response.values:
         return Reason.SET_COOKIE
-    if not _NEVER_MATCHING.isdisjoint(vary_names(response)):
+    names = vary_names(response)
+    # The origin sees X-Forwarded-For with the client's address added, which the variant lacks.
+    if b"*" in names or b"x-forwarded-for" in map(folded, names):
         return Reason.VARY_STAR
     if b"no-store" in directives(request.values.get(b"cache-control", b"")):
         return Reason.REQUEST_NO_STORE
@@ -38,6 +38,8 @@ def why_not_store(
         return Reason.AUTHORIZATION if unshared & AUTHORIZATION else Reason.COOKIE
     if not (fresh.explicit or status in HEURISTIC_STATUSES or b"public" in control):
         return Reason.STATUS
+    if traits & COOKIE and not fresh.has_lifetime and b"etag" not in response.values:
+        return Reason.COOKIE  # A date cannot tell one user's page from another's.
     if fresh.usable_until <= now and not has_validator(response):
         return Reason.NO_FRESHNESS
     return None

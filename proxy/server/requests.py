@@ -1,14 +1,18 @@
-"""The checks that a request's head must pass before the cache sees it (RFC 9112)."""
+"""Reading a request's head, and the checks that it must pass to reach the cache (RFC 9112)."""
 
 import re
+from dataclasses import dataclass
 
-import httptools
-
+from proxy.http.framing import Chunked, Counted, Decoder
+from proxy.http.heads import connection_options, content_length, keeps_alive, parse_fields
 from proxy.limits import MAX_HEAD, MAX_TARGET
-from proxy.rules.fields import Fields, Line, members
+from proxy.rules.fields import Fields, members
 
-_ABSOLUTE = re.compile(rb"https?://([^/?#@]+)(.*)", re.IGNORECASE | re.DOTALL)
-_HOST = re.compile(rb"[\w.~%:\[\]-]*")
+_METHOD = rb"[A-Z][A-Z_-]{0,63}"
+_REQUEST_LINE = re.compile(rb"(%b) +([^\x00-\x20\x7f]+) +HTTP/(\d\.\d)\r?\n" % _METHOD)
+_START = re.compile(rb"%b(?: +([^\x00-\x20\x7f]*)|\Z)" % _METHOD)
+_ABSOLUTE = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*://([^/?#@]+)((?:[/?#].*)?)", re.DOTALL)
+_HOST = re.compile(rb"[^\x00-\x20\x7f/\\]*")
 
 
 class Refusal(Exception):
@@ -19,57 +23,84 @@ class Refusal(Exception):
         self.status = status
 
 
-def refusal_for(error: Exception) -> Refusal:
-    """A fault of ours in one of the parser's callbacks is raised again."""
-    if isinstance(error, httptools.HttpParserCallbackError):
-        if not isinstance(error.__context__, Refusal):
-            raise error
-        return error.__context__
-    if isinstance(error, httptools.HttpParserInvalidMethodError):
-        return Refusal(400, "this is not HTTP, or its method is not a registered one")
-    return error if isinstance(error, Refusal) else Refusal(400, f"malformed request: {error}")
+@dataclass(slots=True)
+class RequestHead:
+    method: bytes
+    target: bytes
+    """In origin form, whatever form was sent."""
+    version: str
+    fields: Fields
+    keep_alive: bool
+    body: Decoder | None
+    websocket: bool
 
 
-def check_size(target: bytes, head_size: int) -> None:
-    if len(target) > MAX_TARGET:
+def check_partial_head(start: bytes) -> None:
+    """Refuse early what can never become a request."""
+    begun = _START.match(start)
+    if begun is None:
+        raise Refusal(400, "this is not HTTP")
+    if len(begun[1] or b"") > MAX_TARGET:
         raise Refusal(414, f"the target is over {MAX_TARGET} bytes")
-    if head_size > MAX_HEAD:
+    if len(start) > MAX_HEAD:
         raise Refusal(431, f"the header is over {MAX_HEAD} bytes")
 
 
-def check_head(
-    method: bytes, target: bytes, version: str, lines: list[Line]
-) -> tuple[bytes, Fields]:
-    """The target in origin form, and the fields. The parser has refused ambiguous framing."""
+def parse_request(head: bytes) -> RequestHead:
+    """Raises Refusal or Malformed."""
+    line = _REQUEST_LINE.match(head)
+    if line is None or len(head) > MAX_TARGET:
+        check_partial_head(head)
+    if line is None:
+        raise Refusal(400, "the request line is malformed")
+    method, target, version = line[1], line[2], line[3].decode()
     if version not in ("1.0", "1.1"):
         raise Refusal(505, "use HTTP/1.1")
     if method == b"CONNECT":
         raise Refusal(405, "this is a reverse proxy; it opens no tunnels")
-    fields = Fields(lines)
+    fields = parse_fields(head[line.end() :])
     host = fields.values.get(b"host")
-    if (host is None and version == "1.1") or (host and not is_host(host)):  # §3.2
+    if (host is None and version == "1.1") or (host and not _HOST.fullmatch(host)):  # §3.2
         raise Refusal(400, "a request needs exactly one valid Host")
-    coding = fields.values.get(b"transfer-encoding")
-    if coding is not None and (coding.lower() != b"chunked" or version == "1.0"):  # §6.1
+    body, keep_alive = _body_decoder(version, fields), keeps_alive(version, fields)
+    if head.count(b"\r\n") not in (0, head.count(b"\n")):
+        # A proxy in front may have seen other lines in this head than we do, and so another end.
+        if body is not None:
+            raise Refusal(400, "a request with a body must end all of its lines alike")
+        keep_alive = False
+    if not (target.startswith(b"/") or (target == b"*" and method == b"OPTIONS")):
+        target, fields = _origin_form(target, fields)
+    websocket = method == b"GET" and body is None and _wants_websocket(fields)
+    return RequestHead(
+        method, target, version, fields, keep_alive and not websocket, body, websocket
+    )
+
+
+def _body_decoder(version: str, fields: Fields) -> Decoder | None:
+    """§6.1, §6.3"""
+    coding, length = fields.values.get(b"transfer-encoding"), fields.values.get(b"content-length")
+    if coding is None:
+        size = 0 if length is None else content_length(length)
+        return Counted(size) if size else None
+    if length is not None:
+        raise Refusal(400, "a request cannot have both Content-Length and Transfer-Encoding")
+    if coding.lower() != b"chunked" or version == "1.0":
         raise Refusal(400, "the only transfer coding is chunked, in HTTP/1.1")
-    if target.startswith(b"/") or (target == b"*" and method == b"OPTIONS"):
-        return target, fields
-    absolute = _ABSOLUTE.fullmatch(target)  # §3.2.2
-    if absolute is None or not is_host(absolute[1]):
+    return Chunked()
+
+
+def _origin_form(target: bytes, fields: Fields) -> tuple[bytes, Fields]:
+    """§3.2.2"""
+    absolute = _ABSOLUTE.fullmatch(target)
+    if absolute is None or not _HOST.fullmatch(absolute[1]):
         raise Refusal(400, "the target must start with /")
     path = absolute[2] if absolute[2].startswith(b"/") else b"/" + absolute[2]
     return path, Fields([(b"Host", absolute[1]), *fields.without({b"host"})])
 
 
-def is_host(value: bytes) -> bool:
-    return _HOST.fullmatch(value) is not None
-
-
-def has_body(fields: Fields) -> bool:
-    length = fields.values.get(b"content-length", b"").lstrip(b"0")
-    return bool(length) or b"transfer-encoding" in fields.values
-
-
-def wants_websocket(method: bytes, fields: Fields) -> bool:
-    protocols = members(fields.values.get(b"upgrade", b"").lower())
-    return method == b"GET" and b"websocket" in protocols and not has_body(fields)
+def _wants_websocket(fields: Fields) -> bool:
+    """Any other upgrade is declined, and the request is served as a plain one."""
+    offered = fields.values.get(b"upgrade")
+    if offered is None or b"upgrade" not in connection_options(fields):
+        return False
+    return b"websocket" in members(offered.lower())

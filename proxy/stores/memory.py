@@ -1,10 +1,12 @@
 """Bodies in the proxy's own memory."""
 
+import math
 from collections.abc import Callable
 
 from policies.tables.sharded import Sharded
+from proxy.rules.reasons import Reason
 from proxy.stores.entry import Entry
-from proxy.stores.store import Owner, Purged
+from proxy.stores.store import Owner
 
 
 class MemoryStore:
@@ -19,13 +21,19 @@ class MemoryStore:
         return len(self._bodies)
 
     async def start(self, owner: Owner) -> None:
-        pass
+        owner.stock_taken()
 
     async def close(self) -> None:
         pass
 
     async def get(self, entry: Entry) -> bytes | None:
         return self.peek(entry.stamp)
+
+    def kept_until(self, entry: Entry) -> float:
+        return math.inf
+
+    def refusal(self, size: int) -> Reason | None:
+        return None
 
     def put(self, entry: Entry, body: bytes) -> None:
         self._bodies[entry.stamp] = body
@@ -36,7 +44,7 @@ class MemoryStore:
     def seal(self) -> None:
         pass
 
-    def purged(self, urls: Purged) -> None:
+    def purge_began(self) -> None:
         pass
 
     async def settle(self) -> bool:

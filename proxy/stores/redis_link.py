@@ -49,10 +49,12 @@ class RedisLink:
         client.connection_pool.make_connection()  # Tries the URL's options.
         return client
 
-    async def check(self) -> None:
-        (pong,) = await self.run([("PING",)])
-        if pong is not True:
-            raise LinkError(f"PING gave {str(pong)[:200]}")
+    async def prepare(self) -> None:
+        """Called before each health check."""
+
+    async def reconnect(self) -> None:
+        """After a failover, only a new connection to the same address reaches the new server."""
+        await self._bounded(self._client.connection_pool.disconnect(), 0)
 
     async def run(self, commands: Sequence[Command], size: int = 0) -> list[Any]:
         """A result for each command, or the error that Redis gave it. `size` bytes are moved."""
@@ -125,7 +127,10 @@ class ClusterLink(RedisLink):
         ]
         return RedisCluster(startup_nodes=nodes, retry=Retry(NoBackoff(), 1), **settings)
 
-    async def check(self) -> None:
+    async def reconnect(self) -> None:
+        self._broken = True
+
+    async def prepare(self) -> None:
         if self._broken:
             old, self._client = self._client, self._new_client()
             await self._bounded(old.aclose(), 0)

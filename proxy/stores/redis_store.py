@@ -1,7 +1,7 @@
 """Bodies in Redis, written behind the response and read in batches.
 
-The index in the proxy is the truth. Each stored response has a Redis key of its own, so a late or
-repeated write cannot overwrite a newer one, and a key that the index does not name is never served.
+The catalog is the truth. Each stored response has a Redis key of its own, so a late or repeated
+write cannot overwrite a newer one, and a key that the catalog does not name is never served.
 After any failure a sweep deletes such keys; whatever else is orphaned expires.
 """
 
@@ -11,12 +11,14 @@ import time
 from collections.abc import Callable
 from itertools import islice
 
-from proxy.limits import Buffers
+from proxy.limits import MAX_HEAD, Buffers
+from proxy.rules.reasons import Reason
+from proxy.stores import redis_health
 from proxy.stores.entry import Entry
-from proxy.stores.inheritance import Inheritance
-from proxy.stores.record import body_of, encode_record
+from proxy.stores.purge_marker import PurgeMarker
+from proxy.stores.record import body_of, body_offset, encode_record, entry_of
 from proxy.stores.redis_link import Command, LinkError, RedisLink
-from proxy.stores.store import Owner, Purged
+from proxy.stores.store import Owner
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +26,7 @@ BATCH = 256
 MAX_PENDING_DELETES = 100_000
 HEALTH_INTERVAL = 0.25
 START_WAIT = 2.0
+FIRST_READ = 2048
 KEEP_FOR_VALIDATION = 86_400
 KEEP_STALE = 60
 MAX_KEEP = 30 * 86_400
@@ -33,14 +36,20 @@ class RedisStore:
     local = False
 
     def __init__(
-        self, link: RedisLink, namespace: bytes, buffers: Buffers, inheritance: Inheritance
+        self, link: RedisLink, namespace: bytes, buffers: Buffers, marker: PurgeMarker
     ) -> None:
         self.errors = 0
         self.available = False
         self._link = link
         self._namespace = namespace
         self._buffers = buffers
-        self._inheritance = inheritance
+        self._marker = marker
+        self._adopting = not marker.is_set
+        if marker.is_set:
+            log.warning("a purge never reached Redis before the last run ended; starting cold")
+        self._full = False
+        self._seen_in_sweep: set[int] | None = None
+        """During a sweep, the stamps of the bodies that are known to be there, or on their way."""
         self._unwritten: dict[int, bytes] = {}
         self.peek: Callable[[int], bytes | None] = self._unwritten.get
         self._puts: dict[int, Entry] = {}
@@ -51,7 +60,7 @@ class RedisStore:
         self._rounds = 0
         self._purge_unconfirmed = False
         self._needs_sweep = True
-        self._sweeping = self._sealed = False
+        self._sealed = False
         self._problem = ""
 
     async def start(self, owner: Owner) -> None:
@@ -77,11 +86,24 @@ class RedisStore:
             self._reader = asyncio.create_task(self._read())
         return await answer
 
+    def kept_until(self, entry: Entry) -> float:
+        keep = KEEP_FOR_VALIDATION if entry.has_validator else KEEP_STALE
+        return min(entry.freshness.born + MAX_KEEP, entry.freshness.usable_until + keep)
+
+    def refusal(self, size: int) -> Reason | None:
+        if self._sealed or not self.available:
+            return Reason.STORE_UNAVAILABLE
+        if self._full:
+            return Reason.STORE_FULL
+        return None if self._buffers.has_room(size) else Reason.BUFFERS_FULL
+
     def put(self, entry: Entry, body: bytes) -> None:
-        if self.available and not self._sealed and self._buffers.reserve(len(body)):
-            self._unwritten[entry.stamp] = body
-            self._puts[entry.stamp] = entry
-            self._write_soon()
+        self._buffers.reserve(len(body))
+        self._unwritten[entry.stamp] = body
+        self._puts[entry.stamp] = entry
+        if self._seen_in_sweep is not None:
+            self._seen_in_sweep.add(entry.stamp)
+        self._write_soon()
 
     def delete(self, entry: Entry, purging: bool) -> None:
         if self._puts.pop(entry.stamp, None) is not None:
@@ -92,18 +114,14 @@ class RedisStore:
         else:
             self._needs_sweep = True
         if purging:
-            self._guard_purge()
+            self.purge_began()
 
     def seal(self) -> None:
         self._sealed = True
 
-    def purged(self, urls: Purged) -> None:
-        self._inheritance.purged(urls)
-        self._guard_purge()
-
-    def _guard_purge(self) -> None:
+    def purge_began(self) -> None:
         if not self._in_step:
-            self._inheritance.distrust()
+            self._marker.set()
         elif self._writer is not None and not self._writer.done():
             self._purge_unconfirmed = True
 
@@ -117,17 +135,27 @@ class RedisStore:
 
     @property
     def _in_step(self) -> bool:
-        return self.available and not (self._needs_sweep or self._sweeping)
+        return self.available and not self._needs_sweep and self._seen_in_sweep is None
 
     def _name(self, entry: Entry) -> bytes:
         return b"%b%016x:%x" % (self._namespace, entry.key, entry.stamp)
 
-    def _failed(self, error: Exception) -> None:
+    def _failed(self, error: LinkError) -> None:
         self.errors += 1
         self.available, self._needs_sweep = False, True
-        if not self._problem:
-            log.warning("Redis unavailable, answering from the origin: %s", error)
-        self._problem = str(error)
+        # One line for an outage, and another only if a Redis that is back turns out to be unfit.
+        problem = redis_health.explain(error)
+        if not self._problem or problem not in (self._problem, str(error)):
+            log.warning("Redis unavailable, answering from the origin: %s", problem)
+            self._problem = problem
+
+    def _note_room(self, has_room: bool) -> None:
+        if self._full == has_room:
+            self._full = not has_room
+            if has_room:
+                log.info("Redis has room again")
+            else:
+                log.warning("Redis is full, so nothing new is stored; raise its maxmemory")
 
     async def _read(self) -> None:
         while self._reads:
@@ -137,6 +165,7 @@ class RedisStore:
                 commands = [("GET", self._name(entry)) for entry, _ in batch]
                 try:
                     records = await self._link.run(commands, sum(entry.size for entry, _ in batch))
+                    redis_health.raise_for_faults(records)
                 except LinkError as error:
                     self._failed(error)
             for (entry, answers), record in zip(batch, records, strict=True):
@@ -158,18 +187,24 @@ class RedisStore:
             size = sum(entry.size for entry in entries)
             commands: list[Command] = [("UNLINK", name) for name in names]
             commands += [self._set_command(entry) for entry in entries]
+            stored = [False] * len(entries)
             try:
-                results = await self._link.run(commands, size) if self.available else []
-                refused = [isinstance(result, Exception) for result in results]
-                if not results or any(refused[: len(names)]):
-                    raise LinkError(str(results[0]) if results else "it is down")
-                self.errors += sum(refused)  # A full Redis refuses writes, and still serves reads.
+                if not self.available:
+                    raise LinkError("it is down")
+                results = await self._link.run(commands, size)
+                redis_health.raise_for_faults(results)
+                stored = [not redis_health.is_full(result) for result in results[len(names) :]]
+                if not all(stored):
+                    self.errors += stored.count(False)
+                    self._note_room(False)
             except LinkError as error:
                 self._failed(error)
                 if self._purge_unconfirmed:
-                    self._inheritance.distrust()
-            for entry in entries:
+                    self._marker.set()
+            for entry, is_stored in zip(entries, stored, strict=True):
                 del self._unwritten[entry.stamp]
+                if not is_stored:
+                    self._owner.lost(entry)
             self._buffers.release(size)
             self._rounds += 1
         self._purge_unconfirmed = False
@@ -183,11 +218,16 @@ class RedisStore:
     async def _keep_in_step(self, first_round: asyncio.Event) -> None:
         while True:
             try:
-                await self._link.check()
-                if self._problem:
-                    log.info("Redis is back")
-                self.available, self._problem = True, ""
-                if self._needs_sweep:
+                recovering = not self.available
+                if recovering:
+                    await self._link.reconnect()
+                has_room = await redis_health.check(self._link, self._namespace, recovering)
+                self._note_room(has_room)
+                if recovering:
+                    if self._problem:
+                        log.info("Redis is back")
+                    self.available, self._problem = True, ""
+                if self._needs_sweep and self.available:
                     await self._sweep()
             except LinkError as error:
                 self._failed(error)
@@ -195,25 +235,40 @@ class RedisStore:
             await asyncio.sleep(HEALTH_INTERVAL)
 
     async def _sweep(self) -> None:
-        """Adopt an earlier run's entries, the first time; delete every key not in the index."""
-        self._needs_sweep, self._sweeping = False, True
+        """Bring Redis and the catalog in step. The first sweep offers what a past run left."""
+        self._needs_sweep = False
+        self._seen_in_sweep = seen = set(self._unwritten)
         try:
             async for names in self._link.scan(self._namespace + b"*"):
-                await self._inheritance.adopt(self._link, self._strangers(names), self._owner)
+                if self._adopting:
+                    await self._offer(self._strangers(names))
+                seen.update(self._key_and_stamp(name)[1] for name in names)
                 if strangers := self._strangers(names):
                     results = await self._link.run([("UNLINK", name) for name in strangers])
-                    if any(isinstance(result, Exception) for result in results):
-                        raise LinkError("Redis refuses to delete")
+                    redis_health.raise_for_faults(results)
+            await self._owner.keep_only(lambda entry: entry.stamp in seen)
         finally:
-            self._sweeping = False
-        self._inheritance.finish(in_step=not self._needs_sweep)
+            self._seen_in_sweep = None
+        self._adopting = False
+        self._owner.stock_taken()
+        if not self._needs_sweep:
+            self._marker.clear()
+
+    async def _offer(self, names: list[bytes]) -> None:
+        starts = await self._link.run([("GETRANGE", name, 0, FIRST_READ - 1) for name in names])
+        redis_health.raise_for_faults(starts)
+        for name, start in zip(names, starts, strict=True):
+            if isinstance(start, bytes) and FIRST_READ < body_offset(start) < 4 * MAX_HEAD:
+                (start,) = await self._link.run([("GETRANGE", name, 0, body_offset(start) - 1)])
+            if isinstance(start, bytes) and (entry := entry_of(start)) is not None:
+                self._owner.adopt(entry)
 
     def _strangers(self, names: list[bytes]) -> list[bytes]:
-        return [name for name in names if not self._is_indexed(name)]
+        return [name for name in names if not self._owner.holds(*self._key_and_stamp(name))]
 
-    def _is_indexed(self, name: bytes) -> bool:
+    def _key_and_stamp(self, name: bytes) -> tuple[int, int]:
         try:
             key, stamp = (int(part, 16) for part in name[len(self._namespace) :].split(b":"))
         except ValueError:
-            return False
-        return self._owner.holds(key, stamp)
+            return -1, -1
+        return key, stamp

@@ -33,7 +33,7 @@ def open_store(config: StoreConfig, name: str, site: str, buffers: Buffers) -> S
     if not re.fullmatch(r"[\w.:-]+", config.prefix, re.ASCII):
         raise InputError("--store-prefix may hold letters, digits and _ . : - only")
     # Importing redis is slow, and most runs do without it.
-    from proxy.stores.inheritance import Inheritance
+    from proxy.stores.purge_marker import PurgeMarker
     from proxy.stores.record import VERSION
     from proxy.stores.redis_link import ClusterLink, RedisLink
     from proxy.stores.redis_store import RedisStore
@@ -41,10 +41,10 @@ def open_store(config: StoreConfig, name: str, site: str, buffers: Buffers) -> S
     namespace = f"{config.prefix}:v{VERSION}:{_digest(name, site)}:"
     server = config.url.rpartition("@")[2].partition("?")[0].rpartition("://")[2]
     state_dir = config.state_dir or platformdirs.user_state_path("parsicache")
-    inheritance = Inheritance(state_dir / f"unconfirmed-purge-{_digest(server, namespace)}")
+    marker = PurgeMarker(state_dir / f"unconfirmed-purge-{_digest(server, namespace)}")
     clustered = config.url.partition("://")[0].endswith("+cluster")
     link = (ClusterLink if clustered else RedisLink)(config.url, config.timeout)
-    return RedisStore(link, namespace.encode(), buffers, inheritance)
+    return RedisStore(link, namespace.encode(), buffers, marker)
 
 
 def _digest(*parts: str) -> str:

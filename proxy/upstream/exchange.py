@@ -6,33 +6,22 @@ one byte followed it. Anything else could give the next client this one's answer
 
 import asyncio
 import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
-import httptools
-
-from proxy.http.message import BrokenBody, Request, Stream, status_line
-from proxy.http.peer import Peer
+from proxy.http.framing import UntilClose
+from proxy.http.heads import Malformed, end_of_head
+from proxy.http.message import BrokenBody, Request, Stream
+from proxy.http.peer import Peer, unread_bytes
 from proxy.http.pipe import Pipe
+from proxy.http.tls import Tls
 from proxy.limits import MAX_HEAD
-from proxy.rules.fields import Fields, Line, render
+from proxy.rules.fields import Fields, render
 from proxy.rules.forwarding import end_to_end
+from proxy.upstream.errors import BROKEN_UPLOAD, OriginError
+from proxy.upstream.responses import ResponseHead, parse_response
 
-ERROR_KINDS = ("unreachable", "tls", "timeout", "closed", "malformed")
-BROKEN_UPLOAD = "not-at-fault"
 _CHECKS_PER_TIMEOUT = 4
-
-
-class OriginError(Exception):
-    def __init__(self, kind: str, text: str, unanswered: bool = False) -> None:
-        super().__init__(text)
-        self.kind = kind
-        self.unanswered = unanswered
-        """The connection closed before any byte of a response, as an idle one may at any time."""
-
-    @property
-    def status(self) -> int:
-        return {"timeout": 504, BROKEN_UPLOAD: 400}.get(self.kind, 502)
 
 
 @dataclass(slots=True)
@@ -43,31 +32,43 @@ class OriginResponse:
     body: Pipe
 
 
+class Pool(Protocol):
+    """What a connection reports to."""
+
+    def release(self, connection: "OriginConnection") -> None:
+        """It can carry another exchange."""
+
+    def body_failed(self, request: Request, error: OriginError) -> None:
+        """The origin broke off a response whose head had come."""
+
+
 class OriginConnection(Peer):
-    def __init__(self, timeout: float, release: Callable[["OriginConnection"], None]) -> None:
+    def __init__(self, pool: Pool) -> None:
         super().__init__()
-        self._timeout = timeout
-        self._release = release
-        self._parser = httptools.HttpResponseParser(self)
+        self._pool = pool
+        # The exchange under way, if there is a request.
         self._request: Request | None = None
         self._answer: asyncio.Future[OriginResponse]
+        self._partial_head = b""
+        self._head: ResponseHead | None = None
         self._body: Pipe | None = None
         self._upload: asyncio.Task[None] | None = None
         self._watchdog: asyncio.TimerHandle
-        self._phrase = b""
-        self._lines: list[Line] = []
-        self._head_size = 0
+        self._timeout = 0.0
         self._quiet_checks = 0
-        self._heard = self._ends_at_close = self._reusable = self._tunnel = False
+        self._heard = False
 
-    async def exchange(self, request: Request, head: bytes, chunked: bool) -> OriginResponse:
+    async def exchange(
+        self, request: Request, head: bytes, chunked: bool, timeout: float
+    ) -> OriginResponse:
+        """Returns when the response's head has come. Raises OriginError."""
         if self.transport.is_closing():
             raise OriginError("closed", "the origin closed the connection", unanswered=True)
         loop = self.loop
         self._request, self._answer = request, loop.create_future()
         self._heard = self.active = False
-        self._quiet_checks = 0
-        self._watchdog = loop.call_later(self._timeout / _CHECKS_PER_TIMEOUT, self._check_progress)
+        self._timeout, self._quiet_checks = timeout, 0
+        self._watchdog = loop.call_later(timeout / _CHECKS_PER_TIMEOUT, self._check_progress)
         self.transport.write(head)
         if request.body is not None and not request.websocket:
             self._upload = loop.create_task(self._send_body(request.body, chunked))
@@ -75,99 +76,75 @@ class OriginConnection(Peer):
             return await self._answer
         except asyncio.CancelledError:
             if self._request is request:
-                self._fail("closed", "the client has gone")
+                self._finish(reusable=False)
             raise
 
     def data_received(self, data: bytes) -> None:
         self._heard = self.active = True
         if self._request is None:
             self.transport.abort()
-        elif self._tunnel and self._body is not None:
-            self._body.feed(data)
-        else:
-            self._parse(data)
+            return
+        try:
+            while data and self._head is None:
+                data = self._read_head(self._request, data)
+            if self._head is not None:
+                self._read_body(self._head, data)
+        except Malformed as error:
+            self._fail("malformed", f"the origin's response is not valid HTTP: {error}")
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if self._body is not None and self._ends_at_close and exc is None:
-            self._body.end()
-        self._fail("closed", "the origin closed the connection")
-        del self._parser  # It refers back to us, and full collections are rare.
-
-    def on_message_begin(self) -> None:
-        if self._body is not None:
-            raise ValueError("bytes after the response")
-        self._phrase, self._lines = b"", []
-
-    def on_status(self, piece: bytes) -> None:
-        self._phrase += piece
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self._lines.append((name, value))
-
-    def on_headers_complete(self) -> None:
-        assert self._request is not None
-        request, status = self._request, self._parser.get_status_code()
-        fields, self._lines = (
-            Fields(self._lines),
-            [],
-        )  # Trailers go to the new list, and no further.
-        if self._head_size > MAX_HEAD and len(render(fields.lines)) > MAX_HEAD:
-            raise ValueError("head too large")
-        self._head_size = 0
-        coding = fields.values.get(b"transfer-encoding", b"").lower()
-        if status < 100 or (status == 101 and not request.websocket):
-            raise ValueError("unexpected status")
-        if coding and any(name in coding for name in (b"gzip", b"deflate", b"compress", b",")):
-            raise ValueError("a transfer coding that was not asked for")
-        first_line = status_line(status, self._phrase)
-        if status < 200 and status != 101:
-            if request.interim is not None and status != 100:
-                request.interim(first_line + render(end_to_end(fields).lines) + b"\r\n")
-            return
-        self._body = Pipe(self._adjust_reading)
-        self._ends_at_close = coding != b"chunked" and b"content-length" not in fields.values
-        self._reusable = self._parser.should_keep_alive() and not request.websocket
-        if request.method == b"HEAD":
-            self._body.end()
-        if not self._answer.done():
-            self._answer.set_result(OriginResponse(status, first_line, fields, self._body))
-
-    def on_body(self, data: bytes) -> None:
-        if self._body is None or self._body.ended:
-            raise ValueError("a body where none belongs")
-        self._head_size = 0
-        self._body.feed(data)
-
-    def on_message_complete(self) -> None:
-        if self._body is not None and not self._parser.should_upgrade():
-            self._body.end()
-
-    def _parse(self, data: bytes) -> None:
-        assert self._request is not None
-        self._head_size += len(data)
-        try:
-            self._parser.feed_data(data)
-        except httptools.HttpParserUpgrade as upgrade:
-            self._open_tunnel(data[upgrade.args[0] :])
-        except httptools.HttpParserError:
-            self._fail("malformed", "the origin's response is not valid HTTP, or is over a limit")
+        # An origin that refuses an upload may answer and close at once. Our next write then
+        # fails, and the event loop gives up the connection with that answer still unread.
+        plain = not isinstance(self.transport, Tls)
+        if exc is not None and plain and (answer := unread_bytes(self.transport)):
+            self.data_received(answer)
+        if exc is None and self._head is not None and isinstance(self._head.body, UntilClose):
+            self._end_body(reusable=False)
+        elif self._head is not None:
+            self._fail("closed", "the origin's response was cut short")
         else:
-            if self._head_size > MAX_HEAD:
-                self._fail("malformed", f"the origin's header is over {MAX_HEAD} bytes")
-            elif self._body is not None and self._body.ended:
-                if self._request.method == b"HEAD":  # The parser still expects the body.
-                    self._parser = httptools.HttpResponseParser(self)
-                self._finish(self._reusable and (self._upload is None or self._upload.done()))
+            self._fail("closed", "the origin closed the connection")
 
-    def _open_tunnel(self, early: bytes) -> None:
-        request = self._request
-        if request is None or request.body is None or self._body is None or not request.websocket:
-            self._fail("malformed", "the origin switched protocols unasked")
-            return
-        self._tunnel = self._ends_at_close = True
+    def _read_head(self, request: Request, data: bytes) -> bytes:
+        """Returns the bytes that follow the head, once it is whole."""
+        data, self._partial_head = (self._partial_head + data).lstrip(b"\r\n"), b""
+        end = end_of_head(data, 0)
+        if (end or len(data)) > MAX_HEAD:
+            raise Malformed(f"its header is over {MAX_HEAD} bytes")
+        if end is None:
+            self._partial_head = data
+            return b""
+        head = parse_response(data[:end], request.method)
+        if head.status == 101:
+            self._open_tunnel(request)
+        elif head.status < 200:
+            if request.interim is not None and head.status != 100:
+                request.interim(head.status_line + render(end_to_end(head.fields).lines) + b"\r\n")
+            return data[end:]
+        self._head, self._body = head, Pipe(self._adjust_reading)
+        if not self._answer.done():
+            response = OriginResponse(head.status, head.status_line, head.fields, self._body)
+            self._answer.set_result(response)
+        return data[end:]
+
+    def _read_body(self, head: ResponseHead, data: bytes) -> None:
+        assert self._request is not None and self._body is not None
+        piece, rest = head.body.feed(data)
+        self._body.feed(piece)
+        if rest is not None:
+            sent_whole = self._upload is None or self._upload.done()
+            self._end_body(head.keep_alive and sent_whole and not (rest or self._request.websocket))
+
+    def _end_body(self, reusable: bool) -> None:
+        assert self._body is not None
+        self._body.end()
+        self._finish(reusable)
+
+    def _open_tunnel(self, request: Request) -> None:
+        if not request.websocket or request.body is None:
+            raise Malformed("it switched protocols unasked")
         self._watchdog.cancel()
-        self._body.feed(early)
-        self._upload = asyncio.create_task(self._send_body(request.body, chunked=False))
+        self._upload = self.loop.create_task(self._send_body(request.body, chunked=False))
 
     async def _send_body(self, body: Stream, chunked: bool) -> None:
         try:
@@ -181,7 +158,8 @@ class OriginConnection(Peer):
         if self._body is None:
             return
         if self._body.closed and not self._body.ended:
-            self._fail("closed", "the reader has gone")
+            self._body.end("the reader has gone")
+            self._finish(reusable=False)
         else:
             self.set_reading(not self._body.full)
 
@@ -200,21 +178,22 @@ class OriginConnection(Peer):
     def _fail(self, kind: str, text: str) -> None:
         if self._request is None:
             return
+        error = OriginError(kind, text, kind == "closed" and not self._heard)
         if self._body is not None:
             self._body.end(text)
+            if not self._request.websocket:
+                self._pool.body_failed(self._request, error)
         elif not self._answer.done():
-            self._answer.set_exception(
-                OriginError(kind, text, kind == "closed" and not self._heard)
-            )
+            self._answer.set_exception(error)
         self._finish(reusable=False)
 
     def _finish(self, reusable: bool) -> None:
         self._watchdog.cancel()
         if self._upload is not None:
             self._upload.cancel()
-        self._request = self._body = self._upload = None
+        self._request = self._head = self._body = self._upload = None
         if reusable:
             self.set_reading(True)
-            self._release(self)
+            self._pool.release(self)
         else:
             self.transport.abort()

@@ -1,6 +1,8 @@
 import contextlib
+import ssl
 
 import pytest
+import trustme
 
 from tests.support.http import Origin
 from tests.support.rig import Clock, running_oracle, start_rig
@@ -9,6 +11,18 @@ from tests.support.rig import Clock, running_oracle, start_rig
 @pytest.fixture
 async def origin():
     started = await Origin().start()
+    yield started
+    started.stop()
+
+
+@pytest.fixture
+async def secure_origin(tmp_path):
+    """`tls` is its server's context, and `ca` the file to trust."""
+    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("localhost").configure_cert(context)
+    started = await Origin().start(context)
+    started.tls, started.ca = context, str(tmp_path / "origin-ca.pem")
+    authority.cert_pem.write_to_path(started.ca)
     yield started
     started.stop()
 

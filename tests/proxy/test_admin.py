@@ -1,6 +1,7 @@
 import base64
 import json
 import re
+from urllib.parse import quote
 
 import pytest
 
@@ -33,13 +34,60 @@ async def test_purge(start, preserve_host, query, purged):
     assert [target for target in TARGETS if (await rig.get(target)).cache != "hit"] == purged
 
 
+@pytest.mark.parametrize("preserve_host", [False, True])
+@pytest.mark.parametrize(
+    ("cached", "named"),
+    [
+        (["/caf%C3%A9", "/caf%c3%a9", "/caf\xc3\xa9", "/%63af%C3%A9"], "/café"),
+        (["/a/b", "/a/./b", "/a/x/../b", "/a/%2E/b", "/a/b#top"], "HTTP://Site.test:80/a/b"),
+        (["/s?q=a+b", "/s?q=a%20b", "/s?q=%61+b"], "/s?q=a b"),
+        (["/wiki/A:(b)", "/wiki/A%3A%28b%29"], "/wiki/A%3a(b)"),
+        (["/?x=1"], "http://site.test?x=1"),
+        (["/go?a=1&url=/b&all=true"], "/go?a=1&url=/b&all=true"),
+        (["/100%", "/100%25"], "/100%"),
+        (["/" + "{" * 16_000], "/" + "{" * 16_000),
+    ],
+    ids=lambda value: value[:20] if isinstance(value, str) else "",
+)
+@pytest.mark.parametrize("how", ["url", "prefix", "POST"])
+async def test_every_equivalent_spelling_is_purged(start, preserve_host, cached, named, how):
+    rig, others = await start(preserve_host=preserve_host), ["/a%2Fb", "/s?q=a%2Bb"]
+    for target in cached + others:
+        await rig.get(target)
+    if how == "POST":
+        await rig.get(cached[-1], {"Host": "Site.test:80"}, "POST")
+    else:
+        assert (await rig.purge(f"{how}={quote(named, safe='')}")).status == 200
+    left = {entry.url.split()[0].decode() for entry in rig.proxy.catalog.table.entries.values()}
+    assert left == set(others)
+
+
+async def test_a_prefix_may_end_in_a_dot(rig):
+    for target in ("/.well-known/a", "/b"):
+        await rig.get(target)
+    assert json.loads((await rig.purge("prefix=/.")).body)["purged"] == 1
+
+
+@pytest.mark.parametrize("query", ["url=/7", "prefix=/7"])
+async def test_a_purge_looks_only_at_what_it_covers(start, monkeypatch, query):
+    rig, looked_at = await start(preserve_host=True), []
+    for number in range(60):
+        await rig.get(f"/{number}")
+    of_url = rig.proxy.catalog.table.of_url
+    monkeypatch.setattr(
+        rig.proxy.catalog.table, "of_url", lambda url: looked_at.append(url) or of_url(url)
+    )
+    await rig.purge(query)
+    assert looked_at == [b"/7 site.test"]
+
+
 @pytest.mark.parametrize(
     "query", ["", "all=false", "url=", "prefix=", "url=a", "url=/a&all=true", "url=http://[x"]
 )
 async def test_an_unclear_purge_removes_nothing(rig, query):
     await rig.get("/a")
     assert (await rig.purge(query)).status == 400
-    assert rig.proxy.index.entries
+    assert rig.proxy.catalog.table.entries
 
 
 async def test_a_web_page_cannot_purge(rig):
@@ -51,7 +99,7 @@ async def test_a_web_page_cannot_purge(rig):
     ):
         assert (await rig.purge("all=true", headers)).status == 403
     assert (await get(rig.admin_port, "/purge?all=true")).status == 405
-    assert rig.proxy.index.entries
+    assert rig.proxy.catalog.table.entries
 
 
 async def test_a_token_guards_all_but_the_health_check(start):

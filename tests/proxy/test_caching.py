@@ -109,7 +109,7 @@ async def test_one_conditional_request_freshens_the_entry(each_store):
             "new",
         )
     assert len(rig.origin.seen) == 2
-    assert rig.proxy.index.misses == 1
+    assert rig.proxy.catalog.misses == 1
 
 
 async def test_a_cookie_on_a_304_goes_to_one_client_only(rig):
@@ -162,7 +162,7 @@ async def test_a_clients_conditions_and_range_are_answered_from_the_entry(
 async def test_a_partial_response_is_passed_on_and_never_stored(rig):
     rig.origin.answer = lambda request: reply("23", {"Content-Range": "bytes 2-3/9"}, 206)
     assert (await rig.get("/", {"Range": "bytes=2-3"})).cache == "fwd=uri-miss; detail=status"
-    assert not rig.proxy.index.entries
+    assert not rig.proxy.catalog.table.entries
 
 
 async def test_head_is_served_from_an_entry_and_never_makes_one(each_store):
@@ -173,16 +173,17 @@ async def test_head_is_served_from_an_entry_and_never_makes_one(each_store):
     assert (answer.cache, answer["Content-Length"]) == ("hit", "4")
 
 
-async def test_a_head_that_shows_a_change_drops_the_entry(rig):
-    rig.origin.answer = lambda request: reply(headers={"ETag": f'"{request.method}"'})
+async def test_a_head_that_reloads_brings_the_new_response(rig):
+    rig.origin.answer = lambda request: reply(f"v{len(rig.origin.seen)}")
     await rig.get()
     await rig.get("/", {"Cache-Control": "no-cache"}, "HEAD")
-    assert rig.proxy.index.removals["invalidated"] == 1
+    assert ((await rig.get()).text, len(rig.origin.seen)) == ("v2", 2)
 
 
 @pytest.mark.parametrize(
     ("method", "status", "gone"),
-    [("POST", 201, 3), ("DELETE", 204, 3), ("PUT", 500, 0), ("OPTIONS", 200, 0)],
+    [("POST", 201, 3), ("DELETE", 204, 3), ("PUT", 500, 0), ("BAN", 200, 3)]
+    + [(safe, 200, 0) for safe in ("OPTIONS", "PROPFIND", "REPORT", "SEARCH", "QUERY")],
 )
 async def test_unsafe_methods_invalidate_the_target_and_its_locations(
     each_store, method, status, gone
@@ -193,7 +194,7 @@ async def test_unsafe_methods_invalidate_the_target_and_its_locations(
     located = {"Location": "http://site.test/d", "Content-Location": "c?x=1"}
     rig.origin.answer = lambda request: reply(headers=located, status=status)
     await rig.get("/a/b", method=method)
-    assert rig.proxy.index.removals["invalidated"] == gone
+    assert rig.proxy.catalog.removals["invalidated"] == gone
     rig.origin.answer = lambda request: reply(headers={"Location": "http://other.test/e"})
     await rig.get("/z", method="POST")
     assert (await rig.get("/e")).cache == "hit"
@@ -218,7 +219,7 @@ async def test_stale_while_revalidate_answers_at_once_and_refreshes_once(each_st
     rig.origin.answer = slowly
     assert [(await rig.get()).text for _ in range(3)] == ["old"] * 3
     release.set()
-    await until(lambda: not len(rig.proxy.flow.coalescer))
+    await until(lambda: not rig.proxy.catalog.tickets.open)
     assert ((await rig.get()).text, len(rig.origin.seen)) == ("new", 2)
 
 
@@ -249,7 +250,7 @@ async def test_variants_are_bounded_and_one_purge_removes_them_all(each_store):
     rig.origin.answer = lambda request: reply(headers={"Vary": "X-N"})
     for number in range(MAX_VARIANTS + 3):
         await rig.get("/", {"X-N": number})
-    assert len(rig.proxy.index.entries) == MAX_VARIANTS
+    assert len(rig.proxy.catalog.table.entries) == MAX_VARIANTS
     assert f'"purged": {MAX_VARIANTS}' in (await rig.purge("url=/")).text
     assert (await rig.get("/", {"X-N": 5})).cache == "fwd=uri-miss; stored"
 
@@ -259,7 +260,7 @@ async def test_a_change_of_vary_replaces_the_old_variants(rig):
         rig.origin.answer = lambda request, vary=vary: reply(str(vary), {"Vary": vary})
         await rig.get("/", {"Cache-Control": "no-cache"})
         assert (await rig.get()).text == str(vary)
-        assert len(rig.proxy.index.entries) == 1
+        assert len(rig.proxy.catalog.table.entries) == 1
 
 
 async def test_expiry_purge_and_eviction_are_counted_apart(start):
@@ -267,10 +268,10 @@ async def test_expiry_purge_and_eviction_are_counted_apart(start):
     for target in "abc":
         await rig.get(f"/{target}")
     await rig.purge("url=/c")
-    (left,) = rig.proxy.index.entries.values()
+    (left,) = rig.proxy.catalog.table.entries.values()
     rig.clock.advance(61)
     await rig.get(left.url.decode())
-    removals = rig.proxy.index.removals
+    removals = rig.proxy.catalog.removals
     assert (rig.proxy.cache.evictions, removals["purged"], removals["expired"]) == (1, 1, 1)
 
 
@@ -286,7 +287,7 @@ async def test_a_newer_answer_that_cannot_be_stored_removes_the_old_one(rig, ans
     rig.clock.advance(age)
     rig.origin.answer = lambda request: answer
     await rig.get("/", headers)
-    await until(lambda: not rig.proxy.index.entries)
+    await until(lambda: not rig.proxy.catalog.table.entries)
 
 
 async def test_a_post_invalidates_even_if_its_client_leaves_before_the_answer(rig):
@@ -295,4 +296,47 @@ async def test_a_post_invalidates_even_if_its_client_leaves_before_the_answer(ri
     client = (await rig.connect()).send(request(method="POST"))
     await until(lambda: len(rig.origin.seen) == 2)
     client.leave()
-    await until(lambda: rig.proxy.index.removals["invalidated"] == 1)
+    await until(lambda: rig.proxy.catalog.removals["invalidated"] == 1)
+
+
+@pytest.mark.parametrize(
+    ("cache", "then"),
+    [
+        ("max-age=1", reply(status=304)),
+        ("max-age=1", reply("a longer one")),
+        ("max-age=1, stale-if-error=99", None),
+        ("max-age=1, stale-if-error=99", reply(status=503, cache=None)),
+        ("max-age=1, stale-while-revalidate=99", reply("a longer one")),
+    ],
+)
+async def test_head_gets_whatever_get_would(rig, cache, then):
+    rig.origin.answer = lambda request: reply(headers={"ETag": '"1"'}, cache=cache)
+    for target in ("/GET", "/HEAD"):
+        await rig.get(target)
+    rig.clock.advance(5)
+    rig.origin.answer = lambda request: then
+    for _ in range(2):
+        get, head = [await rig.get(f"/{method}", method=method) for method in ("GET", "HEAD")]
+        assert (head.first_line, head.lines) == (get.first_line, get.lines)
+        await until(lambda: not rig.proxy.catalog.tickets.open)
+
+
+@pytest.mark.parametrize("policy", ["lru", "adaptive-query", "gdsf", "pooled-query"])
+@pytest.mark.parametrize("capacity", ["12", "1250B"])
+async def test_dead_entries_give_way_before_live_ones(start, store_url, policy, capacity):
+    rig = await start(policy=policy, capacity=capacity, store=store_url)
+    kinds = {
+        "fresh": {},
+        "validated": {"Cache-Control": "max-age=1", "ETag": '"1"'},
+        "graced": {"Cache-Control": "max-age=1, stale-if-error=99"},
+        "dead": {"Cache-Control": "max-age=1"},
+        "new": {},
+    }
+    rig.origin.answer = lambda r: reply(b"x" * (100 + int(r.target[-1])), kinds[r.target[1:-1]])
+    for kind in kinds:
+        rig.clock.advance(2 * (kind == "new"))
+        for number in range(3):
+            await rig.get(f"/{kind}{number}")
+    left = {entry.url[1:-1] for entry in rig.proxy.catalog.table.entries.values()}
+    assert left == {b"fresh", b"validated", b"graced", b"new"}
+    assert (rig.proxy.cache.evictions, rig.proxy.catalog.removals["expired"]) == (0, 3)

@@ -91,7 +91,7 @@ async def test_waiters_finish_when_the_leader_leaves(each_store):
     release.set()
     assert [answer.body for answer in await waiters] == [b"body"] * 5
     assert (await rig.get()).cache == "hit"
-    assert (len(rig.origin.seen), len(rig.proxy.flow.coalescer)) == (1, 0)
+    assert (len(rig.origin.seen), rig.proxy.catalog.tickets.open) == (1, 0)
 
 
 async def test_everything_is_freed_when_all_leave_a_hanging_origin(rig):
@@ -104,7 +104,7 @@ async def test_everything_is_freed_when_all_leave_a_hanging_origin(rig):
     for client in clients:
         client.leave()
     await until(lambda: not rig.proxy.server.connections and not rig.origin.connections)
-    assert not len(rig.proxy.flow.coalescer)
+    assert not rig.proxy.catalog.tickets.open
 
 
 async def test_waiters_share_a_timeout(start):
@@ -166,3 +166,79 @@ async def test_waiters_are_bounded(rig, monkeypatch):
     monkeypatch.setattr(coalescing, "MAX_WAITERS", 4)
     await crowd(rig, held(rig, lambda request: reply()), [None] * 10)
     assert len(rig.origin.seen) == 3
+
+
+def personal_or_public(vary):
+    def answer(request):
+        if "user" in (request["Cookie"] or "") or request["X-Key"]:
+            return reply("yours", {"Vary": vary}, cache="private")
+        return reply("all", {"Vary": vary})
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("personal", "vary"),
+    [({"Cookie": "user=1"}, "Cookie"), ({"Cookie": "user=1"}, None), ({"X-Key": "1"}, "X-Key")],
+    ids=str,
+)
+async def test_private_answers_to_some_do_not_stop_the_others_from_sharing(rig, personal, vary):
+    rig.origin.answer = personal_or_public(vary)
+    for _ in range(3):
+        await rig.get("/", personal)
+    await crowd(rig, held(rig, personal_or_public(vary)), [None] * 20)
+    assert len(rig.origin.seen) == 4
+
+
+@pytest.mark.parametrize("others", [None, {"Cookie": "analytics=1"}], ids=str)
+async def test_those_who_waited_behind_a_logged_in_visitor_share_a_fetch(rig, others):
+    release = held(rig, personal_or_public(None))
+    leader = asyncio.ensure_future(rig.get("/", {"Cookie": "user=1"}))
+    await until(lambda: rig.waiting == 1)
+    waiters = asyncio.gather(*(rig.get("/", others) for _ in range(20)))
+    await until(lambda: rig.waiting == 21)
+    release.set()
+    assert ((await leader).text, {answer.text for answer in await waiters}) == ("yours", {"all"})
+    assert len(rig.origin.seen) == 2
+
+
+async def test_one_unshared_answer_does_not_switch_coalescing_off(rig):
+    rig.origin.answer = lambda request: reply(headers={"Set-Cookie": "once=1"})
+    await rig.get()
+    await crowd(rig, held(rig, lambda request: reply()), [None] * 20)
+    assert len(rig.origin.seen) == 2
+
+
+@pytest.mark.parametrize(("dribbles", "status"), [(1, 200), (99, 504)])
+async def test_waiters_have_a_deadline(start, dribbles, status):
+    async def answer(request):
+        if len(rig.origin.seen) > dribbles:
+            return reply()
+        request.writer.write(b"HTTP/1.1 200 OK\r\nX: ")
+        while not request.writer.is_closing():
+            request.writer.write(b"a")
+            await asyncio.sleep(0.02)
+        return None
+
+    rig = await start(limits=Limits(origin_timeout=0.3))
+    rig.origin.answer = answer
+    leader = (await rig.connect()).send(request())
+    await until(lambda: rig.origin.seen)
+    assert {each.status for each in await asyncio.gather(*(rig.get() for _ in range(5)))} == {
+        status
+    }
+    leader.leave()
+
+
+async def test_a_head_shares_a_fetch_under_way(rig):
+    release = held(rig, lambda request: reply())
+    get = asyncio.ensure_future(rig.get())
+    await until(lambda: rig.waiting == 1)
+    head = asyncio.ensure_future(rig.get(method="HEAD"))
+    await until(lambda: rig.waiting == 2)
+    release.set()
+    assert ((await head)["Content-Length"], (await get).text, len(rig.origin.seen)) == (
+        "4",
+        "body",
+        1,
+    )

@@ -51,13 +51,45 @@ async def test_a_declined_stream_says_so_and_is_still_shared(full):
     assert (len(full.origin.seen), (await full.stats())["entries"]) == (11, 10)
 
 
-async def test_room_claimed_for_a_body_that_is_cut_is_given_back(full):
-    full.origin.answer = in_two_parts(reply(b"x" * 5000), go_on := asyncio.Event(), lambda _: None)
-    client = (await full.connect()).send(request("/cut"))
+async def test_a_body_that_is_cut_costs_the_cache_nothing(start):
+    rig = await start(policy="lru", capacity="10kB")
+    rig.origin.answer = lambda request: reply(b"x" * 1000)
+    for number in range(9):
+        await rig.get(f"/{number}")
+    rig.origin.answer = in_two_parts(reply(LARGE), go_on := asyncio.Event(), lambda _: None)
+    client = (await rig.connect()).send(request("/cut"))
     await client.head()
-    assert full.proxy.cache.free == 4000
+    assert (await rig.get("/0")).cache == "hit"
     go_on.set()
-    await until(lambda: full.proxy.cache.free == 9000)
+    await until(lambda: not rig.proxy.catalog.tickets.open)
+    assert [(await rig.get(f"/{number}")).cache for number in range(9)] == ["hit"] * 9
+    assert rig.proxy.cache.free == 1000
+
+
+async def test_a_refresh_of_another_size_that_is_cut_leaves_the_stale_copy(rig):
+    rig.origin.answer = lambda request: reply("old", cache="max-age=1, stale-if-error=99")
+    await rig.get()
+    rig.clock.advance(5)
+    rig.origin.answer = in_two_parts(reply(LARGE), go_on := asyncio.Event(), lambda _: None)
+    client = (await rig.connect()).send(request())
+    await client.head()
+    go_on.set()
+    await until(lambda: not rig.proxy.catalog.tickets.open)
+    rig.origin.answer = lambda request: reply(status=503, cache=None)
+    assert (await rig.get()).text == "old"
+
+
+async def test_those_who_share_a_chunked_body_are_hits_of_its_true_size(rig):
+    rig.origin.answer = in_two_parts(
+        chunked_head() + chunk(LARGE) + chunk(b""), go_on := asyncio.Event()
+    )
+    answers = asyncio.gather(*(rig.get() for _ in range(10)))
+    await until(lambda: rig.proxy.counters.collapsed == 9)
+    go_on.set()
+    await answers
+    stats = await rig.stats()
+    assert (stats["accesses"], stats["policy_misses"]) == (10, 1)
+    assert (stats["oracle"]["shadow_misses"]["lru"], stats["oracle"]["sizes_differ"]) == (1, 0)
 
 
 async def test_a_resident_that_outgrows_the_cache_leaves_it(full):

@@ -119,13 +119,14 @@ async def test_a_conversation_split_at_every_byte(both):
 async def test_a_client_that_pipelines_and_never_reads_is_held_back(rig):
     rig.origin.answer = lambda request: reply(b"x" * 10_000)
     await rig.get()
-    (await rig.connect()).send(request() * 20_000)
+    client = (await rig.connect()).send(request() * 20_000)
     await until(
         lambda: any(
             c.blocked and not c.transport.is_reading() for c in rig.proxy.server.connections
         )
     )
     assert max(c.transport.get_write_buffer_size() for c in rig.proxy.server.connections) < 200_000
+    client.leave()
 
 
 async def test_at_saturation_accesses_are_shed_counted_and_the_optimum_is_an_estimate(

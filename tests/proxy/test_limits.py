@@ -18,10 +18,16 @@ REFUSED = {
     "chunked in 1.0": (request("/", {"Transfer-Encoding": "chunked"}, "POST", version="1.0"), 400),
     "space before colon": (request("/", {"Transfer-Encoding ": "chunked"}), 400),
     "folded line": (request("/", {"X": "a\r\n b"}), 400),
-    "bare line feed": (request("/", {"X": "a\nY: b"}), 400),
+    "bare line feed": (request("/", {"X": "a\nContent-Length: 1"}), 400),
     "no host": (request("/", {"Host": None}), 400),
     "two hosts": (request("/", {"host": "b"}), 400),
     "not http": (b"\x16\x03\x01\x02\x00", 400),
+    "lower-case method": (request(method="get"), 400),
+    "space in target": (request("/a b"), 400),
+    "control character": (request("/", {"X": "a\x00b"}), 400),
+    "signed length": (request("/", {"Content-Length": "+1"}, "POST"), 400),
+    "userinfo": (request("http://user@site.test/"), 400),
+    "no version": (b"GET /\r\n\r\n", 400),
     "connect": (request("site.test:443", method="CONNECT"), 405),
     "long target": (request("/" + "a" * MAX_TARGET), 414),
     "endless target": (b"GET /" + b"a" * 10**6, 414),
@@ -92,14 +98,14 @@ async def test_buffers_are_bounded_in_all(start):
     for seen in rig.origin.seen:
         seen.writer.write(b"x")
     assert [await client.reader.readexactly(1000) for client in clients] == [b"x" * 1000] * 2
-    await until(lambda: rig.proxy.flow.parts.buffers.used == 0)
+    await until(lambda: rig.proxy.buffers.used == 0)
 
 
 async def test_entries_are_bounded_whatever_their_size(start):
     rig = await start(limits=Limits(max_entries=3))
     for number in range(9):
         await rig.get(f"/{number}")
-    assert len(rig.proxy.index.entries) == len(rig.proxy.store) == 3
+    assert len(rig.proxy.catalog.table.entries) == len(rig.proxy.store) == 3
 
 
 @pytest.mark.parametrize(
@@ -111,13 +117,14 @@ async def test_entries_are_bounded_whatever_their_size(start):
         reply(headers={"X": "a" * MAX_HEAD}),
         b"HTTP/1.1 200 OK\r\nX: " + b"a" * 10**6,
         reply(status=101),
+        reply(headers={"content-length": 5}),
     ],
-    ids=["closed", "not http", "both framings", "large head", "endless head", "101"],
+    ids=["closed", "not http", "both framings", "large head", "endless head", "101", "two lengths"],
 )
 async def test_a_broken_origin_gives_502(rig, answer):
     rig.origin.answer = lambda request: answer
     assert (await rig.get()).status == 502
-    assert sum(rig.proxy.counters.origin_errors.values()) == 1
+    assert sum(rig.proxy.origin_failures.counts.values()) == 1
 
 
 @pytest.mark.parametrize("method", ["GET", "POST"])
@@ -132,10 +139,10 @@ async def test_a_dead_origin_gives_502_and_a_silent_one_504(start, method):
 async def test_a_stored_body_counts_against_the_buffers_until_its_slow_reader_has_gone(rig):
     rig.origin.answer = lambda request: reply(b"x" * 15 * 2**20)
     slow = (await rig.connect()).send(request())
-    await until(lambda: rig.proxy.index.entries)
-    assert rig.proxy.flow.parts.buffers.used == 15 * 2**20
+    await until(lambda: rig.proxy.catalog.table.entries)
+    assert rig.proxy.buffers.used == 15 * 2**20
     slow.leave()
-    await until(lambda: rig.proxy.flow.parts.buffers.used == 0)
+    await until(lambda: rig.proxy.buffers.used == 0)
 
 
 @pytest.mark.parametrize("target", ["/../private", "/a/%2E%2e/..%2fprivate", "/..;/private"])
@@ -143,3 +150,33 @@ async def test_a_target_cannot_leave_the_origins_base_path(start, origin, target
     rig = await start(origin_url=f"http://localhost:{origin.port}/public")
     assert ((await rig.get(target)).status, origin.seen) == (400, [])
     assert (await rig.get("/a..b?c=/../")).status == 200
+
+
+@pytest.mark.parametrize(
+    ("answer", "words"),
+    [
+        (None, "closed the connection"),
+        (b"junk\n\n", "not valid HTTP"),
+        (reply(status=503, cache=None), "503"),
+    ],
+)
+async def test_an_origins_failures_are_logged_at_a_limited_rate(
+    rig, caplog, monkeypatch, answer, words
+):
+    rig.origin.answer = lambda request: answer
+    for _ in range(5):
+        await rig.get("/a\xe9?token=secret")
+    (line,) = caplog.messages
+    assert words in line
+    assert "GET '/a\\xe9'" in line
+    monkeypatch.setattr(rig.proxy.origin_failures, "_quiet_until", {})
+    await rig.get()
+    assert "4 more such failures" in caplog.messages[1]
+
+
+@pytest.mark.parametrize("method", ["GET", "POST"])
+async def test_a_cut_body_is_logged_and_counted(rig, caplog, method):
+    rig.origin.answer = lambda request: request.writer.write(reply()[:-1])
+    assert not (await rig.get(method=method)).whole
+    assert "cut short" in caplog.text
+    assert rig.proxy.origin_failures.counts["closed"] == 1

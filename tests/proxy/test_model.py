@@ -1,7 +1,8 @@
 """Seeded chaos against a model: what may a client be given, and what must hold at the end?
 
 The origin keeps a version for each URL. A purge or a POST sets the oldest version that a later
-request may get. Every body spells out its URL, version, variant and owner, so it can be checked.
+request may get, and so does a reload that has stored its answer. Every body spells out its
+URL, version, variant and owner, so it can be checked.
 """
 
 import asyncio
@@ -18,21 +19,22 @@ from tests.support.processes import free_port
 from tests.support.rig import running_oracle
 
 KINDS = ["plain", "plain", "etag", "vary", "private", "cookie", "swr", "large", "chunked"]
-URLS = [f"/{kind}/{number}" for number, kind in enumerate(KINDS * 3)]
+KINDS += ["account", "slow", "slow"]
+URLS = [f"/{kind}/{number}" for number, kind in enumerate(KINDS[::-1] * 3)]
 CAPACITY = 15_000
 
 
 def body_of(url, version, user):
     kind = url.split("/")[1]
-    who = {"private": user, "cookie": user, "vary": user % 2}.get(kind, "")
+    who = {"private": user, "cookie": user, "account": user, "vary": user % 2}.get(kind, "")
     return f"{version} {url} {who};".encode() * (900 if kind == "large" else 60 + version % 40)
 
 
 class Model:
-    def __init__(self, rig, seed):
+    def __init__(self, rig, origin, seed):
         self.rig, self.rng = rig, random.Random(seed)
         self.versions, self.floors, self.outcomes = Counter(), Counter(), Counter()
-        rig.origin.answer = self.serve
+        origin.answer = self.serve
 
     async def serve(self, request):
         url, rng = request.target, self.rng
@@ -44,23 +46,30 @@ class Model:
             "vary": {"Vary": "X-Parity"},
             "private": {"Cache-Control": "private, max-age=60"},
             "cookie": {"Set-Cookie": f"user={user}"},
+            "slow": {"ETag": f'"{version}"', "Cache-Control": "max-age=30"},
+            "account": {
+                "ETag": f'"{version}-{user}"',
+                "Cache-Control": "max-age=0, stale-while-revalidate=60, stale-if-error=99",
+            },
             "swr": {"Cache-Control": "max-age=5, stale-while-revalidate=60, stale-if-error=99"},
         }.get(kind)
         body = body_of(url, version, user)
         whole = (
             chunked_head() + chunk(body) + chunk(b"") if kind == "chunked" else reply(body, headers)
         )
-        if request["If-None-Match"] == f'"{version}"':
+        if request["If-None-Match"] and request["If-None-Match"] == (headers or {}).get("ETag"):
             whole = reply(headers=headers, status=304)
-        await asyncio.sleep(rng.random() * 0.004)
+        await asyncio.sleep(rng.random() ** 3 * 0.06 if kind == "slow" else rng.random() * 0.004)
         cut = rng.randrange(len(whole)) if rng.random() < 0.5 else 0
         request.writer.write(whole[:cut])
         await asyncio.sleep(rng.random() * 0.002)
         return None if rng.random() < 0.04 or request.writer.is_closing() else whole[cut:]
 
-    async def read(self, url, user):
+    async def read(self, url, user, wants=None):
         floor, client = self.floors[url], await self.rig.connect()
-        client.send(request(url, {"X-User": user, "X-Parity": user % 2}))
+        cookie = f"user={user}" if user % 3 or "account" in url else None
+        fields = {"X-User": user, "X-Parity": user % 2, "Cookie": cookie, "Cache-Control": wants}
+        client.send(request(url, fields))
         if self.rng.random() < 0.1:
             await asyncio.sleep(self.rng.random() * 0.004)
             return client.leave()
@@ -74,7 +83,13 @@ class Model:
         assert floor <= version <= self.versions[url]
         assert answer["Set-Cookie"] in (None, f"user={user}")
         self.outcomes[answer.cache.split(";")[0]] += 1
+        if wants == "no-cache" and self.holds(url, version):
+            self.floors[url] = max(self.floors[url], version)
         return None
+
+    def holds(self, url, version):
+        entries = self.rig.proxy.catalog.table.of_url(url.encode())
+        return any(b'"%d"' % version in entry.head for entry in entries)
 
     async def change(self, url):
         self.versions[url] += 1
@@ -95,9 +110,12 @@ class Model:
                 await self.change(url)
             elif draw < 0.08:
                 self.rig.clock.advance(9)
+            elif draw < 0.2 and "slow" in url:  # An edit that nobody purges, and a reload.
+                self.versions[url] += 1
+                await self.read(url, user, "no-cache")
             else:
-                await self.read(url, user)
-            assert self.rig.proxy.index.body_bytes <= CAPACITY
+                await self.read(url, user, "max-stale" if draw > 0.8 else None)
+            assert self.rig.proxy.catalog.table.body_bytes <= CAPACITY
 
 
 async def break_things(rng, oracle_port, redis):
@@ -115,14 +133,23 @@ async def break_things(rng, oracle_port, redis):
 
 
 @pytest.mark.parametrize(
-    ("seed", "policy"), [(1, "adaptive-query"), (2, "pooled-query"), (3, "s3fifo")]
+    ("seed", "policy", "scheme"),
+    [
+        (1, "adaptive-query", "http"),
+        (2, "pooled-query", "http"),
+        (3, "s3fifo", "https"),
+        (4, "pooled-query", "https"),
+    ],
 )
 async def test_no_client_gets_a_wrong_body_and_the_parts_agree_at_the_end(
-    start, store_url, request, seed, policy
+    start, origin, secure_origin, store_url, request, seed, policy, scheme
 ):
     redis = None if store_url == "memory" else request.getfixturevalue("redis_server")
     faults = asyncio.create_task(break_things(random.Random(seed), port := free_port(), redis))
+    origin = secure_origin if scheme == "https" else origin
     rig = await start(
+        origin_url=f"{scheme}://localhost:{origin.port}",
+        origin_ca=secure_origin.ca,
         oracle=f"http://127.0.0.1:{port}",
         oracle_timeout=0.02,
         store=StoreConfig(store_url, timeout=0.1),
@@ -130,7 +157,7 @@ async def test_no_client_gets_a_wrong_body_and_the_parts_agree_at_the_end(
         capacity=f"{CAPACITY}B",
         limits=Limits(max_object_size=5000),
     )
-    model, proxy = Model(rig, seed), rig.proxy
+    model, proxy = Model(rig, origin, seed), rig.proxy
     try:
         await asyncio.gather(*(model.act(user, 200) for user in range(12)))
     finally:
@@ -141,8 +168,8 @@ async def test_no_client_gets_a_wrong_body_and_the_parts_agree_at_the_end(
     assert model.outcomes["origin fault"] < 300
     assert proxy.cache.evictions > 0
 
-    await until(lambda: not len(proxy.flow.coalescer) and not proxy.server.connections)
-    entries = proxy.index.entries
+    await until(lambda: not proxy.catalog.tickets.open and not proxy.server.connections)
+    entries = proxy.catalog.table.entries
     assert dict(proxy.cache.weights) == {key: entry.charge for key, entry in entries.items()}
     if redis:
         await until(lambda: proxy.store._in_step)
@@ -150,4 +177,4 @@ async def test_no_client_gets_a_wrong_body_and_the_parts_agree_at_the_end(
         assert set(redis.client.keys()) <= {proxy.store._name(entry) for entry in entries.values()}
     else:
         assert set(proxy.store._bodies) == {entry.stamp for entry in entries.values()}
-    assert proxy.flow.parts.buffers.used == 0
+    assert proxy.buffers.used == 0

@@ -91,8 +91,8 @@ async def test_a_cut_body_reaches_the_client_broken_and_is_not_stored(
     head = await client.head()
     rig.origin.seen[0].writer.close()
     assert not (await read_body(client.reader, head, to_close=True)).whole
-    assert not rig.proxy.index.entries
-    assert rig.proxy.flow.parts.buffers.used == 0
+    assert not rig.proxy.catalog.table.entries
+    assert rig.proxy.buffers.used == 0
 
 
 @pytest.mark.parametrize("cache", ["no-store", "max-age=60"])
@@ -131,7 +131,10 @@ async def test_a_large_body_is_whole_not_stored_and_held_back_by_a_slow_reader(
     assert sent < pieces * 0.6  # The rest is in the kernel's buffers.
     digest = hashlib.sha256(await client.reader.read()).digest()
     assert digest == hashlib.sha256(piece * pieces).digest()
-    assert (rig.proxy.counters.bypasses["too-large"], len(rig.proxy.index.entries)) == (1, 0)
+    assert (rig.proxy.counters.bypasses["too-large"], len(rig.proxy.catalog.table.entries)) == (
+        1,
+        0,
+    )
 
 
 async def test_a_chunked_upload_passes_after_100_continue(rig):

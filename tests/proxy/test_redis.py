@@ -1,6 +1,7 @@
 """The Redis store against a real server: its format, warm starts, and outages."""
 
 import asyncio
+import contextlib
 import time
 from dataclasses import replace
 
@@ -102,7 +103,7 @@ async def test_a_restarted_proxy_is_warm_and_keeps_its_capacity(start, store, re
     await rig.stop()
     rig = await start(store=store, capacity=2)
     await rig.proxy.store.settle()
-    assert len(rig.proxy.index.entries) == redis_server.client.dbsize() == 2
+    assert len(rig.proxy.catalog.table.entries) == redis_server.client.dbsize() == 2
 
 
 async def test_another_origin_or_name_does_not_inherit(start, store, origin):
@@ -177,10 +178,10 @@ async def test_every_request_is_answered_through_an_outage_and_hits_resume(
         redis_server.client.config_set("maxmemory", 0)
     else:
         redis_server.service.thaw() if fault == "frozen" else redis_server.start()
-    await until(lambda: rig.proxy.store._in_step)
+    await until(lambda: rig.proxy.store._in_step and not rig.proxy.store.refusal(0))
     await fill(rig, "/after")
     assert (await rig.get("/after")).cache == "hit"
-    assert rig.proxy.flow.parts.buffers.used == 0
+    assert rig.proxy.buffers.used == 0
 
 
 @pytest.mark.parametrize(
@@ -246,4 +247,84 @@ async def test_a_draining_proxy_stores_nothing_behind_its_successors_back(
     await until(lambda: rig.proxy.server.draining)
     rig.origin.seen[0].writer.write(reply())
     await stopping
+    assert "stored" not in (await answer).cache
     assert ((await answer).body, redis_server.client.dbsize()) == (b"body", 0)
+
+
+async def test_hits_resume_after_a_failover_behind_one_address(start, processes, caplog):
+    old, new = (RedisServer(processes).start() for _ in range(2))
+    primary = [old]
+
+    async def pump(reader, writer):
+        with contextlib.suppress(OSError, asyncio.CancelledError):
+            while data := await reader.read(65536):
+                writer.write(data)
+        writer.close()
+
+    async def forward(reader, writer):
+        behind = await asyncio.open_connection("127.0.0.1", primary[0].port)
+        await asyncio.gather(pump(reader, behind[1]), pump(behind[0], writer))
+
+    front = await asyncio.start_server(forward, "127.0.0.1", port := free_port())
+    rig = await start(store=f"redis://127.0.0.1:{port}")
+    await fill(rig, "/before")
+    old.client.replicaof("127.0.0.1", free_port())
+    primary[0] = new
+    await until(lambda: "read-only replica" in caplog.text and rig.proxy.store._in_step)
+    assert not rig.proxy.catalog.table.entries  # The new primary never had that body.
+    await fill(rig, "/after")
+    assert ((await rig.get("/after")).cache, new.client.dbsize()) == ("hit", 1)
+    await rig.stop()
+    front.close()
+
+
+async def unfit_is_reported_once(rig, caplog, words):
+    await until(lambda: rig.proxy.store.errors >= 3)
+    assert (await rig.get()).cache == "fwd=uri-miss; detail=store-unavailable"
+    assert (await rig.stats())["store_up"] == 0
+    (message,) = [r.getMessage() for r in caplog.records if r.name.startswith("proxy.stores")]
+    assert words in message
+
+
+@pytest.mark.parametrize("lacking", ["get", "getrange", "set", "unlink", "scan"])
+async def test_an_acl_that_lacks_a_command_is_named(start, redis_server, caplog, lacking):
+    allowed = ["+get", "+getrange", "+set", "+unlink", "+scan"]
+    user = ("ACL", "SETUSER", "cache", "on", ">pw", "~parsicache:*")
+    redis_server.client.execute_command(*user, *allowed, f"-{lacking}")
+    rig = await start(store=redis_server.url.replace("//", "//cache:pw@"))
+    await unfit_is_reported_once(rig, caplog, f"'{lacking}'")
+    redis_server.client.execute_command(*user, *allowed)
+    await until(lambda: rig.proxy.store._in_step)
+    await fill(rig, "/a")
+    assert (await rig.get("/a")).cache == "hit"
+
+
+@pytest.mark.parametrize("joined", [False, True])
+async def test_a_clusters_node_given_as_one_server_is_named(start, processes, caplog, joined):
+    nodes = [
+        RedisServer(
+            processes,
+            "--cluster-enabled",
+            "yes",
+            "--cluster-config-file",
+            f"{n}.conf",
+            "--cluster-port",
+            bus := free_port(),
+        ).start()
+        for n in range(2)
+    ]
+    if joined:
+        for node, slots in zip(nodes, ((0, 8191), (8192, 16383)), strict=True):
+            node.client.execute_command("CLUSTER ADDSLOTSRANGE", *slots)
+        nodes[0].client.execute_command("CLUSTER MEET", "127.0.0.1", nodes[1].port, bus)
+        await until(lambda: nodes[0].client.cluster("INFO")["cluster_state"] == "ok")
+    await unfit_is_reported_once(await start(store=nodes[0].url), caplog, "redis+cluster://")
+
+
+async def test_stored_is_not_said_while_redis_is_full(start, store, redis_server, caplog):
+    rig = await start(store=store)
+    await fill(rig, "/kept")
+    redis_server.client.config_set("maxmemory", 1)
+    await until(lambda: "Redis is full" in caplog.text)
+    assert (await rig.get("/new")).cache == "fwd=uri-miss; detail=store-full"
+    assert await hits(rig, "/kept", "/new") == ["/kept"]

@@ -4,7 +4,9 @@ import itertools
 
 import pytest
 
+from proxy.rules.freshness import Defaults
 from tests.support.http import reply
+from tests.support.rig import Clock
 
 
 async def test_a_fresh_response_is_a_hit_until_it_expires(each_store):
@@ -84,10 +86,75 @@ async def test_what_names_the_site_is_in_the_key_or_is_not_forwarded(start, pres
 
 
 async def test_urls_whose_keys_collide_never_get_each_others_body(rig, monkeypatch):
-    for module in ("stores.entry", "catalog.catalog", "pipeline.fetch"):
+    for module in ("stores.entry", "catalog.catalog", "catalog.table"):
         monkeypatch.setattr(f"proxy.{module}.key_of", lambda name: 1)
     rig.origin.answer = lambda request: reply(
         request.target, {"Vary": "X" * (request.target == "/c")}
     )
     targets = ["/a", "/b", "/b", "/c", "/a", "/c", "/c"]
     assert [(await rig.get(target)).text for target in targets] == targets
+
+
+@pytest.mark.parametrize(
+    "marks",
+    [
+        {"Cache-Control": "max-age=0"},
+        {"Expires": "0"},
+        {"Cache-Control": "public"},
+        {"Cache-Control": "max-age=0, stale-while-revalidate=99"},
+        {"Cache-Control": "s-maxage=0, stale-if-error=99"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "validator", [{}, {"ETag": '"alice"'}, {"Last-Modified": Clock().date()}], ids=str
+)
+@pytest.mark.parametrize(
+    "wants", [None, "max-stale", "stale-if-error=99", "only-if-cached, max-stale"]
+)
+async def test_a_page_with_a_cookie_and_no_lifetime_never_reaches_another(
+    start, marks, validator, wants
+):
+    rig = await start(defaults=Defaults(stale_if_error=99))
+    rig.origin.answer = lambda request: reply("alice's", marks | validator, cache=None)
+    await rig.get("/", {"Cookie": "user=alice"})
+    # A careless origin confirms any date.
+    rig.origin.answer = lambda r: reply(status=304 if r["If-Modified-Since"] else 503, cache=None)
+    assert (await rig.get("/", {"Cache-Control": wants})).status in (503, 504)
+
+
+@pytest.mark.parametrize(
+    ("varied", "sent"),
+    [
+        ("X-Tenant", {"X_Tenant": "evil"}),
+        ("X-Tenant", {"x.tenant": "evil"}),
+        ("X_Tenant", {"X-Tenant": "evil"}),
+        ("Accept-Language", {"Accept_Language": "evil"}),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("honest", [None, "good"])
+async def test_another_spelling_of_a_varied_name_has_a_variant_of_its_own(
+    rig, varied, sent, honest
+):
+    rig.origin.answer = lambda request: reply(repr(request.lines), {"Vary": varied})
+    assert "evil" in (await rig.get("/", {varied: honest} | sent)).text
+    assert "evil" not in (await rig.get("/", {varied: honest})).text
+
+
+@pytest.mark.parametrize(
+    ("odd", "usual"),
+    [
+        ({"Accept-Language": "DE-de ,EN; Q=0.5"}, {"Accept-Language": "de-DE,en;q=0.5"}),
+        ({"Accept-Language": "d e"}, {"Accept-Language": "de"}),
+        ({"Accept-Charset": "UTF-8"}, {"Accept-Charset": "utf-8"}),
+        ({"X-Tenant": "a", "x-tenant": "b"}, {"X-Tenant": "a, b"}),
+        ({"Cookie": "a=1", "cookie": "b=2"}, {"Cookie": "a=1, b=2"}),
+    ],
+    ids=str,
+)
+async def test_an_odd_spelling_of_a_value_cannot_choose_the_page_of_the_usual_one(rig, odd, usual):
+    ((name, value),) = usual.items()
+    rig.origin.answer = lambda request: reply(dict(request.lines)[name], {"Vary": name})
+    await rig.get("/", odd)
+    assert (await rig.get("/", usual)).text == value

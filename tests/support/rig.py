@@ -16,7 +16,8 @@ from oracle_service.predictors.registry import parse_predictor
 from oracle_service.service import Oracle, OracleConfig
 from policies.capacity import Capacity
 from policies.registry import parse_policy
-from proxy.app import Proxy, ProxyConfig
+from proxy.app import Proxy
+from proxy.config.settings import ProxyConfig
 from proxy.service import serving
 from proxy.stores.registry import StoreConfig
 from tests.support.http import Client, Origin, get
@@ -63,8 +64,7 @@ class Rig:
     @property
     def waiting(self):
         """Requests that are following a fetch."""
-        fills = self.proxy.flow.coalescer._fills.values()
-        return sum(len(fill.body.readers) for group in fills for fill in group)
+        return sum(len(fetch.body.readers) for fetch in self.proxy.pipeline.coalescer.fetches)
 
 
 @contextlib.asynccontextmanager

@@ -1,0 +1,144 @@
+"""Keeps the entry table, the policy and the store in step. No method here yields.
+
+The policy decides on a response as soon as its size is known, so that the client can be told. The
+body may then still fail, and that must not cost the cache its contents. So a *claim* takes room in
+the policy only, and its victims are *condemned*: they stay in the table and are still served. They
+go when the body is committed, and are taken back if it never is.
+
+The policy holds a key exactly if the key is claimed, or is in the table and not condemned.
+"""
+
+from collections.abc import Sequence
+
+from policies.cache import Cache
+from policies.keys import Key
+from proxy.catalog.table import EntryTable
+from proxy.catalog.tickets import Ticket
+from proxy.stores.entry import Entry
+from proxy.stores.store import Store
+
+REMOVAL_CAUSES = ("expired", "purged", "invalidated", "replaced", "vanished", "variants")
+
+
+class Room:
+    def __init__(self, table: EntryTable, cache: Cache, store: Store) -> None:
+        self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
+        self._table = table
+        self._cache = cache
+        self._store = store
+        self._claims: dict[Key, Ticket] = {}
+        self._condemned: dict[Key, Entry] = {}
+        self._stored_weight = 0
+
+    def weight(self, entry: Entry) -> int:
+        return self._cache.capacity.weight(entry.charge)
+
+    def is_refresh(self, entry: Entry) -> bool:
+        """To the policy, a new response of the same weight is the same object."""
+        return self._cache.weights.get(entry.key) == self.weight(entry)
+
+    def claim(self, ticket: Ticket, entry: Entry, waits: Sequence[float], now: float) -> bool:
+        """False if `entry` is larger than the cache, or the policy declines it."""
+        cache, key, asked = self._cache, entry.key, ticket.consultation.asked or ()
+        if self.is_refresh(entry):
+            cache.hit(key)
+            cache.hear_late(asked, waits)
+        else:
+            if key in cache.weights:
+                cache.remove(key)
+                self._condemn(key, ticket)
+            self._clear_dead_weight(self.weight(entry), now)
+            for victim in cache.admit(key, entry.charge, asked, waits):
+                self._condemn(victim, ticket)
+        if key in cache.weights:
+            self._claims[key] = ticket
+        return key in cache.weights
+
+    def has_claim(self, ticket: Ticket) -> bool:
+        """A claim is lost if the policy evicts its key, or another fetch claims that key."""
+        return ticket.entry is not None and self._claims.get(ticket.entry.key) is ticket
+
+    def commit(self, ticket: Ticket, entry: Entry, body: bytes) -> None:
+        if (previous := self._table.entries.get(entry.key)) is not None:
+            self.removals["replaced"] += self.weight(previous) != self.weight(entry)
+            self._drop(previous)
+        for victim in ticket.victims:
+            if self._condemned.get(victim.key) is victim:
+                self._drop(victim)
+        del self._claims[entry.key]
+        self._link(entry)
+        self._store.put(entry, body)
+
+    def release(self, ticket: Ticket) -> None:
+        """Undo whatever is left of a claim."""
+        cache = self._cache
+        if ticket.entry is not None and self.has_claim(ticket):
+            key = ticket.entry.key
+            del self._claims[key]
+            if key in self._condemned or key not in self._table.entries:
+                cache.remove(key)
+        for victim in ticket.victims:
+            if self._condemned.get(victim.key) is not victim:
+                continue
+            if victim.key not in cache.weights and cache.has_room(self.weight(victim)):
+                del self._condemned[victim.key]
+                cache.admit(victim.key, victim.charge)
+            else:
+                self._drop(victim)
+
+    def adopt(self, entry: Entry, now: float) -> None:
+        """Take in an entry whose body is in the store already, if the policy will have it."""
+        if (previous := self._table.entries.get(entry.key)) is not None:
+            self.remove(previous, "replaced")
+        if entry.key in self._claims:
+            return
+        self._clear_dead_weight(self.weight(entry), now)
+        for victim in self._cache.admit(entry.key, entry.charge):
+            self._claims.pop(victim, None)
+            if (evicted := self._table.entries.get(victim)) is not None:
+                self._drop(evicted)
+        if entry.key in self._cache.weights:
+            self._link(entry)
+
+    def remove(self, entry: Entry, cause: str) -> bool:
+        """False if it had gone already."""
+        if not self._table.holds(entry.key, entry.stamp):
+            return False
+        if entry.key not in self._condemned and entry.key not in self._claims:
+            self._cache.remove(entry.key)
+        self._drop(entry, purging=cause in ("purged", "invalidated"))
+        self.removals[cause] += 1
+        return True
+
+    def _clear_dead_weight(self, weight: int, now: float) -> None:
+        """Entries that can never be served again give way before the policy evicts a live one."""
+        if weight <= self._cache.capacity.amount:
+            while not self._cache.has_room(weight) and (dead := self._table.a_dead_one(now)):
+                self.remove(dead, "expired")
+
+    def _condemn(self, key: Key, ticket: Ticket) -> None:
+        self._claims.pop(key, None)
+        if (entry := self._table.entries.get(key)) is not None:
+            self._table.rendered.pop(entry.url, None)
+            self._condemned[key] = entry
+            ticket.victims.append(entry)
+
+    def _link(self, entry: Entry) -> None:
+        for sibling in self._table.displaced_by(entry):
+            self.remove(sibling, "variants" if sibling.vary == entry.vary else "replaced")
+        self._table.link(entry)
+        self._stored_weight += self.weight(entry)
+        # Another claim's victims may have freed the room that this entry was given.
+        while self._condemned and self._is_overfull():
+            self._drop(next(iter(self._condemned.values())))
+
+    def _is_overfull(self) -> bool:
+        too_many = len(self._table.entries) > self._cache.policy.context.max_keys
+        return too_many or self._stored_weight > self._cache.capacity.amount
+
+    def _drop(self, entry: Entry, purging: bool = False) -> None:
+        """Take `entry` out of the table and the store. The policy is the caller's concern."""
+        self._condemned.pop(entry.key, None)
+        self._table.unlink(entry)
+        self._stored_weight -= self.weight(entry)
+        self._store.delete(entry, purging)

@@ -1,0 +1,121 @@
+"""The cached entries, with an index for each way in which they are looked for.
+
+It decides nothing. No operation but a listing takes time in proportion to the number of entries.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import islice
+
+from sortedcontainers import SortedList
+
+from policies.keys import Key, key_of
+from policies.tables.sharded import Sharded
+from proxy.catalog.purges import Purge
+from proxy.limits import MAX_VARIANTS
+from proxy.rules.fields import Fields
+from proxy.rules.spelling import canonical_target
+from proxy.rules.vary import Names, variant_of
+from proxy.stores.entry import Entry
+
+Rendered = tuple[float, float, Entry, tuple[bytes, ...]]
+"""From when and until when an entry is sent as these bytes."""
+
+_KEY_BITS = 64
+
+
+class EntryTable:
+    def __init__(self, kept_until: Callable[[Entry], float]) -> None:
+        """`kept_until` says when the store drops a body by itself."""
+        self.entries = Sharded[Key, Entry]()
+        self.rendered: dict[bytes, Rendered] = {}
+        """The fast path's responses, by URL. Each leaves with its entry."""
+        self.body_bytes = 0
+        self._kept_until = kept_until
+        self._varied = Sharded[bytes, list[Entry]]()  # Oldest first.
+        self._names: SortedList[bytes] = SortedList()  # One for each URL; see `_name`.
+        self._deaths: SortedList[int] = SortedList()  # See `_death`.
+
+    def find(self, url: bytes, request: Fields) -> Entry | None:
+        variants = self.of_url(url)
+        if not variants or not variants[0].vary:
+            return variants[0] if variants else None
+        wanted = variant_of(variants[0].vary, request)
+        return next((entry for entry in variants if entry.variant == wanted), None)
+
+    def of_url(self, url: bytes) -> list[Entry]:
+        # Two URLs may share a key. The later one then displaces the earlier.
+        entry = self.entries.get(key_of(url))
+        if entry is not None and entry.url == url and not entry.vary:
+            return [entry]
+        return list(self._varied.get(url) or ())
+
+    def vary_names(self, url: bytes) -> Names:
+        variants = self._varied.get(url)
+        return variants[0].vary if variants else ()
+
+    def holds(self, key: Key, stamp: int) -> bool:
+        entry = self.entries.get(key)
+        return entry is not None and entry.stamp == stamp
+
+    def displaced_by(self, entry: Entry) -> list[Entry]:
+        """A URL's variants all vary on the same fields, and there are not too many of them."""
+        siblings = self.of_url(entry.url)
+        if siblings and (siblings[0].vary != entry.vary or not entry.vary):
+            return siblings
+        return siblings[:1] if len(siblings) >= MAX_VARIANTS else []
+
+    def covered_by(self, purge: Purge, after: bytes, most: int) -> tuple[list[Entry], bytes | None]:
+        """The entries of up to `most` URLs, and the next `after` if there may be more."""
+        end = purge.target + (b"\x7f" if purge.is_prefix else b"!")
+        following = self._names.irange(max(purge.target, after + b"\0"), end, (True, False))
+        names = list(islice(following, most))
+        urls = filter(purge.covers_host, (name.rpartition(b"\n")[2] for name in names))
+        entries = [entry for url in urls for entry in self.of_url(url)]
+        return entries, names[-1] if len(names) == most else None
+
+    def a_dead_one(self, now: float) -> Entry | None:
+        """An entry that can be neither served nor validated any more."""
+        if self._deaths and (first := self._deaths[0]) >> _KEY_BITS <= now * 1000:
+            return self.entries[first % 2**_KEY_BITS]
+        return None
+
+    def link(self, entry: Entry) -> None:
+        self.entries[entry.key] = entry
+        self.body_bytes += entry.size
+        if not entry.vary or entry.url not in self._varied:
+            self._names.add(_name(entry.url))
+        if entry.vary:
+            self._varied.setdefault(entry.url, []).append(entry)
+        if (death := self._death(entry)) is not None:
+            self._deaths.add(death)
+
+    def unlink(self, entry: Entry) -> None:
+        del self.entries[entry.key]
+        self.rendered.pop(entry.url, None)
+        self.body_bytes -= entry.size
+        if entry.vary:
+            self._varied[entry.url].remove(entry)
+            if not self._varied[entry.url]:
+                del self._varied[entry.url]
+        if not entry.vary or entry.url not in self._varied:
+            self._names.remove(_name(entry.url))
+        if (death := self._death(entry)) is not None:
+            self._deaths.remove(death)
+
+    def _death(self, entry: Entry) -> int | None:
+        """The millisecond from which it is of no use, with its key in the low bits."""
+        end = self._kept_until(entry)
+        if not entry.has_validator:
+            end = min(end, entry.freshness.usable_until)
+        return None if end == math.inf else math.ceil(end * 1000) << _KEY_BITS | entry.key
+
+
+def _name(url: bytes) -> bytes:
+    """The canonical target, then nothing or a space and more, ending in the URL.
+
+    Sorted by name, the URLs that a purge covers are neighbours. Most URLs are their own name.
+    """
+    target = url.partition(b" ")[0]
+    canonical = canonical_target(target)
+    return url if canonical == target else b"%b \n%b" % (canonical, url)

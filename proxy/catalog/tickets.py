@@ -1,0 +1,110 @@
+"""The fetches under way, and which of them a purge or a newer response has overtaken.
+
+Tickets are numbered in the order in which they are taken. Of two fetches that overlap, the one that
+began later is taken to have the newer response, unless its `Date` says otherwise.
+"""
+
+from dataclasses import dataclass, field
+from itertools import count
+
+from proxy.catalog.consultation import Consultation
+from proxy.catalog.purges import Purge, target_of
+from proxy.rules.reasons import Reason
+from proxy.rules.vary import Names
+from proxy.stores.entry import Entry
+
+MAX_ANSWERS = 256
+"""Responses remembered for one target. Past that, all of its fetches so far count as overtaken."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Answer:
+    ticket: int
+    arrived: int
+    """A number from the tickets' own series."""
+    vary: Names
+    date: float
+
+
+@dataclass(slots=True)
+class Race:
+    """What has happened to one target since the oldest of its fetches began."""
+
+    target: bytes
+    open_tickets: int = 0
+    purged_at: int = 0
+    forgotten_at: int = 0
+    by_variant: dict[bytes, _Answer] = field(default_factory=dict)
+    by_url: dict[bytes, _Answer] = field(default_factory=dict)
+
+
+@dataclass(eq=False, slots=True)
+class Ticket:
+    """A fetch's leave to change the cache. Only the catalog reads or writes its fields."""
+
+    url: bytes
+    number: int
+    race: Race
+    consultation: Consultation
+    entry: Entry | None = None
+    """Its response, once that has been counted as an access."""
+    date: float = 0
+    victims: list[Entry] = field(default_factory=list)
+    """Entries that must go if its response is stored."""
+    sharers: int = 0
+    """Requests that it answered before its size was known. They are yet to be counted."""
+
+
+class Tickets:
+    def __init__(self) -> None:
+        self.open = 0
+        self._numbers = count(1)
+        self._races: dict[bytes, Race] = {}
+
+    def take(self, url: bytes, consultation: Consultation) -> Ticket:
+        target = target_of(url)
+        race = self._races.get(target) or self._races.setdefault(target, Race(target))
+        race.open_tickets += 1
+        self.open += 1
+        return Ticket(url, next(self._numbers), race, consultation)
+
+    def hand_back(self, ticket: Ticket) -> None:
+        self.open -= 1
+        ticket.race.open_tickets -= 1
+        if not ticket.race.open_tickets:
+            del self._races[ticket.race.target]
+
+    def purged(self, purge: Purge) -> None:
+        targets = filter(purge.covers_target, self._races) if purge.is_prefix else [purge.target]
+        for target in targets:
+            if (race := self._races.get(target)) is not None:
+                race.purged_at = next(self._numbers)
+
+    def answered(self, ticket: Ticket, vary: Names, variant: bytes) -> None:
+        """The origin has answered `ticket`, which no newer response has overtaken."""
+        race = ticket.race
+        if race.open_tickets == 1:
+            return
+        if len(race.by_variant) >= MAX_ANSWERS:
+            race.forgotten_at, race.by_variant, race.by_url = ticket.number, {}, {}
+        answer = _Answer(ticket.number, next(self._numbers), vary, ticket.date)
+        race.by_variant[ticket.url + variant] = answer
+        if (latest := race.by_url.get(ticket.url)) is None or latest.ticket < ticket.number:
+            race.by_url[ticket.url] = answer
+
+    def why_void(self, ticket: Ticket, vary: Names, variant: bytes) -> Reason | None:
+        """Why a response to `ticket` with this variant must not be stored or joined."""
+        race, number = ticket.race, ticket.number
+        if number < race.purged_at:
+            return Reason.PURGED
+        if not race.by_url:
+            return None
+        latest, rival = race.by_url.get(ticket.url), race.by_variant.get(ticket.url + variant)
+        if rival is None and latest is not None and latest.vary != vary:
+            rival = latest  # Variants on other fields would displace it.
+        if number < race.forgotten_at:
+            return Reason.OVERTAKEN
+        if rival is None or rival.ticket == number or rival.arrived < number:
+            return None
+        is_older = number < rival.ticket or 0 < ticket.date < rival.date
+        return Reason.OVERTAKEN if is_older else None

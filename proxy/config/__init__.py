@@ -1,0 +1,1 @@
+"""What the operator has chosen, and the route that it gives each request."""

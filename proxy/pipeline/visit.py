@@ -1,0 +1,81 @@
+"""One GET or HEAD on its way through the pipeline, and the states that it can be in."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from proxy.config.route import Route
+from proxy.http.message import Request
+from proxy.rules.fields import Directives
+from proxy.rules.vary import Names
+from proxy.stores.entry import Entry
+
+
+class Cached(Enum):
+    """What the cache has for a request."""
+
+    FRESH = auto()
+    STALE_ACCEPTED = auto()
+    """Stale, within the request's `max-stale`."""
+    STALE_WHILE_REVALIDATE = auto()
+    STALE = auto()
+    RELOADED = auto()
+    """Fresh, but the request wants the origin's word."""
+    OFF_LIMITS = auto()
+    """An entry that a request with these credentials or conditions may not have."""
+    UNREADABLE = auto()
+    """An entry whose body has vanished, or cannot be read now."""
+    OTHER_VARIANTS = auto()
+    NOTHING = auto()
+
+
+SERVABLE = (Cached.FRESH, Cached.STALE_ACCEPTED, Cached.STALE_WHILE_REVALIDATE)
+
+_FORWARD_REASONS = {
+    Cached.STALE: b"fwd=stale",
+    Cached.RELOADED: b"fwd=request",
+    Cached.OFF_LIMITS: b"fwd=request",
+    Cached.UNREADABLE: b"fwd=miss",
+    Cached.OTHER_VARIANTS: b"fwd=vary-miss",
+    Cached.NOTHING: b"fwd=uri-miss",
+}
+
+
+@dataclass(slots=True)
+class Found:
+    state: Cached
+    entry: Entry | None = None
+    """The entry that the request would get if it were fresh."""
+    body: bytes | None = None
+    """Its body, if there may be a use for that."""
+
+    @property
+    def forward_reason(self) -> bytes:
+        """Why the request goes to the origin, in the words of RFC 9211."""
+        return _FORWARD_REASONS[self.state]
+
+
+class Sharing(Enum):
+    """Whose fetch a request may wait for. Each wait in vain moves it down this list."""
+
+    WITH_ANY = auto()
+    WITH_ALIKE = auto()
+    """Only that of a request which, like it, has a cookie or has none."""
+    ALONE = auto()
+
+
+@dataclass(slots=True)
+class Visit:
+    request: Request
+    route: Route
+    url: bytes
+    traits: int
+    wants: Directives
+    """The request's `Cache-Control`."""
+    began: float
+    vary: Names
+    """The fields that the URL's responses vary on, as far as is known."""
+    sharing: Sharing
+    outwaited: bool = False
+    """It has given up on another's fetch, so its own gets a deadline too."""
+    reserved: int = 0
+    """Bytes of the buffers that a body read from the store takes."""
