@@ -27,9 +27,7 @@ PEERS = ("nginx", "varnish")
 OURS = {
     "default": (),
     "s3fifo": ("--policy", "s3fifo"),
-    "pooled-query": ("--policy", "pooled-query", "--predictor", "learned"),
     "default, Redis": (),
-    "pooled-query, Redis": ("--policy", "pooled-query", "--predictor", "learned"),
 }
 CYCLE = """
 local requests, place = {}, 0

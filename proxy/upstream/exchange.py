@@ -132,8 +132,9 @@ class OriginConnection(Peer):
         piece, rest = head.body.feed(data)
         self._body.feed(piece)
         if rest is not None:
-            sent_whole = self._upload is None or self._upload.done()
-            self._end_body(head.keep_alive and sent_whole and not (rest or self._request.websocket))
+            # An origin that refuses an upload may leave it unread, even if we have sent it all.
+            taken = self._upload is None or (self._upload.done() and head.status < 400)
+            self._end_body(head.keep_alive and taken and not (rest or self._request.websocket))
 
     def _end_body(self, reusable: bool) -> None:
         assert self._body is not None

@@ -96,6 +96,8 @@ def blunt_origin(start, secure_origin):
     async def started(serve, scheme):
         def handle(link):
             with contextlib.suppress(OSError):
+                # Otherwise its answer may wait behind TLS's tickets, and be lost in its own close.
+                link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 link = secure_origin.tls.wrap_socket(link, True) if scheme == "https" else link
                 with link:
                     link.recv(4096)
@@ -122,6 +124,13 @@ async def test_an_origin_that_refuses_an_upload_and_closes_is_heard(blunt_origin
     rig = await blunt_origin(lambda link: link.sendall(reply("no", status=413, cache=None)), scheme)
     for _ in range(15):
         assert (await rig.get("/", method="PUT", body=b"u" * 3_000_000)).status == 413
+
+
+async def test_a_connection_is_not_reused_after_a_refused_upload(rig, origin):
+    origin.answer = lambda request: reply(status=413, cache=None)
+    for _ in range(2):
+        await rig.get("/", method="PUT", body=b"small")
+    assert origin.seen[0].writer is not origin.seen[1].writer
 
 
 @pytest.mark.parametrize("framing", ["length", "chunked", "close"])
