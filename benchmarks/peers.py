@@ -19,7 +19,7 @@ from loadgen.reports.tables import Table
 from parsicache import load_trace
 from tests.support.needs import program
 from tests.support.peers import start_nginx, start_nginx_cache, start_varnish
-from tests.support.processes import Processes, fetch
+from tests.support.processes import Processes, cli, fetch
 from tests.support.redis_server import RedisServer
 
 CACHE_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
@@ -27,8 +27,10 @@ PEERS = ("nginx", "varnish")
 OURS = {
     "default": (),
     "s3fifo": ("--policy", "s3fifo"),
+    "config init": (),
     "default, Redis": (),
 }
+DROPPING = r'sub vcl_recv { unset req.http.Cookie; set req.url = regsub(req.url, "\?.*", ""); }'
 CYCLE = """
 local requests, place = {}, 0
 init = function()
@@ -40,6 +42,20 @@ ALWAYS_NEW = """
 local number = 0
 init = function(arguments) number = arguments[1] * 1e8 end
 request = function() number = number + 1; return wrk.format(nil, "/4/" .. number) end
+"""
+TRACKED = """
+wrk.headers["Cookie"] = "_ga=GA1.1.1489203317.1734567890; _ga_X7K2=GS1.1.17345.3.1; _fbp=fb.1.17"
+wrk.headers["Accept-Encoding"] = "gzip, deflate, br, zstd"
+"""
+MANY_VISITORS = """
+local requests, place = {}, 0
+init = function()
+  for n = 1, 20000 do
+    local fields = {Cookie = "_ga=GA1.1." .. n, ["Accept-Encoding"] = "gzip, deflate, br, zstd"}
+    requests[n] = wrk.format(nil, "/1/" .. n % 200 .. "?gclid=" .. n, fields)
+  end
+end
+request = function() place = place % #requests + 1; return requests[place] end
 """
 REPORT = """
 done = function(summary, latency)
@@ -55,10 +71,13 @@ end
 class Workload:
     name: str
     targets: list | None
-    """Under /N/ the origin serves N KiB. None is a new target every time."""
+    """Under /N/ the origin serves N KiB."""
     mebibytes: int = 256
     connections: int = 64
-    variants: int | None = None
+    ours: tuple = ()
+    """If it is not empty, only these of ours are run."""
+    script: str = ""
+    """Lua that runs before the targets are read, or in their place if there are none."""
 
 
 def workloads(trace):
@@ -66,9 +85,16 @@ def workloads(trace):
     return [
         Workload("hits-1k", small),
         Workload("hits-100k", [f"/100/{number}" for number in range(200)]),
-        Workload("misses", None, 8),
+        Workload(
+            "hits-1k-tracked",
+            [f"{target}?utm_source=news&utm_medium=mail" for target in small],
+            ours=("config init",),
+            script=TRACKED,
+        ),
+        Workload("hits-1k-many-visitors", None, ours=("config init",), script=MANY_VISITORS),
+        Workload("misses", None, 8, script=ALWAYS_NEW),
         Workload("trace", [f"/4/{code}" for code in load_trace(trace).codes.tolist()], 8),
-        Workload("hits-1k-1000-connections", small, connections=1000, variants=1),
+        Workload("hits-1k-1000-connections", small, connections=1000, ours=("default",)),
     ]
 
 
@@ -86,16 +112,22 @@ def start_origin(processes):
     )
 
 
-def start_cache(processes, name, origin, size):
+def start_cache(processes, name, origin, size, drops_query):
     """The cache, and the ids of its processes."""
     if name == "nginx":
-        cache = start_nginx_cache(processes, origin.port, size=f"{size}m")
+        key = "proxy_cache_key $uri;" * drops_query
+        cache = start_nginx_cache(processes, origin.port, size=f"{size}m", settings=key)
     elif name == "varnish":
-        cache = start_varnish(processes, origin.port, size=f"{size}m")
+        cache = start_varnish(processes, origin.port, size=f"{size}m", vcl=DROPPING * drops_query)
     else:
         redis = RedisServer(processes).start() if "Redis" in name else None
         store = ("--store", redis.url) if redis else ()
-        cache = processes.proxy(origin.url, "--capacity", f"{size}MiB", *OURS[name], *store)
+        options = ["--capacity", f"{size}MiB", *OURS[name], *store]
+        if name == "config init":
+            file = processes.directory / "site.toml"
+            file.write_text(cli("config", "init", "--origin", origin.url).stdout)
+            options += ["--config", file]
+        cache = processes.proxy(origin.url, *options)
         return cache, [cache.process.pid, *([redis.service.process.pid] if redis else [])]
     return cache, [cache.process.pid]
 
@@ -110,11 +142,13 @@ def measure(name, workload, seconds):
         os.sched_setaffinity(0, {LOAD_CORE})
         origin = start_origin(processes)
         os.sched_setaffinity(0, {CACHE_CORE})
-        cache, pids = start_cache(processes, name, origin, workload.mebibytes)
+        cache, pids = start_cache(
+            processes, name, origin, workload.mebibytes, "config init" in workload.ours
+        )
         os.sched_setaffinity(0, {LOAD_CORE})
         (listing := Path(directory) / "targets").write_text("\n".join(workload.targets or ()))
         script = Path(directory) / "load.lua"
-        script.write_text((CYCLE % listing if workload.targets else ALWAYS_NEW) + REPORT)
+        script.write_text(workload.script + (CYCLE % listing if workload.targets else "") + REPORT)
         for run, duration in enumerate((1, seconds)):  # The first warms the cache.
             before = fetches(origin)
             command = [
@@ -182,7 +216,7 @@ if __name__ == "__main__":
     chosen = parser.parse_args()
     for each in workloads(chosen.trace):
         if each.name in (chosen.workloads or [each.name]):
-            names = [*PEERS, *chosen.ours[: each.variants]]
+            names = [*PEERS, *(each.ours or chosen.ours)]
             print(
                 compare(each, names, chosen.rounds, chosen.seconds).as_text(),
                 end="\n\n",

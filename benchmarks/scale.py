@@ -27,6 +27,7 @@ from proxy.rules.fields import Fields
 from proxy.rules.freshness import Defaults, freshness
 from proxy.service import serving
 from proxy.stores.entry import new_entry
+from proxy.upstream.settings import OriginSettings
 from tests.support.needs import program
 from tests.support.processes import Processes, free_port
 
@@ -49,7 +50,8 @@ REQUEST = Fields([])
 class Bench:
     def __init__(self, policy, size, origin):
         absent = f"http://127.0.0.1:{free_port()}"
-        self.proxy = Proxy(ProxyConfig(origin, absent, parse_policy(policy), Capacity(size), 8, 1))
+        origins = {"default": OriginSettings((origin,))}
+        self.proxy = Proxy(ProxyConfig(origins, absent, parse_policy(policy), Capacity(size), 8, 1))
         self.rng, self.count = random.Random(1), 0
 
     async def miss(self):
@@ -61,7 +63,7 @@ class Bench:
         ticket.consultation.asked = ()
         fresh = freshness(200, FIELDS, now, now, Defaults())
         entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", FIELDS, fresh)
-        entry.size = len(BODY)
+        entry.size, entry.rules = len(BODY), self.proxy.context.router.routes[0].rules
         if await self.proxy.catalog.claim(ticket, entry, now) is None:
             self.proxy.catalog.commit(ticket, BODY)
         self.proxy.catalog.hand_back(ticket)

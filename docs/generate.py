@@ -1,12 +1,17 @@
 """Writes reference.md from the code: `python -m docs.generate`."""
 
+import json
 from pathlib import Path
 
 import click
 
 from oracle_service.metrics import ORACLE_METRICS
 from parsicache.cli.main import cli
+from parsicache.config.assembly import NEED_A_RESTART
+from parsicache.config.schema import ORIGIN_KEYS, ROUTE_KEYS
 from proxy.admin.metrics import PROXY_METRICS
+from proxy.config.settings import RouteSettings
+from proxy.upstream.settings import OriginSettings
 
 OUTPUT = Path(__file__).with_name("reference.md")
 START = """# Reference
@@ -45,6 +50,38 @@ def table(header, rows):
     return [f"| {' | '.join(header)} |", "|" + " --- |" * len(header), *rows, ""]
 
 
+def key_rows(schema, unset):
+    """`unset` has the values that hold where the file gives none."""
+    for name, key in schema.items():
+        value = None if name in ("name", "origin") else getattr(unset, name)
+        shown = f'"{value:g}s"' if isinstance(value, float) else json.dumps(value or None)
+        default = f"`{shown}`" if value else ""
+        yield f"| `{name}` | {key.kind.name} | {default} | {key.help} |"
+
+
+def file_reference():
+    header = ("key", "kind", "default", "meaning")
+    restart = ", ".join(f"`{name}`" for name in NEED_A_RESTART)
+    return [
+        "## The configuration file",
+        "",
+        "At its top stands any option of [`proxy`](#parsicache-proxy), with `_` for `-`.",
+        f"These take effect only at a restart: {restart}.",
+        "",
+        "A key that takes several values takes a list, or one value by itself. A relative path is",
+        "read from the file's own directory. [operating.md](operating.md) has examples.",
+        "",
+        "### `[origins.NAME]`",
+        "",
+        *table(header, key_rows(ORIGIN_KEYS, OriginSettings(()))),
+        "### `[[routes]]` and `[defaults]`",
+        "",
+        "`[defaults]` takes every key but `name`, `host` and `path`.",
+        "",
+        *table(header, key_rows(ROUTE_KEYS, RouteSettings())),
+    ]
+
+
 def render():
     found = dict(commands())
     header = ("option", "default", "meaning")
@@ -65,6 +102,7 @@ def render():
         header, [row for row in option_rows(found["parsicache oracle"]) if row in shared]
     )
     lines += [
+        *file_reference(),
         "## Metrics",
         "",
         "Each of the oracle's has a `proxy` label: the `--name` of the proxy it is about.",

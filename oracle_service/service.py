@@ -49,7 +49,7 @@ class Oracle:
         self._models = Models(config.predictor, config.seed, config.future, config.state)
 
     def app(self) -> web.Application:
-        app = web.Application(middlewares=[guard(self._config.token)])
+        app = web.Application(middlewares=[guard(lambda: self._config.token)])
         app.router.add_get(wire.PATH, self._feed)
         app.router.add_get("/healthz", healthz)
         app.router.add_get("/stats", self._stats)

@@ -152,14 +152,15 @@ async def healthz(request: web.Request) -> web.Response:
     return web.Response(text="ok\n")
 
 
-def guard(token: str | None) -> Middleware:
-    """Require `token`, if there is one, and keep web pages from changing anything.
+def guard(current_token: Callable[[], str | None]) -> Middleware:
+    """Require the token, if there is one, and keep web pages from changing anything.
 
     A browser marks every POST and WebSocket with `Origin`, and a page cannot unset it.
     """
 
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
+        token = current_token()
         expected = token.encode() if token and request.path != "/healthz" else None
         if expected and not hmac.compare_digest(_offered(request), expected):
             raise web.HTTPUnauthorized(

@@ -60,14 +60,19 @@ class Lifetime:
         if supervised:
             loop.add_reader(sys.stdin.fileno(), self._orphaned)
 
-    async def serve(self, what: str, *listeners: socket.socket) -> None:
+    async def serve(
+        self, what: str, *listeners: socket.socket, first_has_tls: bool = False
+    ) -> None:
         """Say that the service is ready, and wait for its end."""
         calm_the_collector()
+        urls = list(map(url_of, listeners))
+        if first_has_tls:
+            urls[0] = urls[0].replace("http:", "https:")
         if self._supervised:
-            print(*map(url_of, listeners), flush=True)
+            print(*urls, flush=True)
             os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # The parent reads no further.
         else:
-            log.info(what, *map(url_of, listeners))
+            log.info(what, *urls)
         await self.over.wait()
 
     def _signalled(self, number: int) -> None:

@@ -1,5 +1,6 @@
 """The notations of option values: durations, sizes, addresses and URLs."""
 
+import ipaddress
 import re
 from dataclasses import dataclass
 from urllib.parse import urlsplit
@@ -61,6 +62,22 @@ def http_url(text: str) -> str:
     if not valid or not re.fullmatch(r"[!-~]+", text) or "?" in text or "#" in text:
         raise InputError(f"{text!r} is not a URL such as http://127.0.0.1:8080")
     return text
+
+
+def server_url(text: str) -> str:
+    """One server of an origin."""
+    if not text.startswith("unix:"):
+        return http_url(text)
+    if not re.fullmatch(r"unix:///[^\x00-\x20?#]+", text):
+        raise InputError(f"{text!r} is not a socket's URL such as unix:///run/app.sock")
+    return text
+
+
+def network(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+    try:
+        return ipaddress.ip_network(text.strip(), strict=False)
+    except ValueError:
+        raise InputError(f"{text!r} is not an address, or a network such as 10.0.0.0/8") from None
 
 
 @dataclass(frozen=True)

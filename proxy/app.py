@@ -1,33 +1,35 @@
 """The proxy, assembled from its configuration."""
 
+import asyncio
 import time
 from collections.abc import Callable
-from urllib.parse import urlsplit
+from functools import partial
 
 from oracle_service.client import OracleClient
 from policies.cache import Cache
 from policies.registry import build_policy
 from proxy.catalog.catalog import Catalog
-from proxy.config.route import Router
+from proxy.config.partitions import store_identity
+from proxy.config.revision import revised
+from proxy.config.router import Router
 from proxy.config.settings import ProxyConfig
-from proxy.counters import Counters
+from proxy.http.tls import server_context
 from proxy.limits import Buffers
 from proxy.pipeline.context import Context
 from proxy.pipeline.fast_path import FastPath
 from proxy.pipeline.pipeline import Pipeline
-from proxy.server.access_log import AccessLog
 from proxy.server.listener import Server
 from proxy.stores.registry import open_store
-from proxy.upstream.errors import Failures
-from proxy.upstream.origin import Origin
+from proxy.upstream.origins import client_context
 
 
 class Proxy:
+    """It is made, and configured again, inside the event loop."""
+
     def __init__(self, config: ProxyConfig, clock: Callable[[], float] = time.time) -> None:
-        self.config = config
-        limits, router = config.limits, Router(config)
+        self.config = self._first_config = config
+        limits = config.limits
         self.buffers = Buffers(limits.max_buffered)
-        self.counters = Counters()
         self.cache = Cache(
             build_policy(
                 config.policy,
@@ -37,9 +39,7 @@ class Proxy:
                 live_limit=limits.max_entries,
             )
         )
-        self.store = open_store(
-            config.store, config.name, router.default.site.identity, self.buffers
-        )
+        self.store = open_store(config.store, config.name, store_identity(config), self.buffers)
         self.oracle = OracleClient(
             config.oracle,
             config.name,
@@ -50,12 +50,32 @@ class Proxy:
             config.policy.text,
         )
         self.catalog = Catalog(self.cache, self.store, self.oracle, clock)
-        self.origin_failures = Failures()
-        self.origin = Origin(urlsplit(config.origin), self.origin_failures, config.origin_ca)
-        context = Context(router, self.catalog, self.origin, self.buffers, self.counters, clock)
+        self.context = context = Context(Router(config), self.catalog, self.buffers, clock)
+        self.counters, self.origins = context.counters, context.origins
+        self.access_log = context.access_log
         self.pipeline = Pipeline(context)
-        self.access_log = AccessLog(config.access_log) if config.access_log else None
-        self.server = Server(
-            self.pipeline.respond, FastPath(context).answer, limits, self.counters, self.access_log
-        )
+        self.server = Server(self.pipeline.respond, FastPath(context).answer, limits, self.counters)
         self.oracle.feed.crowded = lambda: len(self.server.connections) > 1
+        self.reloads = {"applied": 0, "refused": 0}
+        self.rechecking: asyncio.Task[None] | None = None
+        self._configure(config)
+
+    def reload(self, config: ProxyConfig) -> None:
+        """Take on all of `config` that needs no restart. Raises InputError, and changes nothing."""
+        self._configure(config)
+        if self.rechecking is not None:
+            self.rechecking.cancel()
+        self.rechecking = asyncio.create_task(self.catalog.recheck_all())
+
+    def _configure(self, config: ProxyConfig) -> None:
+        # What can fail comes first.
+        router = Router(config, self._first_config)
+        origins = {name: (each, client_context(each)) for name, each in config.origins.items()}
+        tls = server_context(config.tls_cert, config.tls_key) if config.tls_cert else None
+        self.access_log.configure(config.access_log, config.access_log_format)
+
+        self.config, self.context.router = config, router
+        self.origins.configure(origins)
+        self.catalog.follow(partial(revised, router))
+        self.server.limits, self.server.tls = config.limits, tls
+        self.buffers.limit = config.limits.max_buffered

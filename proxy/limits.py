@@ -14,6 +14,7 @@ STREAM_WINDOW = 256 * 1024
 FREE_METADATA = 1024
 """An entry's URL and fields count against a capacity in bytes only beyond this."""
 TUNNEL_IDLE = 3600.0
+"""Also how long an event stream may pause, unless `stream_timeout` is set."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +24,9 @@ class Limits:
     max_entries: int = 2_000_000
     max_connections: int = 10_000
     client_timeout: float = 30.0
+    connect_timeout: float = 5.0
     origin_timeout: float = 30.0
+    stream_timeout: float | None = None
     drain_timeout: float = 25.0
 
 

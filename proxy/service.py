@@ -17,10 +17,8 @@ async def serving(proxy: Proxy, data: socket.socket, admin: socket.socket) -> As
         started.push_async_callback(proxy.oracle.close)
         await proxy.store.start(proxy.catalog)
         started.push_async_callback(proxy.store.close)
-        if proxy.access_log is not None:
-            proxy.access_log.start()
-            started.push_async_callback(proxy.access_log.close)
-        started.callback(proxy.origin.close)
+        started.push_async_callback(proxy.access_log.close)
+        started.callback(proxy.origins.close)
         started.callback(proxy.pipeline.coalescer.cancel)
         runner = web.AppRunner(
             admin_app(proxy), access_log=None, shutdown_timeout=1, max_line_size=MAX_REQUEST_LINE

@@ -43,9 +43,14 @@ def by_kind_of_bound(expression: str) -> str:
     )
 
 
+def once_full(expression: str) -> str:
+    """Until something has been evicted or declined, every policy does alike."""
+    return f"({expression}) and on () ({in_range('evictions')} + {in_range('declined')} > 0)"
+
+
 def saved_over(policy: str) -> str:
     shadow = in_range("shadow_misses", f'policy="{policy}"')
-    return f"1 - {in_range('policy_misses')} / {shadow}"
+    return once_full(f"1 - {in_range('policy_misses')} / {shadow}")
 
 
 MISSES = rate("policy_misses")
@@ -60,13 +65,13 @@ GLANCE = [
         stat=True,
     ),
     Panel(
-        "Misses over the lower bound",
+        "Eviction: misses over the lower bound",
         "No policy gets below 1. With equal sizes the bound is Belady's optimum. It is an estimate "
-        "when keys are sampled or accesses are shed.",
+        "when keys are sampled or accesses are shed. It judges eviction alone: see the next row.",
         "suffix:×",
         {
             "{{kind}}": by_kind_of_bound(
-                f"{in_range('policy_misses')} / {in_range('lower_bound_misses')}"
+                once_full(f"{in_range('policy_misses')} / {in_range('lower_bound_misses')}")
             )
         },
         6,
@@ -84,11 +89,34 @@ GLANCE = [
         stat=True,
     ),
     Panel(
-        "Misses saved over LRU and GDSF",
-        "The share of their misses that this policy avoided. Below 0, they would do better.",
+        "Eviction: misses saved over LRU and GDSF",
+        "The share of their misses that this policy avoided. It is empty until something is "
+        "evicted. Purges and expiry count against this cache alone: see the next row.",
         "percentunit",
         {"over LRU": saved_over("lru"), "over GDSF": saved_over("gdsf")},
         6,
+        stat=True,
+    ),
+]
+CAUSES = [
+    Panel(
+        "Misses by cause",
+        "Every request that the cache did not answer. Only evicted and declined are up to the "
+        "policy or the capacity; most others are up to the origin and the routes.",
+        "reqps",
+        {"{{cause}}": rate("miss_causes", by="cause") + " > 0"},
+        16,
+    ),
+    Panel(
+        "What the eviction figures leave out",
+        "Requests whose answers could not be stored, which neither the policy nor the bound sees; "
+        "and the share of the policy's misses that followed a purge or an expiry.",
+        "percentunit",
+        {
+            "requests not judged": f"1 - {in_range('accesses')} / {in_range('requests')}",
+            "misses after a purge or expiry": in_range("policy_refetches")
+            + f" / {in_range('policy_misses')}",
+        },
         stat=True,
     ),
 ]
@@ -199,10 +227,28 @@ TRAFFIC = [
         "reqps",
         {"sent": rate("origin_requests"), "{{kind}}": rate("origin_errors", by="kind")},
     ),
+    Panel(
+        "Servers up",
+        "Off while a server fails its health checks, or its requests.",
+        "bool_on_off",
+        {"{{server}}": f"min by (server) ({select('origin_server_up')})"},
+        12,
+    ),
+    Panel(
+        "Waiting for the origin",
+        "Requests queued for an origin at its max_connections, and retries a second.",
+        "none",
+        {
+            "queued for {{origin}}": f"sum by (origin) ({select('origin_queued')})",
+            "retries": rate("origin_retries"),
+        },
+        12,
+    ),
 ]
 
 ROWS = {
     "At a glance": GLANCE,
+    "Why did it miss?": CAUSES,
     "What else would do": ALTERNATIVES,
     "The oracle": ORACLE,
     "Traffic, store and origin": TRAFFIC,

@@ -9,7 +9,18 @@ import click
 
 from policies.errors import InputError
 
-COMMANDS = ("demo", "proxy", "oracle", "origin", "replay", "simulate", "paper", "trace", "purge")
+COMMANDS = (
+    "demo",
+    "proxy",
+    "config",
+    "oracle",
+    "origin",
+    "replay",
+    "simulate",
+    "paper",
+    "trace",
+    "purge",
+)
 
 
 class _Commands(click.Group):

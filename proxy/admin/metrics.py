@@ -44,6 +44,19 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         lambda p: p.catalog.misses,
     ),
     Metric(
+        "parsicache_policy_refetches_total",
+        "counter",
+        "Policy misses that followed a purge or an expiry, of which the bound knows nothing.",
+        lambda p: p.catalog.refetches,
+    ),
+    Metric(
+        "parsicache_miss_causes_total",
+        "counter",
+        "Requests that the cache did not answer, by cause: first-sight, evicted and so on.",
+        lambda p: p.counters.miss_causes,
+        "cause",
+    ),
+    Metric(
         "parsicache_collapsed_total",
         "counter",
         "Misses that shared another request's fetch.",
@@ -78,7 +91,8 @@ PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_removals_total",
         "counter",
-        "Entries that left otherwise: expired, purged, invalidated, replaced, vanished, variants.",
+        "Entries that left otherwise: expired, purged, invalidated, replaced, vanished, variants, "
+        "or forbidden by new rules.",
         lambda p: p.catalog.removals,
         "cause",
     ),
@@ -175,13 +189,33 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_origin_requests_total",
         "counter",
         "Requests sent to the origin.",
-        lambda p: p.origin.requests,
+        lambda p: p.origins.requests,
+    ),
+    Metric(
+        "parsicache_origin_retries_total",
+        "counter",
+        "Requests that were tried again on another server.",
+        lambda p: p.origins.retries,
+    ),
+    Metric(
+        "parsicache_origin_server_up",
+        "gauge",
+        "1 unless the server is failing its health checks, or its requests.",
+        lambda p: {s.name: int(s.health.up) for o in p.origins.current for s in o.servers},
+        "server",
+    ),
+    Metric(
+        "parsicache_origin_queued",
+        "gauge",
+        "Requests that wait for a connection to an origin at its `max_connections`.",
+        lambda p: {origin.name: origin.gate.queued for origin in p.origins.current},
+        "origin",
     ),
     Metric(
         "parsicache_origin_errors_total",
         "counter",
-        "Fetches that failed: unreachable, tls, timeout, closed or malformed.",
-        lambda p: p.origin_failures.counts,
+        "Failed fetches: unreachable, tls, timeout, closed, malformed, or busy (no connection).",
+        lambda p: p.origins.failures.counts,
         "kind",
     ),
     Metric(
@@ -212,7 +246,14 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_access_log_dropped_total",
         "counter",
         "Lines that could not be written to the access log.",
-        lambda p: p.access_log.dropped if p.access_log else 0,
+        lambda p: p.access_log.dropped,
+    ),
+    Metric(
+        "parsicache_reloads_total",
+        "counter",
+        "Reloads of the configuration: applied or refused.",
+        lambda p: p.reloads,
+        "outcome",
     ),
     Metric(
         "parsicache_buffered_bytes",

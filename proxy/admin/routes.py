@@ -1,5 +1,6 @@
 """The admin port: the live page, metrics, health, statistics and purging."""
 
+import ipaddress
 from importlib.resources import files
 from typing import Any
 
@@ -10,6 +11,8 @@ from proxy.admin.metrics import PROXY_METRICS
 from proxy.admin.purging import UnclearPurge, parse_purge
 from proxy.app import Proxy
 from proxy.limits import MAX_TARGET
+from proxy.pipeline.purging import carry_out
+from proxy.rules.spelling import host_name
 
 _PAGE_POLICY = (
     "default-src 'none'; connect-src 'self'; img-src data:; "
@@ -32,21 +35,36 @@ def admin_app(proxy: Proxy) -> web.Application:
 
     async def purge(request: web.Request) -> web.Response:
         try:
-            purges = parse_purge(request.raw_path.partition("?")[2])
+            orders = parse_purge(request.raw_path.partition("?")[2])
         except UnclearPurge as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
-        purged = sum([await proxy.catalog.purge(each) for each in purges])
-        return web.json_response({"purged": purged, "confirmed": await proxy.store.settle()})
+        return web.json_response(await carry_out(proxy.context, orders))
 
-    app = web.Application(middlewares=[guard(proxy.config.admin_token)])
+    async def costs(request: web.Request) -> web.Response:
+        if not (proxy.config.admin_token or _is_ours(request.headers.get("Host", ""), proxy)):
+            raise web.HTTPForbidden(text="open this port by its address, or set --admin-token\n")
+        return web.json_response(proxy.context.costs.as_json())
+
+    app = web.Application(middlewares=[guard(lambda: proxy.config.admin_token)])
     app.router.add_get("/", page)
     app.router.add_get("/healthz", healthz)
     app.router.add_get("/stats", stats)
+    app.router.add_get("/costs", costs)
     app.router.add_post("/purge", purge)
     app.router.add_get(
         "/metrics", metrics_route(PROXY_METRICS, lambda: [({}, proxy)], proxy.oracle.flush)
     )
     return app
+
+
+def _is_ours(host: str, proxy: Proxy) -> bool:
+    """Any other name may be a web page's own, pointed at this port so that it can read it."""
+    name = host_name(host.encode(errors="replace")).decode()
+    try:
+        ipaddress.ip_address(name.strip("[]"))
+    except ValueError:
+        return name in ("localhost", proxy.config.admin_host.lower())
+    return True
 
 
 async def collect_stats(proxy: Proxy) -> dict[str, Any]:

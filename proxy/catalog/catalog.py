@@ -21,17 +21,23 @@ from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.keys import Key, key_of
 from proxy.catalog.consultation import Consultation
+from proxy.catalog.departures import BY_THE_POLICY
 from proxy.catalog.purges import Purge, PurgeLog
 from proxy.catalog.room import Room
 from proxy.catalog.table import EntryTable
 from proxy.catalog.tickets import Ticket, Tickets
+from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
+from proxy.rules.tags import tags_of
 from proxy.rules.vary import Names
 from proxy.stores.entry import Entry
 from proxy.stores.store import Store
 
 PURGE_STEP = 256
 """URLs that a purge removes before it lets other work run."""
+
+Reviser = Callable[[Entry], Entry | None]
+"""Gives an entry as the routes now in force would have it, or None if they forbid it."""
 
 
 class Catalog:
@@ -44,9 +50,13 @@ class Catalog:
         self.tickets = Tickets()
         self.misses = 0
         """Accesses whose key the policy did not hold."""
+        self.refetches = 0
+        """Those of them that no policy could have avoided, since the key was purged or expired."""
         self.curve = Curve()
+        self._revise: Reviser = lambda entry: entry
         self._room = Room(self.table, cache, store)
         self.removals = self._room.removals
+        self.departures = self._room.departures
         self._oracle = oracle
         self._clock = clock
         self._purges_under_way: list[Purge] = []
@@ -91,16 +101,15 @@ class Catalog:
         ticket = self.tickets.take(url, Consultation(self.cache, self._oracle))
         for purge in self._purges_under_way:
             # What the purge has yet to reach must not be validated, and so stored anew.
-            if purge.covers_target(ticket.race.target) and purge.covers_host(url):
-                for entry in self.table.of_url(url):
-                    self._room.remove(entry, "purged")
+            for entry in filter(purge.covers, self.table.of_url(url)):
+                self._apply(purge, entry)
         if likely_variant is not None and self.store.available:
             ticket.consultation.begin(key_of(url + likely_variant))
         return ticket
 
     def why_not(self, ticket: Ticket, entry: Entry) -> Reason | None:
         """What already rules out storing `entry`, whatever the policy would say."""
-        void = self.tickets.why_void(ticket, entry.vary, entry.variant)
+        void = self.tickets.why_void(ticket, entry.vary, entry.variant, entry.tags)
         return void or self.store.refusal(entry.size)
 
     async def claim(self, ticket: Ticket, entry: Entry, date: float) -> Reason | None:
@@ -114,7 +123,7 @@ class Catalog:
             return reason
         self.tickets.answered(ticket, entry.vary, entry.variant)
         if not self._room.is_refresh(entry):
-            self._count_miss()
+            self._count_miss(entry)
         admitted = self._room.claim(ticket, entry, waits, self._clock())
         ticket.entry = entry
         self._feed(entry)
@@ -124,6 +133,7 @@ class Catalog:
             return None
         if (previous := self.table.entries.get(entry.key)) is not None:
             self._room.remove(previous, "replaced")
+        self._room.note_departure(entry, "declined")
         fits = self._room.weight(entry) <= self.cache.capacity.amount
         return Reason.DECLINED if fits else Reason.TOO_LARGE
 
@@ -150,7 +160,7 @@ class Catalog:
             ticket.sharers += 1
             return
         if ticket.entry.key not in self.cache.weights:
-            self._count_miss()
+            self._count_miss(ticket.entry)
         self.hit(ticket.entry)
 
     def hand_back(self, ticket: Ticket) -> None:
@@ -161,32 +171,59 @@ class Catalog:
     # Purges.
 
     async def purge(self, purge: Purge) -> int:
-        """Returns how many entries were removed. Requests are served between its steps."""
+        """Returns how many entries it covered. Requests are served between its steps."""
         self._begin(purge)
         self._purges_under_way.append(purge)
-        removed, after = 0, b""
+        purged = 0
         try:
-            while True:
-                entries, last = self.table.covered_by(purge, after, PURGE_STEP)
-                removed += sum(self._room.remove(entry, "purged") for entry in entries)
-                if last is None:
-                    return removed
-                after = last
+            for entries in self.table.covered_by(purge, PURGE_STEP):
+                purged += sum(self._apply(purge, entry) for entry in entries)
                 await asyncio.sleep(0)
+            return purged
         finally:
             self._purges_under_way.remove(purge)
 
-    def invalidate(self, url: bytes) -> None:
-        """A request may have changed the resource at `url` (RFC 9111 §4.4)."""
-        self._begin(purge := Purge.of_url(url))
-        for entry in self.table.covered_by(purge, b"", len(self.table.entries) + 1)[0]:
-            self._room.remove(entry, "invalidated")
+    def invalidate(self, purge: Purge) -> None:
+        """A request may have changed the resource that `purge` names (RFC 9111 §4.4)."""
+        self._begin(purge)
+        for entries in self.table.covered_by(purge, PURGE_STEP):
+            for entry in entries:
+                self._room.remove(entry, "invalidated")
+
+    # New routes.
+
+    def follow(self, revise: Reviser) -> None:
+        self._revise = revise
+        self.table.rendered.clear()
+
+    def recheck(self, entry: Entry) -> bool:
+        """Hold an entry to the routes now in force. False if it is gone."""
+        if not self.holds(entry.key, entry.stamp):
+            return False
+        revised = self._revise(entry)
+        if revised is None:
+            self._room.remove(entry, "rules")
+        elif revised is not entry:
+            self.table.retime(entry, revised.freshness)
+            entry.rules, entry.refused_traits = revised.rules, revised.refused_traits
+        return revised is not None
+
+    async def recheck_all(self) -> None:
+        """Requests do not wait for this: each rechecks the entry that it finds."""
+        for shard in self.table.entries.shards:
+            for count, entry in enumerate(list(shard.values())):
+                if count % PURGE_STEP == 0:
+                    await asyncio.sleep(0)
+                self.recheck(entry)
 
     # What the store reports.
 
     def adopt(self, entry: Entry) -> None:
-        if not self._purge_log.allows(entry.url):
+        if not entry.rules:  # The first release did not store tags apart from the head.
+            entry.tags = tags_of(Fields.of_head(entry.head))
+        if not self._purge_log.allows(entry) or (revised := self._revise(entry)) is None:
             return
+        entry = revised
         rivals = [
             e for e in self.table.of_url(entry.url) if e.key == entry.key or e.vary != entry.vary
         ]
@@ -213,8 +250,18 @@ class Catalog:
         self._purge_log.add(purge)
         self.store.purge_began()
 
-    def _count_miss(self) -> None:
+    def _apply(self, purge: Purge, entry: Entry) -> bool:
+        if not purge.soft:
+            return self._room.remove(entry, "purged")
+        entry.softly_purged = True
+        self.table.retime(entry, entry.freshness.ending_by(self._clock()))
+        self.store.amend(entry)
+        return True
+
+    def _count_miss(self, entry: Entry) -> None:
         self.misses += 1
+        resized = entry.key in self.cache.weights
+        self.refetches += resized or self.departures.cause_of(entry.key) not in BY_THE_POLICY
         self.curve.add(self._oracle.feed.accesses + 1, self.misses)
 
     def _feed(self, entry: Entry) -> None:

@@ -11,18 +11,29 @@ The policy holds a key exactly if the key is claimed, or is in the table and not
 from collections.abc import Sequence
 
 from policies.cache import Cache
-from policies.keys import Key
+from policies.keys import Key, key_of
+from proxy.catalog.departures import Departures
 from proxy.catalog.table import EntryTable
 from proxy.catalog.tickets import Ticket
 from proxy.stores.entry import Entry
 from proxy.stores.store import Store
 
-REMOVAL_CAUSES = ("expired", "purged", "invalidated", "replaced", "vanished", "variants")
+REMOVAL_CAUSES = {
+    "expired": "expired",
+    "purged": "purged",
+    "invalidated": "purged",
+    "replaced": "expired",
+    "vanished": "vanished",
+    "variants": "variant",
+    "rules": "rules",
+}
+"""Each way to leave but eviction, and the cause that is given for the key's next miss."""
 
 
 class Room:
     def __init__(self, table: EntryTable, cache: Cache, store: Store) -> None:
         self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
+        self.departures = Departures()
         self._table = table
         self._cache = cache
         self._store = store
@@ -61,7 +72,7 @@ class Room:
     def commit(self, ticket: Ticket, entry: Entry, body: bytes) -> None:
         if (previous := self._table.entries.get(entry.key)) is not None:
             self.removals["replaced"] += self.weight(previous) != self.weight(entry)
-            self._drop(previous)
+            self._drop(previous, "expired")
         for victim in ticket.victims:
             if self._condemned.get(victim.key) is victim:
                 self._drop(victim)
@@ -106,9 +117,14 @@ class Room:
             return False
         if entry.key not in self._condemned and entry.key not in self._claims:
             self._cache.remove(entry.key)
-        self._drop(entry, purging=cause in ("purged", "invalidated"))
+        self._drop(entry, "purged" if entry.softly_purged else REMOVAL_CAUSES[cause])
         self.removals[cause] += 1
         return True
+
+    def note_departure(self, entry: Entry, cause: str) -> None:
+        self.departures.note(entry.key, cause)
+        if entry.vary:  # Once all of its variants have left, only the URL is known of a miss.
+            self.departures.note(key_of(entry.url), cause)
 
     def _clear_dead_weight(self, weight: int, now: float) -> None:
         """Entries that can never be served again give way before the policy evicts a live one."""
@@ -136,9 +152,10 @@ class Room:
         too_many = len(self._table.entries) > self._cache.policy.context.max_keys
         return too_many or self._stored_weight > self._cache.capacity.amount
 
-    def _drop(self, entry: Entry, purging: bool = False) -> None:
+    def _drop(self, entry: Entry, cause: str = "evicted") -> None:
         """Take `entry` out of the table and the store. The policy is the caller's concern."""
         self._condemned.pop(entry.key, None)
         self._table.unlink(entry)
         self._stored_weight -= self.weight(entry)
-        self._store.delete(entry, purging)
+        self._store.delete(entry, purging=cause == "purged")
+        self.note_departure(entry, cause)

@@ -4,7 +4,7 @@ It decides nothing. No operation but a listing takes time in proportion to the n
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 from sortedcontainers import SortedList
@@ -14,12 +14,15 @@ from policies.tables.sharded import Sharded
 from proxy.catalog.purges import Purge
 from proxy.limits import MAX_VARIANTS
 from proxy.rules.fields import Fields
+from proxy.rules.freshness import Freshness
 from proxy.rules.spelling import canonical_target
 from proxy.rules.vary import Names, variant_of
 from proxy.stores.entry import Entry
 
 Rendered = tuple[float, float, Entry, tuple[bytes, ...]]
 """From when and until when an entry is sent as these bytes."""
+RenderedUrl = tuple[Names, dict[bytes, Rendered]]
+"""The fields that a URL varies on, and its responses by variant."""
 
 _KEY_BITS = 64
 
@@ -28,13 +31,14 @@ class EntryTable:
     def __init__(self, kept_until: Callable[[Entry], float]) -> None:
         """`kept_until` says when the store drops a body by itself."""
         self.entries = Sharded[Key, Entry]()
-        self.rendered: dict[bytes, Rendered] = {}
+        self.rendered: dict[bytes, RenderedUrl] = {}
         """The fast path's responses, by URL. Each leaves with its entry."""
         self.body_bytes = 0
         self._kept_until = kept_until
         self._varied = Sharded[bytes, list[Entry]]()  # Oldest first.
         self._names: SortedList[bytes] = SortedList()  # One for each URL; see `_name`.
         self._deaths: SortedList[int] = SortedList()  # See `_death`.
+        self._tags: SortedList[int] = SortedList()  # A tag's hash, with a key in the low bits.
 
     def find(self, url: bytes, request: Fields) -> Entry | None:
         variants = self.of_url(url)
@@ -65,14 +69,9 @@ class EntryTable:
             return siblings
         return siblings[:1] if len(siblings) >= MAX_VARIANTS else []
 
-    def covered_by(self, purge: Purge, after: bytes, most: int) -> tuple[list[Entry], bytes | None]:
-        """The entries of up to `most` URLs, and the next `after` if there may be more."""
-        end = purge.target + (b"\x7f" if purge.is_prefix else b"!")
-        following = self._names.irange(max(purge.target, after + b"\0"), end, (True, False))
-        names = list(islice(following, most))
-        urls = filter(purge.covers_host, (name.rpartition(b"\n")[2] for name in names))
-        entries = [entry for url in urls for entry in self.of_url(url)]
-        return entries, names[-1] if len(names) == most else None
+    def covered_by(self, purge: Purge, step: int) -> Iterator[list[Entry]]:
+        """Each list comes from looking at up to `step` URLs. The table may change between two."""
+        return self._with_tag(purge, step) if purge.tag else self._named(purge, step)
 
     def a_dead_one(self, now: float) -> Entry | None:
         """An entry that can be neither served nor validated any more."""
@@ -87,6 +86,16 @@ class EntryTable:
             self._names.add(_name(entry.url))
         if entry.vary:
             self._varied.setdefault(entry.url, []).append(entry)
+        for tagged in _tagged(entry):
+            self._tags.add(tagged)
+        if (death := self._death(entry)) is not None:
+            self._deaths.add(death)
+
+    def retime(self, entry: Entry, freshness: Freshness) -> None:
+        self.rendered.pop(entry.url, None)
+        if (death := self._death(entry)) is not None:
+            self._deaths.remove(death)
+        entry.freshness = freshness
         if (death := self._death(entry)) is not None:
             self._deaths.add(death)
 
@@ -100,8 +109,30 @@ class EntryTable:
                 del self._varied[entry.url]
         if not entry.vary or entry.url not in self._varied:
             self._names.remove(_name(entry.url))
+        for tagged in _tagged(entry):
+            self._tags.remove(tagged)
         if (death := self._death(entry)) is not None:
             self._deaths.remove(death)
+
+    def _named(self, purge: Purge, most: int) -> Iterator[list[Entry]]:
+        start, end = purge.target, purge.target + (b"\x7f" if purge.is_prefix else b"!")
+        while True:
+            names = list(islice(self._names.irange(start, end, (True, False)), most))
+            urls = filter(purge.covers_host, (name.rpartition(b"\n")[2] for name in names))
+            yield [entry for url in urls for entry in self.of_url(url)]
+            if len(names) < most:
+                return
+            start = names[-1] + b"\0"
+
+    def _with_tag(self, purge: Purge, most: int) -> Iterator[list[Entry]]:
+        start = hash(purge.tag) << _KEY_BITS
+        end = start + 2**_KEY_BITS
+        while True:
+            found = list(islice(self._tags.irange(start, end, (True, False)), most))
+            yield list(filter(purge.covers, (self.entries[n % 2**_KEY_BITS] for n in found)))
+            if len(found) < most:
+                return
+            start = found[-1] + 1
 
     def _death(self, entry: Entry) -> int | None:
         """The millisecond from which it is of no use, with its key in the low bits."""
@@ -109,6 +140,10 @@ class EntryTable:
         if not entry.has_validator:
             end = min(end, entry.freshness.usable_until)
         return None if end == math.inf else math.ceil(end * 1000) << _KEY_BITS | entry.key
+
+
+def _tagged(entry: Entry) -> list[int]:
+    return [hash(tag) << _KEY_BITS | entry.key for tag in entry.tags]
 
 
 def _name(url: bytes) -> bytes:

@@ -8,13 +8,16 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from proxy.catalog.consultation import Consultation
-from proxy.catalog.purges import Purge, target_of
+from proxy.catalog.purges import Purge
 from proxy.rules.reasons import Reason
+from proxy.rules.urls import target_of
 from proxy.rules.vary import Names
 from proxy.stores.entry import Entry
 
 MAX_ANSWERS = 256
 """Responses remembered for one target. Past that, all of its fetches so far count as overtaken."""
+MAX_PURGED_TAGS = 10_000
+"""Likewise, for all fetches whose responses have tags."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +63,9 @@ class Tickets:
         self.open = 0
         self._numbers = count(1)
         self._races: dict[bytes, Race] = {}
+        # Numbers from the tickets' series: when each tag was purged, and the last such moments.
+        self._tags_purged_at: dict[bytes, int] = {}
+        self._any_tag_purged_at = self._tags_forgotten_at = 0
 
     def take(self, url: bytes, consultation: Consultation) -> Ticket:
         target = target_of(url)
@@ -75,6 +81,11 @@ class Tickets:
             del self._races[ticket.race.target]
 
     def purged(self, purge: Purge) -> None:
+        if purge.tag:
+            if not self.open or len(self._tags_purged_at) >= MAX_PURGED_TAGS:
+                self._tags_purged_at, self._tags_forgotten_at = {}, self._any_tag_purged_at
+            self._any_tag_purged_at = self._tags_purged_at[purge.tag] = next(self._numbers)
+            return
         targets = filter(purge.covers_target, self._races) if purge.is_prefix else [purge.target]
         for target in targets:
             if (race := self._races.get(target)) is not None:
@@ -92,10 +103,14 @@ class Tickets:
         if (latest := race.by_url.get(ticket.url)) is None or latest.ticket < ticket.number:
             race.by_url[ticket.url] = answer
 
-    def why_void(self, ticket: Ticket, vary: Names, variant: bytes) -> Reason | None:
-        """Why a response to `ticket` with this variant must not be stored or joined."""
+    def why_void(
+        self, ticket: Ticket, vary: Names, variant: bytes, tags: tuple[bytes, ...] | None = ()
+    ) -> Reason | None:
+        """Why a response to `ticket` must not be stored or joined. `tags` is None if unknown."""
         race, number = ticket.race, ticket.number
-        if number < race.purged_at:
+        if number < race.purged_at or (
+            number < self._any_tag_purged_at and self._may_be_purged(number, tags)
+        ):
             return Reason.PURGED
         if not race.by_url:
             return None
@@ -108,3 +123,7 @@ class Tickets:
             return None
         is_older = number < rival.ticket or 0 < ticket.date < rival.date
         return Reason.OVERTAKEN if is_older else None
+
+    def _may_be_purged(self, number: int, tags: tuple[bytes, ...] | None) -> bool:
+        purged_at, forgotten_at = self._tags_purged_at, self._tags_forgotten_at
+        return tags is None or any(number < purged_at.get(tag, forgotten_at) for tag in tags)

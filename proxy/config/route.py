@@ -1,34 +1,109 @@
 """The settings that apply to one request. The pipeline reads them here, and nowhere else."""
 
-from dataclasses import dataclass
-from urllib.parse import urlsplit
+import copy
+from collections.abc import Mapping
+from typing import TypeVar
+from urllib.parse import unquote_to_bytes
 
-from proxy.config.settings import ProxyConfig
-from proxy.rules.fields import Fields
+from proxy.config.partitions import digest, partition_of
+from proxy.config.settings import Patterns, ProxyConfig, RouteSettings
+from proxy.limits import TUNNEL_IDLE
+from proxy.rules import shaping
+from proxy.rules.fields import Edits, Fields
 from proxy.rules.forwarding import Site
 from proxy.rules.freshness import Defaults
+from proxy.rules.globs import Globs
+from proxy.upstream.settings import Timeouts
+
+T = TypeVar("T")
 
 
-@dataclass(frozen=True, slots=True)
 class Route:
-    site: Site
-    defaults: Defaults
-    max_object_size: int
-    origin_timeout: float
-
-
-class Router:
-    """Every request has the same route."""
-
-    def __init__(self, config: ProxyConfig) -> None:
-        url, limits = urlsplit(config.origin), config.limits
-        scheme, authority, base_path = (
-            part.encode() for part in (url.scheme, url.netloc.lower(), url.path.rstrip("/"))
+    def __init__(self, settings: RouteSettings, config: ProxyConfig, first: ProxyConfig) -> None:
+        """`first` is the configuration that the proxy started with."""
+        self.settings = settings
+        self.name, self.origin, self.cache = settings.name, settings.origin, settings.cache
+        self.hosts, self.paths = host_globs(settings.host), path_globs(settings.path)
+        self.partition = partition_of(settings, config, first)
+        origin = config.origins.get(settings.origin or "")
+        self.base_path = Site.of_url(origin.servers[0]).base_path if origin else b""
+        self.preserve_host = _given(settings.preserve_host, config.preserve_host)
+        self.max_object_size = _given(settings.max_object_size, config.limits.max_object_size)
+        self.timeouts = _timeouts(settings, config)
+        self.defaults = _defaults(settings, config.defaults)
+        self.drop_set_cookie = settings.drop_set_cookie
+        self.bypass_cookies = Globs(map(str.encode, settings.bypass_cookies), ignore_case=True)
+        headers = {name.lower(): (name, v) for name, v in settings.request_headers.items()}
+        self.fixed_host = headers.pop("host", ("", ""))[1].encode()
+        self.request_edits = _edits(dict(headers.values()))
+        self.response_edits = _edits(settings.response_headers)
+        self.cookie_rules = digest(
+            settings.ignore_cookies, settings.keep_cookies, settings.bypass_cookies
         )
-        public_scheme = config.public_scheme.encode()
-        site = Site(scheme, authority, base_path, config.preserve_host, public_scheme)
-        self.default = Route(site, config.defaults, limits.max_object_size, limits.origin_timeout)
+        self.rules = digest(
+            self.cookie_rules, self.defaults, self.max_object_size, self.drop_set_cookie
+        )
+        """Changes whenever something does that decides what is stored, or for how long."""
+        self._query = _name_filter(settings.ignore_query, settings.keep_query)
+        self._cookies = _name_filter(settings.ignore_cookies, settings.keep_cookies)
+        self._encodings = tuple(map(str.encode, settings.encodings))
+        self.uncached = copy.copy(self)
+        """The same route with `cache = false`."""
+        self.uncached.cache, self.uncached.uncached = False, self.uncached
 
-    def resolve(self, target: bytes, fields: Fields) -> tuple[Route, bytes]:
-        """The route, and the URL under which the response is cached."""
-        return self.default, self.default.site.url_key(target, fields)
+    def shaped_target(self, target: bytes) -> bytes:
+        return shaping.shaped_target(target, self._query, self.settings.sort_query)
+
+    def shaped_fields(self, fields: Fields) -> Fields:
+        """A cacheable request's fields, as both the cache and the origin see them."""
+        if self.request_edits:
+            fields = Fields(self.request_edits.unaffected(fields.lines))
+        values = fields.values
+        changes: dict[bytes, bytes | None] = {}
+        if (offered := values.get(b"accept-encoding")) is not None:
+            changes[b"accept-encoding"] = shaping.shaped_encoding(offered, self._encodings)
+        if (cookies := values.get(b"cookie")) is not None and self._cookies.drops_any:
+            changes[b"cookie"] = shaping.shaped_cookies(cookies, self._cookies)
+        if self.settings.ignore_reload:
+            changes[b"cache-control"] = shaping.without_reload(values.get(b"cache-control", b""))
+            changes[b"pragma"] = None
+        return fields.changed(changes) if changes else fields
+
+
+def host_globs(patterns: Patterns) -> Globs:
+    return Globs(pattern.lower().removesuffix(".").encode() for pattern in patterns or ("*",))
+
+
+def path_globs(patterns: Patterns) -> Globs:
+    return Globs(map(unquote_to_bytes, patterns or ("*",)))
+
+
+def _given(value: T | None, otherwise: T) -> T:
+    return otherwise if value is None else value
+
+
+def _name_filter(ignore: Patterns, keep: Patterns | None) -> shaping.NameFilter:
+    kept = None if keep is None else Globs(map(str.encode, keep))
+    return shaping.NameFilter(Globs(map(str.encode, ignore)), kept)
+
+
+def _edits(fields: Mapping[str, str]) -> Edits:
+    return Edits((name.encode(), value.encode()) for name, value in fields.items())
+
+
+def _timeouts(settings: RouteSettings, config: ProxyConfig) -> Timeouts:
+    head = _given(settings.origin_timeout, config.limits.origin_timeout)
+    connect = _given(settings.connect_timeout, config.limits.connect_timeout)
+    pause = settings.stream_timeout or config.limits.stream_timeout
+    return Timeouts(min(connect, head), head, pause or head, pause or max(head, TUNNEL_IDLE))
+
+
+def _defaults(settings: RouteSettings, options: Defaults) -> Defaults:
+    return Defaults(
+        options.ttl,
+        options.stale_if_error if settings.stale_if_error is None else 0,
+        dict(sorted(settings.ttl.items())),
+        dict(sorted(settings.force_ttl.items())),
+        settings.stale_if_error or 0,
+        settings.stale_while_revalidate,
+    )

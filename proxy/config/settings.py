@@ -1,17 +1,57 @@
 """Everything that a proxy is built from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from policies.capacity import Capacity
 from policies.registry import PolicySpec
 from proxy.limits import Limits
 from proxy.rules.freshness import Defaults
+from proxy.rules.senders import Networks
 from proxy.stores.registry import StoreConfig
+from proxy.upstream.settings import OriginSettings
+
+DEFAULT_ORIGIN = "default"
+
+Patterns = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class RouteSettings:
+    """One route of the file, with `[defaults]` filled in. The reference explains each key."""
+
+    name: str = "default"
+    host: Patterns = ()
+    path: Patterns = ()
+    origin: str | None = DEFAULT_ORIGIN
+    """None only for requests that match no route, if there is no origin to serve them."""
+    cache: bool = True
+    ignore_query: Patterns = ()
+    keep_query: Patterns | None = None
+    sort_query: bool = False
+    ignore_cookies: Patterns = ()
+    keep_cookies: Patterns | None = None
+    bypass_cookies: Patterns = ()
+    encodings: tuple[str, ...] = ("gzip",)
+    ttl: Mapping[int, float] = field(default_factory=dict)
+    force_ttl: Mapping[int, float] = field(default_factory=dict)
+    drop_set_cookie: bool = False
+    ignore_reload: bool = False
+    stale_while_revalidate: float = 0
+    request_headers: Mapping[str, str] = field(default_factory=dict)
+    response_headers: Mapping[str, str] = field(default_factory=dict)
+    # Where these are None, the option of the same name holds.
+    stale_if_error: float | None = None
+    preserve_host: bool | None = None
+    connect_timeout: float | None = None
+    origin_timeout: float | None = None
+    stream_timeout: float | None = None
+    max_object_size: int | None = None
 
 
 @dataclass(frozen=True)
 class ProxyConfig:
-    origin: str
+    origins: Mapping[str, OriginSettings]
     oracle: str
     policy: PolicySpec
     capacity: Capacity
@@ -22,10 +62,17 @@ class ProxyConfig:
     oracle_token: str | None = field(default=None, repr=False)
     max_query_rate: float | None = None
     admin_token: str | None = field(default=None, repr=False)
-    origin_ca: str | None = None
     access_log: str | None = None
+    access_log_format: str = "combined"
+    admin_host: str = "localhost"
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    trusted_proxies: Networks = ()
+    purge_from: Networks = ()
     preserve_host: bool = False
     public_scheme: str = "http"
     store: StoreConfig = field(default_factory=StoreConfig)
     defaults: Defaults = field(default_factory=Defaults)
     limits: Limits = field(default_factory=Limits)
+    routes: tuple[RouteSettings, ...] = ()
+    default_route: RouteSettings = field(default_factory=RouteSettings)

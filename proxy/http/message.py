@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from http import HTTPStatus
-from typing import Protocol
+from typing import Any, Protocol
 
 from proxy.limits import STREAM_WINDOW, Buffers
 from proxy.rules.fields import Fields
@@ -45,11 +45,17 @@ class Request:
     fields: Fields
     """End-to-end fields only."""
     client: bytes
+    """The address of the connection's other end, which may be a proxy."""
     body: Stream | None = None
     websocket: bool = False
     """If so, `body` is what the client sends after the handshake."""
     interim: Callable[[bytes], None] | None = None
     """Passes a 1xx response on."""
+    version: str = "1.1"
+    secure: bool = False
+    """It came over TLS."""
+    memo: Any = None
+    """The router's notes on the fields. Requests with the very same fields may share them."""
 
 
 @dataclass(slots=True)
@@ -60,6 +66,8 @@ class Response:
     body: bytes | memoryview | Stream = b""
     sized: bool = True
     """False if the head does not tell where the body ends, which only a stream may leave open."""
+    sent: Callable[[int], None] | None = None
+    """To be called at its end, with the bytes of its body that were sent."""
 
 
 def status_line(status: int, phrase: bytes | None = None) -> bytes:

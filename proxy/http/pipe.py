@@ -10,10 +10,11 @@ from proxy.limits import STREAM_WINDOW
 class Pipe:
     """`changed` tells the feeding side that `full` or `closed` may have changed."""
 
-    __slots__ = ("_changed", "_chunks", "_error", "_size", "_waiter", "closed", "ended")
+    __slots__ = ("_at_end", "_changed", "_chunks", "_error", "_size", "_waiter", "closed", "ended")
 
     def __init__(self, changed: Callable[[], None]) -> None:
         self._changed = changed
+        self._at_end: tuple[Callable[[], None], ...] = ()
         self._chunks: list[bytes] = []
         self._size = 0
         self._error: str | None = None
@@ -47,6 +48,15 @@ class Pipe:
         if not self.ended:
             self.ended, self._error = True, error
             self._wake()
+            for callback in self._at_end:
+                callback()
+
+    def when_ended(self, callback: Callable[[], None]) -> None:
+        """Once the sender is done with it, well or not. There may still be bytes to read."""
+        if self.ended:
+            callback()
+        else:
+            self._at_end += (callback,)
 
     def whole(self) -> bytes | None:
         """All that is unread, if the body has ended well. It stays readable."""

@@ -11,6 +11,7 @@ import ssl
 from collections.abc import Iterable
 from typing import Any, cast
 
+from policies.errors import InputError
 from proxy.http.peer import unread_bytes
 
 _READ_SIZE = 64 * 1024
@@ -132,3 +133,26 @@ class Tls(asyncio.Protocol, asyncio.Transport):
     def _flush(self) -> None:
         if self._outgoing.pending and not self._tcp.is_closing():
             self._tcp.write(self._outgoing.read())
+
+
+def server_context(certificate: str, key: str | None) -> ssl.SSLContext:
+    """Raises InputError."""
+
+    def refuse_password() -> str:
+        raise InputError(f"the key in {key or certificate} is encrypted; give one that is not")
+
+    for path in filter(None, (certificate, key)):
+        try:
+            open(path, "rb").close()
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.set_alpn_protocols(["http/1.1"])
+    try:
+        context.load_cert_chain(certificate, key, refuse_password)
+    except ssl.SSLError as error:
+        if error.reason == "KEY_VALUES_MISMATCH":
+            raise InputError(f"the key in {key} is not that of {certificate}") from None
+        files = f"{certificate} and {key}" if key else f"{certificate}, with no --tls-key,"
+        raise InputError(f"{files} must hold a certificate and its key, in PEM format") from None
+    return context

@@ -56,12 +56,14 @@ class Coalescer:
             return None
         variant, cookie = variant_of(visit.vary, visit.request.fields), visit.traits & COOKIE
         kinds = (cookie, cookie ^ COOKIE) if visit.sharing is Sharing.WITH_ANY else (cookie,)
+        tickets = self._context.catalog.tickets
         for kind in kinds:
             fetch = self._joinable.get((visit.url, variant, kind))
             if (
                 fetch is not None
                 and len(fetch.body.readers) < MAX_WAITERS
-                and not self._context.catalog.tickets.why_void(fetch.ticket, visit.vary, variant)
+                and fetch.visit.route.rules == visit.route.rules
+                and not tickets.why_void(fetch.ticket, visit.vary, variant, fetch.tags)
             ):
                 return fetch
         return None
@@ -84,7 +86,8 @@ class Coalescer:
         if not under_way and self._context.catalog.holds(found.entry.key, found.entry.stamp):
             fields = Fields(visit.request.fields.without(CLIENT_CONDITIONS | {b"cache-control"}))
             request = replace(visit.request, method=b"GET", fields=fields, interim=None)
-            self._launch(replace(visit, request=request), found, variant).outlives_readers = True
+            behind = replace(visit, request=request, trail=replace(visit.trail))
+            self._launch(behind, found, variant).outlives_readers = True
 
     def unlist(self, fetch: Fetch) -> None:
         name = self._names.pop(fetch, None)

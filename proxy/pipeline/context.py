@@ -1,38 +1,59 @@
 """What every step of the pipeline draws on."""
 
 import asyncio
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from proxy.catalog.catalog import Catalog
-from proxy.config.route import Route, Router
-from proxy.counters import Counters
+from proxy.config.route import Route
+from proxy.config.router import Router
 from proxy.http.message import Request
 from proxy.limits import Buffers
+from proxy.reporting.access_log import AccessLog
+from proxy.reporting.costs import Costs
+from proxy.reporting.counters import Counters
+from proxy.reporting.trail import Trail
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import request_lines, response_fields
 from proxy.upstream.exchange import OriginResponse
-from proxy.upstream.origin import Origin
+from proxy.upstream.origins import Origins
+from proxy.upstream.settings import Outgoing
 
 
 @dataclass
 class Context:
     router: Router
+    """A reload replaces it. A request keeps the route that it was given."""
     catalog: Catalog
-    origin: Origin
     buffers: Buffers
-    counters: Counters
     clock: Callable[[], float]
+    origins: Origins = field(default_factory=Origins)
+    counters: Counters = field(default_factory=Counters)
+    costs: Costs = field(default_factory=Costs)
+    access_log: AccessLog = field(default_factory=AccessLog)
 
     @cached_property
     def loop(self) -> asyncio.AbstractEventLoop:
         """Asking asyncio for it costs a system call each time."""
         return asyncio.get_running_loop()
 
-    async def forward(self, route: Route, request: Request, fields: Fields) -> OriginResponse:
+    async def forward(
+        self, route: Route, request: Request, fields: Fields, trail: Trail
+    ) -> OriginResponse:
         """Send `request` to the origin with these fields. Raises OriginError."""
-        lines = request_lines(fields, request.client, route.site)
-        response = await self.origin.fetch(request, lines, route.origin_timeout)
-        response.fields = response_fields(response.fields, route.site, self.clock())
+        assert route.origin is not None
+        lines = request_lines(fields, trail.sender, route.preserve_host)
+        if route.request_edits:
+            lines = route.request_edits.applied(lines)
+        host = route.fixed_host or (trail.sender.host if route.preserve_host else b"")
+        origin, began = self.origins.by_name[route.origin], time.perf_counter()
+        try:
+            response = await origin.fetch(Outgoing(request, host, lines, route.timeouts))
+        finally:
+            trail.origin_seconds = (trail.origin_seconds or 0) + time.perf_counter() - began
+        response.fields = response_fields(
+            response.fields, response.site, route.preserve_host, self.clock()
+        )
         return response

@@ -21,8 +21,9 @@ from proxy.pipeline.visit import Found, Visit
 from proxy.rules.fields import Fields, parse_date
 from proxy.rules.freshness import freshness
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import AUTHORIZATION, ERROR_STATUSES, PERSONAL
-from proxy.rules.storing import NEVER_STORED, why_not_store
+from proxy.rules.reuse import AUTHORIZATION, COOKIE, ERROR_STATUSES, PERSONAL
+from proxy.rules.storing import NEVER_STORED, why_not_store, without_set_cookie
+from proxy.rules.tags import tags_of
 from proxy.rules.validation import CLIENT_CONDITIONS, conditions_for, freshened, same_representation
 from proxy.rules.vary import as_matched, variant_of, vary_names
 from proxy.stores.entry import Entry, new_entry
@@ -108,6 +109,11 @@ class Fetch:
         self._pipe: Pipe | None = None
         self._task = context.loop.create_task(self._run())
 
+    @property
+    def tags(self) -> tuple[bytes, ...] | None:
+        """None until the response's head has come."""
+        return tags_of(self.outcome.fields) if isinstance(self.outcome, Fetched) else None
+
     def cancel(self) -> None:
         self._end()
         self._task.cancel()
@@ -152,13 +158,17 @@ class Fetch:
         return self._with_entry(fetched, requested), response.body
 
     async def _get(self, fields: Fields) -> OriginResponse:
-        return await self._context.forward(self.visit.route, self.visit.request, fields)
+        visit = self.visit
+        return await self._context.forward(visit.route, visit.request, fields, visit.trail)
 
     def _with_entry(self, fetched: Fetched, requested: float) -> Fetched:
         """Apply the rules: give `fetched` an entry, or the reason why it cannot have one."""
         visit, old, now = self.visit, self._found.entry, self._context.clock()
+        route, as_sent = visit.route, fetched.fields
+        if route.drop_set_cookie:
+            fetched.fields = without_set_cookie(as_sent)
         request, status, fields = visit.request.fields, fetched.status, fetched.fields
-        fresh = freshness(status, fields, requested, now, visit.route.defaults)
+        fresh = freshness(status, fields, requested, now, route.defaults)
         if visit.traits & PERSONAL:
             fresh = fresh.if_personal()
         reason = why_not_store(request, status, fields, fresh, now)
@@ -169,9 +179,14 @@ class Fetch:
         ):
             reason = Reason.STATUS  # An error must not displace what can still be served.
         if reason is None:
-            fetched.entry = new_entry(
-                visit.url, request, status, fetched.status_line, fields, fresh
-            )
+            entry = new_entry(visit.url, request, status, fetched.status_line, fields, fresh)
+            entry.rules = route.rules
+            entry.cookie_rules = route.cookie_rules if visit.traits & COOKIE else 0
+            entry.set_cookie_dropped = fields is not as_sent
+            if fetched.validated and old is not None:
+                entry.set_cookie_dropped |= old.set_cookie_dropped
+                entry.cookie_rules = entry.cookie_rules or old.cookie_rules
+            fetched.entry = entry
         else:
             self._do_not_store(fetched, reason)
         return fetched

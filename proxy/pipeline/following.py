@@ -31,6 +31,9 @@ async def lead(context: Context, fetch: Fetch, visit: Visit, found: Found) -> Ou
             outcome = "error", responses.origin_failure(arrived, found.forward_reason)
         elif outcome is None and isinstance(arrived, Fetched):
             result, status = _leaders_status(arrived, found)
+            visit.trail.entry = arrived.entry
+            if result == "bypass":
+                visit.trail.cause = arrived.not_stored
             response = _respond(visit, arrived, reader, status, fetch.validates)
             if visit.request.method == b"HEAD" or response.body is not reader:
                 fetch.outlives_readers = True
@@ -60,6 +63,7 @@ async def wait_for(
         elif outcome is None and isinstance(arrived, Fetched) and _may_have(arrived, visit):
             context.catalog.shared(fetch.ticket)
             context.counters.collapsed += 1
+            visit.trail.entry, visit.trail.cause = arrived.entry, "collapsed"
             status = found.forward_reason + b"; collapsed"
             outcome = "miss", _respond(visit, arrived, reader, status, conditions_unseen=True)
         if outcome is None:
@@ -77,7 +81,7 @@ async def _head_of(
     if fetch.outcome is None and not with_deadline:
         await fetch.decided.wait(context.loop)
     elif fetch.outcome is None:
-        deadline = PATIENCE * visit.route.origin_timeout
+        deadline = PATIENCE * visit.route.timeouts.head
         await asyncio.wait([fetch.decided.wait(context.loop)], timeout=deadline)
     return fetch.outcome
 
@@ -95,6 +99,7 @@ def _stale_instead(
     if not usable_on_error(entry.freshness, visit.wants, now):
         return None
     context.catalog.hit(entry)
+    visit.trail.entry = entry
     said = b"; fwd-status=%d" % arrived.status if isinstance(arrived, Fetched) else b""
     status = found.forward_reason + said + b"; detail=stale-if-error"
     return "stale", responses.from_entry(visit.request, entry, found.body, now, status)
@@ -126,7 +131,7 @@ def _may_have(fetched: Fetched, visit: Visit) -> bool:
 def _shares_fate(error: OriginError, visit: Visit, leader: Visit) -> bool:
     """A failure that may be due to the leader's own request is not a waiter's."""
     anonymous = not (visit.traits | leader.traits) & COOKIE
-    return error.kind in ("unreachable", "tls") or (error.kind == "timeout" and anonymous)
+    return error.unsent or (error.kind == "timeout" and anonymous)
 
 
 def _narrow_sharing(visit: Visit, leader: Visit, arrived: Fetched | OriginError | None) -> None:

@@ -1,9 +1,12 @@
 """The pipeline's first question: what does the cache have for this request?"""
 
+from policies.keys import key_of
 from proxy.limits import STREAM_WINDOW
 from proxy.pipeline.context import Context
 from proxy.pipeline.visit import SERVABLE, Cached, Found, Visit
+from proxy.rules.reasons import Reason
 from proxy.rules.reuse import FOR_ORIGIN, Verdict, judge, usable_on_error
+from proxy.rules.vary import variant_of
 from proxy.stores.entry import Entry
 
 _STATES = {
@@ -16,7 +19,7 @@ _STATES = {
 
 
 async def look_up(context: Context, visit: Visit) -> Found:
-    entry = context.catalog.table.find(visit.url, visit.request.fields)
+    entry = _find(context, visit)
     if entry is None:
         return Found(Cached.OTHER_VARIANTS if visit.vary else Cached.NOTHING)
     if visit.traits & (entry.refused_traits | FOR_ORIGIN):
@@ -32,6 +35,35 @@ async def look_up(context: Context, visit: Visit) -> Found:
         return Found(Cached.UNREADABLE) if body is None else Found(state, entry, body)
     context.catalog.drop_if_dead(entry, now)
     return Found(state, entry)
+
+
+def cause_of_miss(context: Context, visit: Visit, found: Found) -> str:
+    """One of `counters.MISS_CAUSES`. The response may yet turn out to have a weightier one."""
+    state, departures = found.state, context.catalog.departures
+    if state is Cached.NOTHING:
+        return departures.cause_of(key_of(visit.url))
+    if state is Cached.OTHER_VARIANTS:
+        variant = variant_of(visit.vary, visit.request.fields)
+        cause = departures.cause_of(key_of(visit.url + variant))
+        return "variant" if cause == "first-sight" else cause
+    if state is Cached.STALE:
+        return Reason.PURGED if found.entry and found.entry.softly_purged else "expired"
+    if state is Cached.UNREADABLE:
+        return "vanished"
+    return "reload" if state is Cached.RELOADED or visit.traits & FOR_ORIGIN else "variant"
+
+
+def _find(context: Context, visit: Visit) -> Entry | None:
+    catalog, fields = context.catalog, visit.request.fields
+    entry = catalog.table.find(visit.url, fields)
+    if entry is None and visit.offered_codings and b"accept-encoding" in visit.vary:
+        # It may have been stored before the field was normalised, or by the first release.
+        as_sent = fields.changed({b"accept-encoding": visit.offered_codings})
+        entry = catalog.table.find(visit.url, as_sent)
+    if entry is not None and entry.rules != visit.route.rules and not catalog.recheck(entry):
+        visit.vary = catalog.table.vary_names(visit.url)
+        return None
+    return entry
 
 
 async def _read_body(context: Context, visit: Visit, entry: Entry) -> bytes | None:

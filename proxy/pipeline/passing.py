@@ -2,13 +2,16 @@
 
 import asyncio
 
+from proxy.catalog.purges import Purge
 from proxy.config.route import Route
 from proxy.http.message import Request
 from proxy.pipeline.context import Context
 from proxy.pipeline.responses import Outcome, origin_failure, relayed
-from proxy.rules.fields import Fields
-from proxy.rules.forwarding import SAFE_METHODS, invalidated_targets
+from proxy.reporting.trail import Trail
+from proxy.rules.forwarding import SAFE_METHODS, named_targets
 from proxy.rules.reasons import Reason
+from proxy.rules.spelling import canonical_target
+from proxy.rules.storing import without_set_cookie
 from proxy.upstream.errors import OriginError
 
 
@@ -21,29 +24,39 @@ def reason_to_pass(request: Request) -> Reason | None:
 
 
 async def pass_through(
-    context: Context, route: Route, request: Request, reason: Reason, forward: bytes | None = None
+    context: Context,
+    route: Route,
+    request: Request,
+    trail: Trail,
+    reason: Reason,
+    forward: bytes | None = None,
 ) -> Outcome:
     """`forward` is the `fwd` of `Cache-Status`, if a look-up has decided that."""
     forward = forward or (b"fwd=method" if reason is Reason.METHOD else b"fwd=bypass")
-    unsafe = request.method not in SAFE_METHODS
+    unsafe, host = request.method not in SAFE_METHODS, trail.sender.host
+    trail.cause = reason
     try:
-        response = await context.forward(route, request, request.fields)
+        response = await context.forward(route, request, request.fields, trail)
     except (OriginError, asyncio.CancelledError) as error:
-        if unsafe and getattr(error, "kind", "") not in ("unreachable", "tls"):
-            _invalidate(context, route, request, Fields([]))  # The origin may have acted on it.
+        if unsafe and not getattr(error, "unsent", False):
+            _invalidate(context, host, {request.target})  # The origin may have acted on it.
         if not isinstance(error, OriginError):
             raise
         return "error", origin_failure(error, forward)
+    fields = response.fields
     if unsafe and response.status < 400:
-        _invalidate(context, route, request, response.fields)
+        named = named_targets(request.target, host, fields, response.site)
+        _invalidate(context, host, {request.target, *named})
+    if reason is Reason.HEAD and route.drop_set_cookie:
+        fields = without_set_cookie(fields)
     context.counters.not_stored(reason)
     status = b"%b; detail=%b" % (forward, reason.encode())
-    return "bypass", relayed(
-        response.status, response.status_line, response.fields, response.body, status
-    )
+    return "bypass", relayed(response.status, response.status_line, fields, response.body, status)
 
 
-def _invalidate(context: Context, route: Route, request: Request, response: Fields) -> None:
-    for target in invalidated_targets(request.target, request.fields, response, route.site):
-        _, url = context.router.resolve(target, request.fields)
-        context.catalog.invalidate(url)
+def _invalidate(context: Context, host: bytes, targets: set[bytes]) -> None:
+    """Remove what a GET for each target would have been served."""
+    routes, reaches = context.router.routes_for(host), context.router.reach_of(host)
+    for target in targets:
+        cached_as = canonical_target(routes.place(target)[1])
+        context.catalog.invalidate(Purge(cached_as, reaches=reaches))

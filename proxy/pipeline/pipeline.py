@@ -5,17 +5,24 @@ GET; the functions that it calls each make one kind of response.
 """
 
 import time
+from dataclasses import replace
+from functools import partial
 
+from proxy.config.route import Route
+from proxy.config.router import Caller
 from proxy.http.message import HeldBody, Request, Response, own_response
 from proxy.pipeline import following
 from proxy.pipeline.coalescing import Coalescer
 from proxy.pipeline.context import Context
-from proxy.pipeline.lookup import look_up
+from proxy.pipeline.lookup import cause_of_miss, look_up
 from proxy.pipeline.passing import pass_through, reason_to_pass
+from proxy.pipeline.purging import answer_purge_method
 from proxy.pipeline.responses import Outcome, from_entry
 from proxy.pipeline.visit import SERVABLE, Cached, Found, Sharing, Visit
+from proxy.reporting.trail import Trail
+from proxy.rules.forwarding import leaves_base_path
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import AUTHORIZATION, FOR_ORIGIN, request_directives, traits_of
+from proxy.rules.reuse import AUTHORIZATION, FOR_ORIGIN, request_directives
 
 
 class Pipeline:
@@ -24,26 +31,51 @@ class Pipeline:
         self.coalescer = Coalescer(context)
 
     async def respond(self, request: Request) -> Response:
-        began = time.perf_counter()
-        result, response = await self._route(request)
-        self.context.counters.answered(result, time.perf_counter() - began)
+        context, began = self.context, time.perf_counter()
+        caller = context.router.caller_of(request)
+        route, target = caller.routes.place(request.target)
+        trail = Trail(caller.sender, route.name, began)
+        trail.result, response = await self._answer(request, caller, route, target, trail)
+        response.head = route.response_edits.applied_to_head(response.head)
+
+        context.counters.answered(trail.result, time.perf_counter() - began)
+        if trail.result in ("hit", "stale"):
+            trail.cause = None
+        else:
+            trail.cause = "error" if trail.result == "error" else trail.cause or Reason.METHOD
+            context.counters.miss_causes[trail.cause] += 1
+            if trail.origin_seconds is not None:
+                context.costs.add(target, caller.under(route).fields, trail)
+        if context.access_log.path is not None:
+            response.sent = partial(context.access_log.record, request, trail, response.status)
         return response
 
-    async def _route(self, request: Request) -> Outcome:
+    async def _answer(
+        self, sent: Request, caller: Caller, route: Route, target: bytes, trail: Trail
+    ) -> Outcome:
+        """`target` is without what the route drops."""
         context = self.context
-        route, url = context.router.resolve(request.target, request.fields)
-        if route.site.escapes(request.target):
+        if sent.method == b"PURGE" and caller.router.purgers:
+            return await answer_purge_method(context, sent.target, caller.sender)
+        if route.origin is None:
+            return "error", own_response(404, "no route matches", b"detail=no-route")
+        if route.base_path and leaves_base_path(sent.target):
             return "error", own_response(400, "the target has a `..` segment", b"detail=refused")
-        if reason := reason_to_pass(request):
-            return await pass_through(context, route, request, reason)
+        shaped = caller.under(route)
+        if reason := reason_to_pass(sent) or shaped.passes:
+            return await pass_through(context, route, sent, trail, reason)
 
-        traits, wants = traits_of(request.fields), request_directives(request.fields)
+        request, url = sent, target + shaped.url_suffix
+        if target != sent.target or shaped.fields is not sent.fields:
+            request = replace(sent, target=target, fields=shaped.fields, memo=None)
+        traits, wants = shaped.traits, request_directives(request.fields)
         alone = (
             traits & (AUTHORIZATION | FOR_ORIGIN) or b"no-cache" in wants or b"no-store" in wants
         )
         sharing = Sharing.ALONE if alone else Sharing.WITH_ANY
         vary = context.catalog.table.vary_names(url)
-        visit = Visit(request, route, url, traits, wants, context.clock(), vary, sharing)
+        visit = Visit(request, route, url, traits, wants, context.clock(), vary, sharing, trail)
+        visit.offered_codings = sent.fields.values.get(b"accept-encoding")
         try:
             result, response = await self._through_cache(visit)
             if visit.reserved and isinstance(response.body, bytes | memoryview):
@@ -60,6 +92,7 @@ class Pipeline:
             found = await look_up(context, visit)
             if found.state in SERVABLE:
                 return self._serve(visit, found)
+            visit.trail.cause = cause_of_miss(context, visit, found)
             if b"only-if-cached" in visit.wants:
                 return "error", own_response(504, "it is not cached", b"detail=only-if-cached")
 
@@ -73,13 +106,15 @@ class Pipeline:
 
         # Fetch. A HEAD may refresh what is cached, but it never causes a download of what is not.
         if visit.request.method == b"HEAD" and found.entry is None:
-            forward = found.forward_reason
-            return await pass_through(context, visit.route, visit.request, Reason.HEAD, forward)
+            return await pass_through(
+                context, visit.route, visit.request, visit.trail, Reason.HEAD, found.forward_reason
+            )
         return await following.lead(context, coalescer.start(visit, found), visit, found)
 
     def _serve(self, visit: Visit, found: Found) -> Outcome:
         assert found.entry is not None and found.body is not None
         self.context.catalog.hit(found.entry)
+        visit.trail.entry = found.entry
         now, status = self.context.clock(), b"hit"
         if found.state is not Cached.FRESH:
             status += b"; ttl=%d" % (found.entry.freshness.expires - now - 1)

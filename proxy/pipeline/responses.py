@@ -14,7 +14,7 @@ Outcome = tuple[str, Response]
 _STATUS = b"Cache-Status: parsicache; %b\r\n"
 _AGE = b"Age: %d\r\n"
 _LENGTH = b"Content-Length: %d\r\n"
-WHOLE_HIT = b"%b" + _LENGTH + _AGE + _STATUS % b"hit" + b"\r\n"
+WHOLE_HIT = b"%b" + _LENGTH + _AGE + _STATUS % b"hit"
 """Takes an entry's head, its size and its age."""
 
 

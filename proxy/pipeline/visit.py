@@ -5,6 +5,7 @@ from enum import Enum, auto
 
 from proxy.config.route import Route
 from proxy.http.message import Request
+from proxy.reporting.trail import Trail
 from proxy.rules.fields import Directives
 from proxy.rules.vary import Names
 from proxy.stores.entry import Entry
@@ -66,6 +67,7 @@ class Sharing(Enum):
 @dataclass(slots=True)
 class Visit:
     request: Request
+    """Without what its route drops."""
     route: Route
     url: bytes
     traits: int
@@ -75,6 +77,9 @@ class Visit:
     vary: Names
     """The fields that the URL's responses vary on, as far as is known."""
     sharing: Sharing
+    trail: Trail
+    offered_codings: bytes | None = None
+    """`Accept-Encoding` as the client sent it."""
     outwaited: bool = False
     """It has given up on another's fetch, so its own gets a deadline too."""
     reserved: int = 0

@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from email.utils import formatdate
 from functools import lru_cache
 from types import MappingProxyType
@@ -48,6 +48,42 @@ class Fields:
 
     def without(self, names: Container[bytes]) -> list[Line]:
         return [line for line in self.lines if line[0].lower() not in names]
+
+    def changed(self, changes: Mapping[bytes, bytes | None]) -> "Fields":
+        """With new values for fields that it has, by lower-case name. None removes a field."""
+        if all(self.values.get(name) == value for name, value in changes.items()):
+            return self
+        lines, done = [], set()
+        for line in self.lines:
+            name = line[0].lower()
+            if name not in changes:
+                lines.append(line)
+            elif name not in done and (value := changes[name]) is not None:
+                lines.append((line[0], value))
+                done.add(name)
+        return Fields(lines)
+
+
+class Edits:
+    """Fields to set. An empty value removes one."""
+
+    def __init__(self, lines: Iterable[Line]) -> None:
+        self.lines = tuple(lines)
+        self._names = frozenset(folded(name) for name, _ in self.lines)
+
+    def __bool__(self) -> bool:
+        return bool(self.lines)
+
+    def unaffected(self, lines: Iterable[Line]) -> list[Line]:
+        return [line for line in lines if folded(line[0]) not in self._names]
+
+    def applied(self, lines: Iterable[Line]) -> list[Line]:
+        return self.unaffected(lines) + [line for line in self.lines if line[1]]
+
+    def applied_to_head(self, head: bytes) -> bytes:
+        if not self.lines:
+            return head
+        return head[: head.index(b"\n") + 1] + render(self.applied(Fields.of_head(head).lines))
 
 
 def folded(name: bytes) -> bytes:

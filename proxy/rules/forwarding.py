@@ -1,7 +1,8 @@
 """What an intermediary changes in the messages that it passes on (RFC 9110 §7.6).
 
 Whatever names the site to the origin is either fixed by the configuration or part of the cache
-key. A client's own `X-Forwarded-Host` and its kin are dropped: they would poison shared entries.
+key. `X-Forwarded-Host` and its kin are dropped unless a trusted proxy has sent them: they would
+poison shared entries.
 """
 
 import re
@@ -10,6 +11,7 @@ from functools import lru_cache
 from urllib.parse import unquote_to_bytes, urljoin, urlsplit
 
 from proxy.rules.fields import Fields, Line, folded, format_date, members
+from proxy.rules.senders import Sender
 
 VIA = (b"Via", b"1.1 parsicache")
 SAFE_METHODS = frozenset(
@@ -20,6 +22,8 @@ _HOP_BY_HOP = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade"}
     | {b"trailer", b"proxy-authenticate", b"proxy-authentication-info", b"proxy-authorization"}
 )
+FRAMING_FIELDS = _HOP_BY_HOP - {b"proxy-authorization"} | {b"content-length", b"expect"}
+"""The proxy's own business, which no route may set."""
 _SET_BY_US = frozenset(
     {b"host", b"expect", b"via", b"forwarded", b"x-real-ip", b"x-original-url", b"x-rewrite-url"}
 )
@@ -27,31 +31,23 @@ _SET_BY_US = frozenset(
 
 @dataclass(frozen=True, slots=True)
 class Site:
-    """The origin, and how clients see it."""
+    """One server of an origin, as its URL names it."""
 
     scheme: bytes
     authority: bytes
     base_path: bytes = b""
-    preserve_host: bool = False
-    public_scheme: bytes = b"http"
 
-    @property
-    def identity(self) -> str:
-        """Entries stored under another identity must not be served. It names keys in Redis."""
-        parts = (self.scheme, self.authority, self.base_path, self.public_scheme)
-        return b" ".join((*parts, b"%d" % self.preserve_host)).decode()
+    @classmethod
+    def of_url(cls, text: str) -> "Site":
+        url = urlsplit(text)
+        if url.scheme == "unix":
+            return cls(b"http", b"localhost")
+        return cls(url.scheme.encode(), url.netloc.lower().encode(), url.path.rstrip("/").encode())
 
-    def escapes(self, target: bytes) -> bool:
-        """Whether the origin might resolve `target` to somewhere outside the base path."""
-        if not self.base_path:
-            return False
-        return b".." in re.split(rb"[/\\;]", unquote_to_bytes(target.partition(b"?")[0]))
 
-    def url_key(self, target: bytes, request: Fields) -> bytes:
-        """The target and, only if the origin gets to see it, the host."""
-        if self.preserve_host:
-            return b"%b %b" % (target, request.values.get(b"host", b"").lower())
-        return target
+def leaves_base_path(target: bytes) -> bool:
+    """Whether an origin might resolve `target` to somewhere above the path put before it."""
+    return b".." in re.split(rb"[/\\;]", unquote_to_bytes(target.partition(b"?")[0]))
 
 
 def end_to_end(fields: Fields) -> Fields:
@@ -68,43 +64,38 @@ def _hop_by_hop(connection: bytes) -> frozenset[bytes]:
     return _HOP_BY_HOP | set(members(connection.lower())) - {b"content-length", b"host"}
 
 
-def request_lines(request: Fields, client: bytes, site: Site) -> list[Line]:
-    """`request` has been through `end_to_end`."""
-    values = request.values
-    host = site.authority
-    if site.preserve_host:
-        host = values.get(b"host", b"").lower() or host
-    lines = [(b"Host", host)]
-    for line in request.lines:
-        name = folded(line[0])
-        if name not in _SET_BY_US and not name.startswith(b"x-forwarded-"):
-            lines.append(line)
-    lines.append((VIA[0], _appended(values.get(b"via"), VIA[1])))
-    lines.append((b"X-Forwarded-For", _appended(values.get(b"x-forwarded-for"), client)))
-    lines.append((b"X-Forwarded-Proto", site.public_scheme))
-    if site.preserve_host:
-        lines.append((b"X-Forwarded-Host", host))
+def request_lines(request: Fields, sender: Sender, preserve_host: bool) -> list[Line]:
+    """All but `Host`, which may depend on the server. `request` has been through `end_to_end`."""
+    lines = [line for line in request.lines if not _is_set_by_us(line[0])]
+    via = request.values.get(b"via")
+    lines.append((VIA[0], b"%b, %b" % (via, VIA[1])) if via else VIA)
+    lines += (*sender.address_lines, (b"X-Forwarded-Proto", sender.scheme), *sender.believed)
+    if preserve_host and sender.host and not sender.host_is_believed:
+        lines.append((b"X-Forwarded-Host", sender.host))
     return lines
 
 
-def response_fields(response: Fields, site: Site, now: float) -> Fields:
+def response_fields(response: Fields, site: Site, preserve_host: bool, now: float) -> Fields:
     lines = [*_end_to_end_lines(response), VIA]
     if b"date" not in response.values:  # §6.6.1
         lines.append((b"Date", format_date(int(now))))
     if b"location" in response.values:
-        lines = [(n, _public(v, site) if n.lower() == b"location" else v) for n, v in lines]
+        lines = [
+            (name, _public(value, site, preserve_host) if name.lower() == b"location" else value)
+            for name, value in lines
+        ]
     return Fields(lines)
 
 
-def invalidated_targets(target: bytes, request: Fields, response: Fields, site: Site) -> set[bytes]:
-    """RFC 9111 §4.4: the target, and the locations in the response that are on the same site."""
-    targets = {target}
-    ours = ("", site.authority.decode(), request.values.get(b"host", b"").decode("latin-1").lower())
+def named_targets(target: bytes, host: bytes, response: Fields, site: Site) -> set[bytes]:
+    """RFC 9111 §4.4: the locations in a response that are on the same site as its request."""
+    targets = set()
+    ours = ("", site.authority.decode(), host.decode("latin-1"))
     for name in (b"location", b"content-location"):
         try:
             reference = response.values[name]
             if name == b"content-location":  # `Location` has been made public already.
-                reference = _public(reference, site)
+                reference = _public(reference, site, preserve_host=False)
             url = urlsplit(urljoin(target.decode("latin-1"), reference.decode("latin-1")))
         except (KeyError, ValueError):
             continue
@@ -114,15 +105,16 @@ def invalidated_targets(target: bytes, request: Fields, response: Fields, site: 
     return targets
 
 
-def _public(location: bytes, site: Site) -> bytes:
+@lru_cache(512)
+def _is_set_by_us(name: bytes) -> bool:
+    return folded(name) in _SET_BY_US or folded(name).startswith(b"x-forwarded-")
+
+
+def _public(location: bytes, site: Site, preserve_host: bool) -> bytes:
     """A redirect to the origin's own address would lead clients around the proxy."""
     own = b"%b://%b" % (site.scheme, site.authority)
-    path = location if site.preserve_host else location.removeprefix(own)
+    path = location if preserve_host else location.removeprefix(own)
     if not path.startswith(site.base_path + b"/"):
         return location
     path = path.removeprefix(site.base_path)
     return location if path[1:2] in (b"/", b"\\") else path
-
-
-def _appended(earlier: bytes | None, ours: bytes) -> bytes:
-    return b"%b, %b" % (earlier, ours) if earlier else ours

@@ -1,6 +1,7 @@
 """How long a response may be used (RFC 9111 §4.2, RFC 5861)."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import msgspec
 
@@ -10,15 +11,21 @@ from proxy.rules.fields import Directives, Fields, parse_date, seconds
 HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
 HEURISTIC_SHARE = 0.1
 HEURISTIC_LIMIT = 86_400
-_NEVER_STALE = frozenset({b"no-cache", b"must-revalidate", b"proxy-revalidate"})
+_MUST_REVALIDATE = frozenset({b"must-revalidate", b"proxy-revalidate"})
 
 
 @dataclass(frozen=True, slots=True)
 class Defaults:
-    """Seconds, for what the origin leaves unsaid."""
+    """What the operator says of lifetimes, in seconds."""
 
     ttl: float = 0
     stale_if_error: float = 0
+    """Only where the origin neither sets nor forbids it."""
+    ttl_by_status: Mapping[int, float] = field(default_factory=dict)
+    forced_by_status: Mapping[int, float] = field(default_factory=dict)
+    grace_if_error: float = 0
+    """This and the next are the least that a response gets, unless it must be revalidated."""
+    grace_while_revalidate: float = 0
 
 
 class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -32,6 +39,10 @@ class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
     never_stale: bool
     while_revalidate: float
     if_error: float
+    granted: bool = False
+    """A route gave the lifetime."""
+    forced: bool = False
+    """It did so in place of the origin's. `explicit` then says whether that one was above zero."""
 
     @property
     def usable_until(self) -> float:
@@ -50,7 +61,10 @@ class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
         """
         if self.has_lifetime:
             return self
-        return Freshness(self.born, self.expires, self.explicit, True, 0, 0)
+        return msgspec.structs.replace(self, never_stale=True, while_revalidate=0, if_error=0)
+
+    def ending_by(self, moment: float) -> "Freshness":
+        return msgspec.structs.replace(self, expires=min(self.expires, moment))
 
 
 def freshness(
@@ -60,22 +74,64 @@ def freshness(
     date = parse_date(fields.values.get(b"date"))
     if date is None:
         date = int(received)
-    lifetime = _explicit_lifetime(control, None if targeted else fields, date)
-    explicit = lifetime is not None
+    stated = _explicit_lifetime(control, None if targeted else fields, date)
+    explicit, no_cache = stated is not None, b"no-cache" in control
+    lifetime = 0 if no_cache else stated
+    granted = defaults.forced_by_status.get(status)
+    forced = granted is not None and not is_event_stream(fields)
+    if not forced:
+        granted = None if lifetime is not None else _route_lifetime(status, fields, defaults)
+    if granted is not None:  # It counts from now, whatever age the response has come with.
+        born, explicit, lifetime = received, bool(lifetime), granted
+    else:
+        born = received - _initial_age(fields, date, requested, received)
     if lifetime is None:
         lifetime = _guessed_lifetime(status, fields, control, date, defaults)
-    if b"no-cache" in control:
-        lifetime = 0
-    born = received - _initial_age(fields, date, requested, received)
-    # §4.2.4, §5.2.2.10
-    if not _NEVER_STALE.isdisjoint(control):
-        return Freshness(born, born + lifetime, explicit, True, 0, 0)
-    shared = b"s-maxage" in control
-    while_revalidate = seconds(control.get(b"stale-while-revalidate")) or 0
+    if (no_cache and not forced) or not _MUST_REVALIDATE.isdisjoint(control):  # §4.2.4
+        staleness = (True, 0.0, 0.0)
+    else:
+        staleness = _allowed_staleness(control, lifetime, defaults)
+    return Freshness(born, born + lifetime, explicit, *staleness, granted is not None, forced)
+
+
+def is_event_stream(response: Fields) -> bool:
+    return response.values.get(b"content-type", b"").lower().startswith(b"text/event-stream")
+
+
+def is_live_stream(response: Fields) -> bool:
+    """Whether a body may be a feed, whose pauses are no sign of a fault."""
+    if b"content-length" in response.values:
+        return False
+    return is_event_stream(response) or not _explicit_lifetime(
+        response_directives(response)[0], None, 0
+    )
+
+
+def _allowed_staleness(
+    control: Directives, lifetime: float, defaults: Defaults
+) -> tuple[bool, float, float]:
+    """`never_stale`, `while_revalidate` and `if_error`."""
+    shared = b"s-maxage" in control  # §5.2.2.10
+    while_revalidate: float = seconds(control.get(b"stale-while-revalidate")) or 0
     if_error: float | None = seconds(control.get(b"stale-if-error"))
     if if_error is None:
         if_error = defaults.stale_if_error if lifetime > 0 and not shared else 0
-    return Freshness(born, born + lifetime, explicit, shared, while_revalidate, if_error)
+    if lifetime > 0:
+        while_revalidate = max(while_revalidate, defaults.grace_while_revalidate)
+        if_error = max(if_error, defaults.grace_if_error)
+    return shared, while_revalidate, if_error
+
+
+def _route_lifetime(status: int, fields: Fields, defaults: Defaults) -> float | None:
+    lifetime = defaults.ttl_by_status.get(status)
+    if lifetime is None or _has_old_no_cache(fields) or is_event_stream(fields):
+        return None
+    return lifetime
+
+
+def _has_old_no_cache(fields: Fields) -> bool:
+    values = fields.values
+    return b"cache-control" not in values and b"no-cache" in values.get(b"pragma", b"")
 
 
 def _explicit_lifetime(control: Directives, fields: Fields | None, date: int) -> float | None:
@@ -94,7 +150,7 @@ def _guessed_lifetime(
     """§4.2.2. The operator's default comes before a tenth of the time since the last change."""
     if status not in HEURISTIC_STATUSES and b"public" not in control:
         return 0
-    if b"cache-control" not in fields.values and b"no-cache" in fields.values.get(b"pragma", b""):
+    if _has_old_no_cache(fields) or is_event_stream(fields):
         return 0
     if defaults.ttl:
         return defaults.ttl

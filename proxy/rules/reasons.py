@@ -4,6 +4,8 @@ from enum import StrEnum
 
 
 class Reason(StrEnum):
+    ROUTE = "route"
+    BYPASS_COOKIE = "bypass-cookie"
     METHOD = "method"
     REQUEST_BODY = "request-body"
     UPGRADE = "upgrade"

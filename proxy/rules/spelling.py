@@ -12,6 +12,9 @@ _needs_respelling = re.compile(rb"[^!-~]|[%#+]|/\.").search
 # Escapes of these characters mean something else than the characters do, so they stay escapes.
 _PATH_DELIMITERS = re.compile(rb"(%2F|%3F)", re.IGNORECASE)
 _QUERY_DELIMITERS = re.compile(rb"(%26|%3D|%2B)", re.IGNORECASE)
+_reads_in_several_ways = re.compile(rb"[%\\;#]|//|/\.").search
+_SLASHES = re.compile(rb"//+")
+_PATH_PARAMETERS = re.compile(rb";[^/]*")
 _SAFE = _VISIBLE.translate(None, b"%#")
 
 
@@ -27,6 +30,24 @@ def canonical_target(target: bytes) -> bytes:
 def canonical_prefix(prefix: bytes) -> bytes:
     """A last segment of `.` or `..` is only the start of a name, such as `/.well-known`."""
     return canonical_target(prefix.partition(b"#")[0] + b"_")[:-1]
+
+
+def path_readings(target: bytes) -> list[bytes]:
+    """The decoded paths that origins may take `target` for. The first is the usual one.
+
+    Servers differ in whether they merge slashes and resolve dots, and some also read a backslash
+    as a slash, or drop what follows a semicolon.
+    """
+    path = target.partition(b"?")[0]
+    if not _reads_in_several_ways(path):
+        return [path]
+    decoded = unquote_to_bytes(path.partition(b"#")[0])
+    readings = []
+    for text in (decoded, _PATH_PARAMETERS.sub(b"", decoded.replace(b"\\", b"/"))):
+        merged = _SLASHES.sub(b"/", text)
+        readings += [without_dot_segments(merged), without_dot_segments(text), merged, text]
+    dots_before_decoding = unquote_to_bytes(without_dot_segments(path))
+    return list(dict.fromkeys([*readings, dots_before_decoding]))
 
 
 def host_name(host: bytes) -> bytes:

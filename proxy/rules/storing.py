@@ -13,6 +13,9 @@ from proxy.rules.vary import vary_names
 _UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
 # Answers to one request's conditions or range, and those that RFC 6585 forbids a cache to store.
 NEVER_STORED = frozenset({101, 206, 304, 412, 416, 428, 429, 431, 511})
+# The origin gets the client's address in these fields, and a variant does not have it.
+_CLIENT_ADDRESS = frozenset({b"x-forwarded-for", b"x-real-ip"})
+_SET_COOKIE = frozenset({b"set-cookie", b"set-cookie2"})
 _SHARED_DESPITE_AUTHORIZATION = frozenset({b"public", b"s-maxage", b"must-revalidate"})
 
 
@@ -26,17 +29,18 @@ def why_not_store(
         return Reason.NO_STORE
     if b"private" in control:
         return Reason.PRIVATE
-    if b"set-cookie" in response.values or b"set-cookie2" in response.values:
+    if not _SET_COOKIE.isdisjoint(response.values):
         return Reason.SET_COOKIE
     names = vary_names(response)
-    # The origin sees X-Forwarded-For with the client's address added, which the variant lacks.
-    if b"*" in names or b"x-forwarded-for" in map(folded, names):
+    if b"*" in names or not _CLIENT_ADDRESS.isdisjoint(map(folded, names)):
         return Reason.VARY_STAR
     if b"no-store" in directives(request.values.get(b"cache-control", b"")):
         return Reason.REQUEST_NO_STORE
     if (traits := traits_of(request)) and (unshared := traits & refused_traits(response, fresh)):
         return Reason.AUTHORIZATION if unshared & AUTHORIZATION else Reason.COOKIE
-    if not (fresh.explicit or status in HEURISTIC_STATUSES or b"public" in control):
+    if not (
+        fresh.explicit or fresh.granted or status in HEURISTIC_STATUSES or b"public" in control
+    ):
         return Reason.STATUS
     if traits & COOKIE and not fresh.has_lifetime and b"etag" not in response.values:
         return Reason.COOKIE  # A date cannot tell one user's page from another's.
@@ -45,16 +49,21 @@ def why_not_store(
     return None
 
 
+def without_set_cookie(response: Fields) -> Fields:
+    """`response` itself if it has none."""
+    return response.changed(dict.fromkeys(_SET_COOKIE))
+
+
 def refused_traits(response: Fields, fresh: Freshness) -> int:
     """Requests with these traits neither supply this response to the cache nor get it from there.
 
     Credentials need the origin's consent (§3.5). A cookie needs at least a stated lifetime: a guess
-    is no ground for sharing a page that may be personal.
+    is no ground for sharing a page that may be personal. Nor is a lifetime that a route forces.
     """
     control, _ = response_directives(response)
     refused = 0
-    if _SHARED_DESPITE_AUTHORIZATION.isdisjoint(control):
+    if fresh.forced or _SHARED_DESPITE_AUTHORIZATION.isdisjoint(control):
         refused |= AUTHORIZATION
-    if not fresh.explicit and b"public" not in control:
+    if not fresh.explicit and (fresh.forced or b"public" not in control):
         refused |= COOKIE
     return refused

@@ -15,9 +15,7 @@ from proxy.http.heads import Malformed, end_of_head
 from proxy.http.message import Request
 from proxy.http.pipe import Pipe
 from proxy.limits import MAX_PIPELINED, MAX_TARGET, TUNNEL_IDLE
-from proxy.rules.fields import Fields
 from proxy.rules.forwarding import end_to_end
-from proxy.rules.reuse import traits_of
 from proxy.server.requests import Refusal, RequestHead, check_partial_head, parse_request
 from proxy.server.responder import Handler, Responder, Turn
 
@@ -29,7 +27,7 @@ Closing sooner would send a reset, and the client could lose that response."""
 _plain_get = re.compile(rb"GET (/[^\x00-\x20\x7f]{0,%d}) HTTP/1\.1\r\n" % (MAX_TARGET - 1)).match
 _empty_lines = re.compile(rb"[\r\n]+").match
 
-AnswerAtOnce = Callable[[bytes, Fields, int], tuple[bytes, ...] | None]
+AnswerAtOnce = Callable[[bytes, Request], tuple[bytes, ...] | None]
 
 
 class Service(Handler, Protocol):
@@ -59,11 +57,12 @@ _HEAD = Input.HEAD
 
 
 class Connection(Responder):
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: Service, secure: bool) -> None:
         super().__init__(service)
         self._service = service
         self._answer_at_once = service.answer_at_once
         self._client = b"unknown"
+        self._secure = secure
         self._input = self._after_body = Input.HEAD
         self._unread = b""
         """The start of a head, or requests that wait for the turns ahead of them to be taken."""
@@ -71,10 +70,9 @@ class Connection(Responder):
         """How much of `_unread` is known not to hold the end of a head."""
         self._body: Pipe | None = None
         self._decoder: Decoder = UntilClose()
-        # The fields of the last plain GET. A client's next request usually has the very same.
+        # The last plain GET, and its fields as sent. The next request usually has the very same.
+        self._plain: Request
         self._plain_block = b""
-        self._plain_fields = Fields([])
-        self._plain_traits = 0
         self._quiet = self._lingered = 0.0
         self._unsent = 0
 
@@ -191,8 +189,8 @@ class Connection(Responder):
         head, self._searched = parse_request(data[start:end]), 0
         line = _plain_get(data, start)
         if line and head.keep_alive and head.body is None:
-            self._plain_block, self._plain_fields = data[line.end() : end], end_to_end(head.fields)
-            self._plain_traits = traits_of(self._plain_fields)
+            self._plain_block, fields = data[line.end() : end], end_to_end(head.fields)
+            self._plain = Request(b"GET", b"", fields, self._client, secure=self._secure)
             self._take_plain_get(head.target)
         else:
             self._begin(head)
@@ -221,20 +219,20 @@ class Connection(Responder):
         if (
             self.task is None
             and not (self.blocked or self.transport.is_closing())
-            and (answer := self._answer_at_once(target, self._plain_fields, self._plain_traits))
+            and (answer := self._answer_at_once(target, self._plain))
         ):
             if len(answer) == 1:
                 self.transport.write(answer[0])
             else:
                 self.transport.writelines(answer)
-            if (access_log := self._service.access_log) is not None:
-                sent = sum(map(len, answer)) - answer[0].index(b"\r\n\r\n") - 4
-                access_log.record(self._plain_request(target), "1.1", 200, sent)
         else:
-            self._enqueue(Turn(self._plain_request(target), "1.1", True, None))
+            self._enqueue(Turn(self._plain_request(target), True, None))
 
     def _plain_request(self, target: bytes) -> Request:
-        return Request(b"GET", target, self._plain_fields, self._client, interim=self.send_interim)
+        plain = self._plain
+        request = Request(b"GET", target, plain.fields, plain.client, interim=self.send_interim)
+        request.secure, request.memo = plain.secure, plain.memo
+        return request
 
     def _begin(self, head: RequestHead) -> None:
         self.active = True
@@ -247,7 +245,8 @@ class Connection(Responder):
         request = Request(
             head.method, head.target, fields, self._client, self._body, head.websocket, interim
         )
-        self._enqueue(Turn(request, head.version, head.keep_alive, self._body))
+        request.version, request.secure = head.version, self._secure
+        self._enqueue(Turn(request, head.keep_alive, self._body))
 
     def _enqueue(self, turn: Turn | Refusal) -> None:
         self.turns.append(turn)

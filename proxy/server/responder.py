@@ -10,7 +10,6 @@ from typing import Protocol
 from proxy.http.message import BrokenBody, Request, Response, own_response
 from proxy.http.peer import Peer
 from proxy.http.pipe import Pipe
-from proxy.server.access_log import AccessLog
 from proxy.server.requests import Refusal
 
 log = logging.getLogger(__name__)
@@ -19,7 +18,6 @@ log = logging.getLogger(__name__)
 class Handler(Protocol):
     draining: bool
     respond: Callable[[Request], Awaitable[Response]]
-    access_log: AccessLog | None
 
     def refused(self, status: int) -> None: ...
 
@@ -27,7 +25,6 @@ class Handler(Protocol):
 @dataclass(slots=True)
 class Turn:
     request: Request
-    version: str
     keep_alive: bool
     body: Pipe | None
 
@@ -89,11 +86,11 @@ class Responder(Peer):
         body, self.body_sent = response.body, 0
         bodiless = request.method == b"HEAD" or response.status in (204, 304)
         chunked = not (
-            response.sized or bodiless or response.status == 101 or turn.version == "1.0"
+            response.sized or bodiless or response.status == 101 or request.version == "1.0"
         )
         keep_alive = turn.keep_alive and (response.sized or bodiless or chunked)
         keep_alive &= not self.handler.draining and (turn.body is None or turn.body.ended_well)
-        ending = _ending(response.status, turn.version, keep_alive, chunked)
+        ending = _ending(response.status, request.version, keep_alive, chunked)
         try:
             if bodiless:
                 await self.send(response.head, ending)
@@ -110,10 +107,8 @@ class Responder(Peer):
         finally:
             if not isinstance(body, bytes | memoryview):
                 body.close()
-            if self.handler.access_log is not None:
-                self.handler.access_log.record(
-                    request, turn.version, response.status, self.body_sent
-                )
+            if response.sent is not None:
+                response.sent(self.body_sent)
         return keep_alive
 
 

@@ -9,6 +9,7 @@ from proxy.limits import FREE_METADATA
 from proxy.rules.fields import Fields, render
 from proxy.rules.freshness import Freshness
 from proxy.rules.storing import refused_traits
+from proxy.rules.tags import tags_of
 from proxy.rules.validation import has_validator
 from proxy.rules.vary import Names, variant_of, vary_names
 
@@ -34,6 +35,13 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     has_validator: bool
     surcharge: int = 0
     """What its URL and fields take beyond the free allowance."""
+    tags: tuple[bytes, ...] = ()
+    rules: int = 0
+    """A digest of the route's rules that it was last checked against."""
+    cookie_rules: int = 0
+    """If its request had a cookie, a digest of the rules that let that cookie through."""
+    set_cookie_dropped: bool = False
+    softly_purged: bool = False
 
     @property
     def charge(self) -> int:
@@ -64,4 +72,5 @@ def new_entry(
         refused_traits(fields, fresh),
         has_validator(fields),
         max(0, len(url) + len(variant) + len(head) - FREE_METADATA),
+        tags_of(fields),
     )

@@ -41,6 +41,9 @@ class MemoryStore:
     def delete(self, entry: Entry, purging: bool) -> None:
         del self._bodies[entry.stamp]
 
+    def amend(self, entry: Entry) -> None:
+        pass
+
     def seal(self) -> None:
         pass
 

@@ -54,6 +54,7 @@ class RedisStore:
         self.peek: Callable[[int], bytes | None] = self._unwritten.get
         self._puts: dict[int, Entry] = {}
         self._deletes: list[bytes] = []
+        self._amended: dict[int, Entry] = {}
         self._reads: dict[int, tuple[Entry, list[asyncio.Future[bytes | None]]]] = {}
         self._reader: asyncio.Task[None] | None = None
         self._writer: asyncio.Task[None] | None = None
@@ -116,6 +117,12 @@ class RedisStore:
         if purging:
             self.purge_began()
 
+    def amend(self, entry: Entry) -> None:
+        if entry.stamp not in self._puts:
+            self._amended[entry.stamp] = entry
+        self._write_soon()
+        self.purge_began()
+
     def seal(self) -> None:
         self._sealed = True
 
@@ -129,6 +136,7 @@ class RedisStore:
         if self._writer is not None:
             # Two rounds: the one under way, and the one that takes what is queued now.
             goal = self._rounds + 2 + (len(self._puts) + len(self._deletes)) // BATCH
+            goal += len(self._amended)
             while not self._writer.done() and self._rounds < goal:
                 await asyncio.wait([self._writer], timeout=0.01)
         return self._in_step
@@ -181,12 +189,16 @@ class RedisStore:
 
     async def _write(self) -> None:
         """One batch at a time, so that a key's deletion never overtakes its writing."""
-        while self._puts or self._deletes:
+        while self._puts or self._deletes or self._amended:
+            if self._amended:
+                await self._rewrite(self._amended.popitem()[1])
             entries = [self._puts.pop(stamp) for stamp in list(islice(self._puts, BATCH))]
             names, self._deletes = self._deletes[:BATCH], self._deletes[BATCH:]
             size = sum(entry.size for entry in entries)
             commands: list[Command] = [("UNLINK", name) for name in names]
-            commands += [self._set_command(entry) for entry in entries]
+            commands += [
+                self._set_command(entry, self._unwritten[entry.stamp]) for entry in entries
+            ]
             stored = [False] * len(entries)
             try:
                 if not self.available:
@@ -209,10 +221,24 @@ class RedisStore:
             self._rounds += 1
         self._purge_unconfirmed = False
 
-    def _set_command(self, entry: Entry) -> Command:
+    async def _rewrite(self, entry: Entry) -> None:
+        """A record is one string, so new metadata means writing all of it again."""
+        stored = False
+        try:
+            body = await self.get(entry)
+            if body is not None and self._owner.holds(entry.key, entry.stamp):
+                results = await self._link.run([self._set_command(entry, body)], entry.size)
+                redis_health.raise_for_faults(results)
+                stored = not redis_health.is_full(results[0])
+        except LinkError as error:
+            self._failed(error)
+        if not stored:
+            self._owner.lost(entry)
+
+    def _set_command(self, entry: Entry, body: bytes) -> Command:
         keep = KEEP_FOR_VALIDATION if entry.has_validator else KEEP_STALE
         seconds = min(MAX_KEEP, max(0, entry.freshness.usable_until - time.time()) + keep)
-        record = encode_record(entry, self._unwritten[entry.stamp])
+        record = encode_record(entry, body)
         return ("SET", self._name(entry), record, "EX", int(seconds))
 
     async def _keep_in_step(self, first_round: asyncio.Event) -> None:

@@ -54,6 +54,9 @@ class Store(Protocol):
     def delete(self, entry: Entry, purging: bool) -> None:
         """Likewise. What is purged must not come back in a later run."""
 
+    def amend(self, entry: Entry) -> None:
+        """`entry` has been purged softly. A later run must find it so, or not at all."""
+
     def seal(self) -> None:
         """Store no more: a successor may already have taken stock of what is there."""
 

@@ -1,1 +1,1 @@
-"""The origin's side: the pool of connections, and one exchange on one of them."""
+"""The origin's side: servers, their health and pools, and one exchange on one connection."""

@@ -7,7 +7,7 @@ from proxy.http.message import Request
 
 log = logging.getLogger(__name__)
 
-ERROR_KINDS = ("unreachable", "tls", "timeout", "closed", "malformed")
+ERROR_KINDS = ("unreachable", "tls", "timeout", "closed", "malformed", "busy")
 BROKEN_UPLOAD = "not-at-fault"
 LOG_INTERVAL = 10.0
 """Seconds between two lines in the log about one kind of failure."""
@@ -15,15 +15,19 @@ _MAX_LOGGED_PATH = 200
 
 
 class OriginError(Exception):
-    def __init__(self, kind: str, text: str, unanswered: bool = False) -> None:
+    def __init__(
+        self, kind: str, text: str, unanswered: bool = False, unsent: bool = False
+    ) -> None:
         super().__init__(text)
         self.kind = kind
         self.unanswered = unanswered
         """The connection closed before any byte of a response, as an idle one may at any time."""
+        self.unsent = unsent
+        """No byte of the request was sent, or read from the client."""
 
     @property
     def status(self) -> int:
-        return {"timeout": 504, BROKEN_UPLOAD: 400}.get(self.kind, 502)
+        return {"timeout": 504, "busy": 503, BROKEN_UPLOAD: 400}.get(self.kind, 502)
 
 
 class Failures:

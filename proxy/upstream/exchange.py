@@ -17,9 +17,11 @@ from proxy.http.pipe import Pipe
 from proxy.http.tls import Tls
 from proxy.limits import MAX_HEAD
 from proxy.rules.fields import Fields, render
-from proxy.rules.forwarding import end_to_end
+from proxy.rules.forwarding import Site, end_to_end
+from proxy.rules.freshness import is_live_stream
 from proxy.upstream.errors import BROKEN_UPLOAD, OriginError
 from proxy.upstream.responses import ResponseHead, parse_response
+from proxy.upstream.settings import Timeouts
 
 _CHECKS_PER_TIMEOUT = 4
 
@@ -30,10 +32,14 @@ class OriginResponse:
     status_line: bytes
     fields: Fields
     body: Pipe
+    site: Site
+    """The server that gave it."""
 
 
 class Pool(Protocol):
     """What a connection reports to."""
+
+    site: Site
 
     def release(self, connection: "OriginConnection") -> None:
         """It can carry another exchange."""
@@ -45,6 +51,7 @@ class Pool(Protocol):
 class OriginConnection(Peer):
     def __init__(self, pool: Pool) -> None:
         super().__init__()
+        self.address = ""
         self._pool = pool
         # The exchange under way, if there is a request.
         self._request: Request | None = None
@@ -54,12 +61,13 @@ class OriginConnection(Peer):
         self._body: Pipe | None = None
         self._upload: asyncio.Task[None] | None = None
         self._watchdog: asyncio.TimerHandle
+        self._timeouts: Timeouts
         self._timeout = 0.0
         self._quiet_checks = 0
         self._heard = False
 
     async def exchange(
-        self, request: Request, head: bytes, chunked: bool, timeout: float
+        self, request: Request, head: bytes, chunked: bool, timeouts: Timeouts
     ) -> OriginResponse:
         """Returns when the response's head has come. Raises OriginError."""
         if self.transport.is_closing():
@@ -67,8 +75,8 @@ class OriginConnection(Peer):
         loop = self.loop
         self._request, self._answer = request, loop.create_future()
         self._heard = self.active = False
-        self._timeout, self._quiet_checks = timeout, 0
-        self._watchdog = loop.call_later(timeout / _CHECKS_PER_TIMEOUT, self._check_progress)
+        self._timeouts = timeouts
+        self._watch(timeouts.head)
         self.transport.write(head)
         if request.body is not None and not request.websocket:
             self._upload = loop.create_task(self._send_body(request.body, chunked))
@@ -123,8 +131,15 @@ class OriginConnection(Peer):
             return data[end:]
         self._head, self._body = head, Pipe(self._adjust_reading)
         if not self._answer.done():
-            response = OriginResponse(head.status, head.status_line, head.fields, self._body)
-            self._answer.set_result(response)
+            self._answer.set_result(
+                OriginResponse(
+                    head.status, head.status_line, head.fields, self._body, self._pool.site
+                )
+            )
+        pause = self._timeouts.stream_pause if is_live_stream(head.fields) else self._timeouts.pause
+        if pause != self._timeout and head.status != 101:
+            self._watchdog.cancel()
+            self._watch(pause)
         return data[end:]
 
     def _read_body(self, head: ResponseHead, data: bytes) -> None:
@@ -163,6 +178,10 @@ class OriginConnection(Peer):
             self._finish(reusable=False)
         else:
             self.set_reading(not self._body.full)
+
+    def _watch(self, timeout: float) -> None:
+        self._timeout, self._quiet_checks = timeout, 0
+        self._watchdog = self.loop.call_later(timeout / _CHECKS_PER_TIMEOUT, self._check_progress)
 
     def _check_progress(self) -> None:
         """Only time spent waiting for the origin counts, not time spent waiting for the client."""

@@ -1,107 +1,167 @@
-"""The origin: a pool of connections to one fixed host.
+"""An origin: servers that give the same answers, and the choice among them.
 
-A general HTTP client keeps cookies, decodes bodies, follows redirects, re-quotes targets and adds
-fields. This one sends what it is given, and no target can choose the host.
+A request goes to the healthy server with the fewest requests waiting. If it fails, another server
+is tried where that is safe. If no server is healthy, they are tried all the same.
 """
 
 import asyncio
 import ssl
-import time
-from collections import deque
-from urllib.parse import SplitResult
 
 from proxy.http.message import Request
-from proxy.http.tls import Tls
-from proxy.rules.fields import Line, render
-from proxy.rules.forwarding import SAFE_METHODS
-from proxy.upstream.errors import Failures, OriginError
-from proxy.upstream.exchange import OriginConnection, OriginResponse
+from proxy.limits import STREAM_WINDOW
+from proxy.rules.fields import Fields
+from proxy.upstream.errors import BROKEN_UPLOAD, Failures, OriginError
+from proxy.upstream.exchange import OriginResponse
+from proxy.upstream.gate import Gate
+from proxy.upstream.server import OriginServer
+from proxy.upstream.settings import OriginSettings, Outgoing, Timeouts
 
-MAX_IDLE_CONNECTIONS = 256
-MAX_IDLE_TIME = 30.0
-UNREPEATABLE_IDLE_TIME = 0.5
-"""A request that cannot be sent twice avoids connections that the origin may be about to close."""
+UNWELL_STATUSES = frozenset({502, 503, 504})
+MAX_SENDINGS = 2
+"""How many servers may get one request. Those that could not be reached do not count."""
+SMALL_BODY_WAIT = 0.25
+"""A small body is waited for so long, so that another server can be tried if it is cut."""
+LEAST_CHECK_TIMEOUT = 2.0
 
 
 class Origin:
-    def __init__(self, url: SplitResult, failures: Failures, ca_file: str | None = None) -> None:
-        secure = url.scheme == "https"
-        self.requests = 0
-        self._name = f"{url.scheme}://{url.netloc}"
-        self._address = (url.hostname or "", url.port or (443 if secure else 80))
-        self._tls = ssl.create_default_context(cafile=ca_file) if secure else None
-        self._base_path = url.path.rstrip("/").encode()
+    def __init__(self, name: str, failures: Failures) -> None:
+        self.name = name
+        self.servers: list[OriginServer] = []
+        self.gate = Gate()
+        self.requests = self.retries = 0
         self._failures = failures
-        self._idle: deque[tuple[float, OriginConnection]] = deque()
+        self._checks: list[asyncio.Task[None]] = []
 
-    async def fetch(self, request: Request, lines: list[Line], timeout: float) -> OriginResponse:
-        """Returns when the response's head has come. Raises OriginError."""
-        self.requests += 1
-        try:
-            response = await self._send(request, lines, timeout)
-        except OriginError as error:
-            self._failures.record(self._name, request, error)
-            raise
-        if response.status >= 500:
-            self._failures.record_status(self._name, request, response.status)
-        return response
-
-    def body_failed(self, request: Request, error: OriginError) -> None:
-        self._failures.record(self._name, request, error)
-
-    def release(self, connection: OriginConnection) -> None:
-        self._idle.append((time.monotonic(), connection))
-        if len(self._idle) > MAX_IDLE_CONNECTIONS:
-            self._idle.popleft()[1].transport.close()
+    def configure(self, settings: OriginSettings, tls: ssl.SSLContext | None) -> None:
+        """Servers that stay keep their connections and their health."""
+        self._stop_checks()
+        old = {server.name: server for server in self.servers if not server.closed}
+        self.servers = [
+            old.pop(url) if url in old else OriginServer(url, self._failures)
+            for url in settings.servers
+        ]
+        for server in old.values():
+            server.close()
+        for server in self.servers:
+            server.tls = tls if server.site.scheme == b"https" else None
+            server.health.has_alternatives = len(self.servers) > 1
+            if settings.health is None:
+                server.health.checks_ended()
+            else:
+                self._checks.append(asyncio.create_task(_keep_checking(server, settings)))
+        self.gate.resize(settings.max_connections, settings.max_queued)
 
     def close(self) -> None:
-        while self._idle:
-            self._idle.pop()[1].transport.close()
+        self._stop_checks()
+        for server in self.servers:
+            server.close()
 
-    async def _send(self, request: Request, lines: list[Line], timeout: float) -> OriginResponse:
-        chunked = False
-        if request.websocket:
-            lines = [*lines, (b"Connection", b"Upgrade"), (b"Upgrade", b"websocket")]
-        elif request.body is not None and b"content-length" not in request.fields.values:
-            chunked, lines = True, [*lines, (b"Transfer-Encoding", b"chunked")]
-        target = request.target if request.target == b"*" else self._base_path + request.target
-        head = b"%b %b HTTP/1.1\r\n%b\r\n" % (request.method, target, render(lines))
-        repeatable = request.method in SAFE_METHODS and request.body is None
-        connection = self._take_idle(MAX_IDLE_TIME if repeatable else UNREPEATABLE_IDLE_TIME)
-        if connection is not None:
+    async def fetch(self, outgoing: Outgoing) -> OriginResponse:
+        """Returns when the response's head has come. Raises OriginError."""
+        if not self.gate.enter_at_once():
             try:
-                return await connection.exchange(request, head, chunked, timeout)
+                await self.gate.wait(outgoing.timeouts.head)
             except OriginError as error:
-                if not (repeatable and error.unanswered):
-                    raise
-        return await (await self._connect(timeout)).exchange(request, head, chunked, timeout)
-
-    def _take_idle(self, max_idle_time: float) -> OriginConnection | None:
-        while self._idle:
-            since, connection = self._idle.pop()
-            if time.monotonic() - since < max_idle_time and not connection.transport.is_closing():
-                return connection
-            connection.transport.close()
-        return None
-
-    async def _connect(self, timeout: float) -> OriginConnection:
-        connection = OriginConnection(self)
-        tls = Tls(connection, self._tls, self._address[0]) if self._tls else None
-        loop, tcp = asyncio.get_running_loop(), None
+                self._failures.record(self.name, outgoing.request, error)
+                raise
         try:
-            async with asyncio.timeout(timeout):
-                tcp, _ = await loop.create_connection(lambda: tls or connection, *self._address)
-                if tls is not None and (failure := await tls.handshake) is not None:
-                    raise failure
-                tcp = None
-        except TimeoutError:
-            raise OriginError("timeout", "connecting to the origin took too long") from None
-        except ssl.SSLError as error:
-            cause = getattr(error, "verify_message", None) or getattr(error, "reason", error)
-            raise OriginError("tls", f"TLS with the origin failed: {cause}") from None
-        except OSError as error:
-            raise OriginError("unreachable", "the origin cannot be reached") from error
-        finally:
-            if tcp is not None:
-                tcp.abort()
-        return connection
+            if len(self.servers) == 1:
+                response = await self._ask(self.servers[0], outgoing)
+            else:
+                response = await self._ask_in_turn(outgoing)
+        except BaseException:
+            self.gate.leave()
+            raise
+        response.body.when_ended(self.gate.leave)
+        return response
+
+    async def _ask_in_turn(self, outgoing: Outgoing) -> OriginResponse:
+        self.servers.append(self.servers.pop(0))  # Equally good servers take turns.
+        untried, sendings = list(self.servers), 0
+        while True:
+            server = min(untried, key=lambda each: (not each.health.worth_trying, each.waiting))
+            untried.remove(server)
+            self._make_room_for(server)
+            may_repeat = outgoing.repeatable and sendings + 1 < MAX_SENDINGS and bool(untried)
+            try:
+                response = await self._ask(server, outgoing)
+            except OriginError as error:
+                if not (may_repeat or (error.unsent and untried)):
+                    raise
+                sendings += not error.unsent
+            else:
+                has_hope = may_repeat and any(each.health.worth_trying for each in untried)
+                if not has_hope or await _is_sound(response):
+                    return response
+                response.body.close()
+                sendings += 1
+            self.retries += 1
+
+    async def _ask(self, server: OriginServer, outgoing: Outgoing) -> OriginResponse:
+        self.requests += 1
+        server.health.chosen()
+        try:
+            response = await server.send(outgoing)
+        except OriginError as error:
+            self._failures.record(server.name, outgoing.request, error)
+            if error.kind != BROKEN_UPLOAD:
+                server.health.failed(str(error), unreachable=error.unsent)
+            raise
+        if response.status >= 500:
+            self._failures.record_status(server.name, outgoing.request, response.status)
+        if response.status in UNWELL_STATUSES:
+            server.health.failed(f"it answered {response.status}")
+        else:
+            server.health.succeeded()
+        return response
+
+    def _make_room_for(self, chosen: OriginServer) -> None:
+        """Idle connections to other servers count against the cap too."""
+        fullest = max(self.servers, key=lambda server: len(server.idle))
+        open_ones = self.gate.inside + sum(len(server.idle) for server in self.servers)
+        if fullest.idle and not chosen.idle and open_ones > self.gate.limit:
+            fullest.close_one_idle()
+
+    def _stop_checks(self) -> None:
+        while self._checks:
+            self._checks.pop().cancel()
+
+
+async def _is_sound(response: OriginResponse) -> bool:
+    """False if another server may well do better."""
+    if response.status in UNWELL_STATUSES:
+        return False
+    body, length = response.body, response.fields.values.get(b"content-length")
+    if not body.ended and length is not None and int(length) < STREAM_WINDOW:
+        ended = asyncio.get_running_loop().create_future()
+        body.when_ended(lambda: ended.set_result(None))
+        try:
+            await asyncio.wait([ended], timeout=SMALL_BODY_WAIT)
+        except asyncio.CancelledError:
+            body.close()
+            raise
+    return body.ended_well or not body.ended
+
+
+async def _keep_checking(server: OriginServer, settings: OriginSettings) -> None:
+    assert settings.health is not None
+    timeout = max(LEAST_CHECK_TIMEOUT, settings.health_interval)
+    check = Outgoing(
+        Request(b"GET", settings.health.encode(), Fields([]), b""),
+        (settings.health_host or "").encode(),
+        [(b"User-Agent", b"parsicache health check")],
+        Timeouts(timeout, timeout, timeout, timeout),
+    )
+    while True:
+        try:
+            response = await server.send(check)
+        except OriginError as error:
+            server.health.check_failed(str(error))
+        else:
+            response.body.close()
+            if 200 <= response.status < 400:
+                server.health.check_passed()
+            else:
+                server.health.check_failed(f"it answered {response.status}")
+        await asyncio.sleep(settings.health_interval)

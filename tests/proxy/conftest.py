@@ -5,7 +5,7 @@ import pytest
 import trustme
 
 from tests.support.http import Origin
-from tests.support.rig import Clock, running_oracle, start_rig
+from tests.support.rig import Clock, running_oracle, start_from_file, start_rig
 
 
 @pytest.fixture
@@ -44,6 +44,22 @@ async def start(origin, clock, caplog):
         yield start
         origin.stop()
     assert not [r for r in caplog.get_records("call") if r.levelname == "ERROR"]
+
+
+@pytest.fixture
+async def configured(origin, clock, tmp_path, caplog):
+    """Starts a proxy from a file's text and flags. With no `[origins` in it, `origin` serves."""
+    async with running_oracle() as oracle, contextlib.AsyncExitStack() as stack:
+
+        async def configured(text="", *flags):
+            if "[origins" not in text and "{origin}" not in text and "--origin" not in flags:
+                flags += ("--origin", f"http://127.0.0.1:{origin.port}")
+            path = tmp_path / "site.toml"
+            return await start_from_file(stack, origin, clock, oracle.url, path, text, *flags)
+
+        yield configured
+        origin.stop()
+    assert not [record for record in caplog.get_records("call") if record.exc_info]
 
 
 @pytest.fixture

@@ -124,7 +124,7 @@ async def test_entries_are_bounded_whatever_their_size(start):
 async def test_a_broken_origin_gives_502(rig, answer):
     rig.origin.answer = lambda request: answer
     assert (await rig.get()).status == 502
-    assert sum(rig.proxy.origin_failures.counts.values()) == 1
+    assert sum(rig.proxy.origins.failures.counts.values()) == 1
 
 
 @pytest.mark.parametrize("method", ["GET", "POST"])
@@ -169,7 +169,7 @@ async def test_an_origins_failures_are_logged_at_a_limited_rate(
     (line,) = caplog.messages
     assert words in line
     assert "GET '/a\\xe9'" in line
-    monkeypatch.setattr(rig.proxy.origin_failures, "_quiet_until", {})
+    monkeypatch.setattr(rig.proxy.origins.failures, "_quiet_until", {})
     await rig.get()
     assert "4 more such failures" in caplog.messages[1]
 
@@ -179,4 +179,4 @@ async def test_a_cut_body_is_logged_and_counted(rig, caplog, method):
     rig.origin.answer = lambda request: request.writer.write(reply()[:-1])
     assert not (await rig.get(method=method)).whole
     assert "cut short" in caplog.text
-    assert rig.proxy.origin_failures.counts["closed"] == 1
+    assert rig.proxy.origins.failures.counts["closed"] == 1

@@ -11,12 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from policies.keys import key_of
+from proxy.config.partitions import store_identity
+from proxy.config.settings import ProxyConfig
 from proxy.limits import Buffers
-from proxy.rules.forwarding import Site
 from proxy.rules.freshness import Freshness
 from proxy.stores.entry import Entry
 from proxy.stores.record import body_of, encode_record, entry_of
 from proxy.stores.registry import StoreConfig, open_store
+from proxy.upstream.settings import OriginSettings
 from tests.support.http import Origin, reply, until
 from tests.support.processes import free_port
 from tests.support.redis_server import RedisServer
@@ -46,8 +48,9 @@ def test_version_1_records_stay_readable():
 
 
 def test_version_1_key_names_stay_the_same():
-    site = Site(b"http", b"origin:8083")
-    store = open_store(StoreConfig("redis://127.0.0.1:1"), "proxy", site.identity, Buffers(0))
+    origins = {"default": OriginSettings(("http://origin:8083",))}
+    site = store_identity(ProxyConfig(origins, "", None, None, 8, 1))
+    store = open_store(StoreConfig("redis://127.0.0.1:1"), "proxy", site, Buffers(0))
     assert store._name(ENTRY) == b"parsicache:v1:c8beee96b0ec:0000000000000007:9"
     assert key_of(b"/a") == 0xAC7A9193037C4A10
 

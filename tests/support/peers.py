@@ -26,7 +26,7 @@ def start_nginx(processes, server, http=""):
     return processes.start(command, port)
 
 
-def start_nginx_cache(processes, origin_port, size="1g"):
+def start_nginx_cache(processes, origin_port, size="1g", settings=""):
     http = f"""
         proxy_cache_path {processes.directory}/nginx-cache levels=1:2 keys_zone=all:64m
             max_size={size} use_temp_path=off;
@@ -36,11 +36,13 @@ def start_nginx_cache(processes, origin_port, size="1g"):
         proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
         proxy_cache all; add_header X-Cache $upstream_cache_status;
     }"""
-    return start_nginx(processes, server, http)
+    return start_nginx(processes, settings + server, http)
 
 
-def start_varnish(processes, origin_port, size="256m"):
+def start_varnish(processes, origin_port, size="256m", vcl=""):
     port = free_port()
+    backend = f'backend origin {{ .host = "127.0.0.1"; .port = "{origin_port}"; }}'
+    (file := processes.directory / f"{port}.vcl").write_text(f"vcl 4.1;\n{backend}\n{vcl}\n")
     command = [
         program("varnishd"),
         "-F",
@@ -51,7 +53,7 @@ def start_varnish(processes, origin_port, size="256m"):
         "-s",
         f"malloc,{size}",
     ]
-    command += ["-a", f"127.0.0.1:{port}", "-b", f"127.0.0.1:{origin_port}"]
+    command += ["-a", f"127.0.0.1:{port}", "-f", file]
     varnish = processes.start([*command, "-n", processes.directory / f"varnish-{port}"], port)
     eventually(lambda: fetch(f"{varnish.url}/healthz"))
     return varnish

@@ -157,8 +157,7 @@ class Processes:
 
     def proxy(self, origin, *arguments, **options):
         admin = f"127.0.0.1:{free_port()}"
-        service = self.parsicache(
-            "proxy", "--origin", origin, "--admin", admin, *arguments, **options
-        )
+        named = ("--origin", origin) if origin else ()
+        service = self.parsicache("proxy", *named, "--admin", admin, *arguments, **options)
         service.admin = f"http://{admin}"
         return service

@@ -14,12 +14,16 @@ from oracle_service import wire
 from oracle_service.client import OracleClient
 from oracle_service.predictors.registry import parse_predictor
 from oracle_service.service import Oracle, OracleConfig
+from parsicache.cli.proxy import command as proxy_command
+from parsicache.cli.proxy_options import sources_of
+from parsicache.config.reloading import reload
 from policies.capacity import Capacity
 from policies.registry import parse_policy
 from proxy.app import Proxy
 from proxy.config.settings import ProxyConfig
 from proxy.service import serving
 from proxy.stores.registry import StoreConfig
+from proxy.upstream.settings import OriginSettings
 from tests.support.http import Client, Origin, get
 
 
@@ -124,8 +128,9 @@ def feed(client, keys):
 
 async def start_rig(stack, origin, clock, oracle, settings):
     store = settings.pop("store", "memory")
+    url = settings.pop("origin", f"http://localhost:{origin.port}")
     settings = {
-        "origin": f"http://localhost:{origin.port}",
+        "origins": {"default": OriginSettings((url,), ca=settings.pop("origin_ca", None))},
         "oracle_timeout": 5,
         "budget": 8,
         "seed": 1,
@@ -134,7 +139,30 @@ async def start_rig(stack, origin, clock, oracle, settings):
         "capacity": Capacity.parse(str(settings.get("capacity", "64MiB"))),
     }
     store = store if isinstance(store, StoreConfig) else StoreConfig(store, timeout=5)
-    proxy = Proxy(ProxyConfig(oracle=oracle, store=store, **settings), clock)
+    return await _serve(stack, origin, clock, ProxyConfig(oracle=oracle, store=store, **settings))
+
+
+async def start_from_file(stack, origin, clock, oracle, path, text, *flags):
+    """`{origin}` in `text` is the origin's URL. The rig's `reload` applies another text."""
+
+    def save(text):
+        path.write_text(text.replace("{origin}", f"http://127.0.0.1:{origin.port}"))
+
+    def reload_with(text):
+        save(text)
+        reload(rig.proxy, sources, settings)
+
+    save(text)
+    flags = ["--config", path, "--oracle", oracle, "--oracle-timeout", "5s", *flags]
+    sources = sources_of(proxy_command.make_context("proxy", list(map(str, flags))))
+    settings = sources.read()
+    rig = await _serve(stack, origin, clock, settings.proxy_config(seed=1))
+    rig.reload = reload_with
+    return rig
+
+
+async def _serve(stack, origin, clock, config):
+    proxy = Proxy(config, clock)
     data, admin = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
     ports = [listener.getsockname()[1] for listener in (data, admin)]
     running = await stack.enter_async_context(contextlib.AsyncExitStack())

@@ -8,7 +8,7 @@ import re
 import pytest
 
 from tests.support.browser import chromium, console_errors, requested
-from tests.support.processes import cli, cli_json, eventually
+from tests.support.processes import cli, cli_json, eventually, fetch
 
 HOSTILE = "<script>alert(1)<script>\"'$x$"
 LINE = '192.0.2.1 - - [20/May/2015:04:05:11 +0000] "GET /{} HTTP/1.1" 200 100\n'
@@ -57,7 +57,7 @@ def test_the_live_page_follows_a_replay_and_says_when_the_oracle_is_gone(
     oracle.kill()
     eventually(lambda: "oracle is not answering" in text_of(browser, "#trouble"))
     assert not console_errors(browser)
-    assert requested(browser) <= {f"{proxy.admin}/", f"{proxy.admin}/stats"}
+    assert requested(browser) <= {f"{proxy.admin}/{path}" for path in ("", "stats", "costs")}
 
 
 def test_with_sizes_the_page_and_the_report_draw_the_lower_bound(processes, browser, tmp_path):
@@ -123,3 +123,23 @@ def test_a_report_on_an_access_log_gives_advice(tmp_path, keys, advice):
     (tmp_path / "log").write_text("".join(map(LINE.format, keys)))
     cli("simulate", "log", "--capacity", 30, "--policy", "lru", "--html", "r.html", cwd=tmp_path)
     assert advice in (tmp_path / "r.html").read_text()
+
+
+def test_the_live_page_says_why_requests_miss_and_does_not_mislead(processes, browser, tmp_path):
+    (file := tmp_path / "site.toml").write_text('[defaults]\nbypass_cookies = "session"')
+    proxy = processes.proxy(processes.parsicache("origin").url, "--config", file)
+    for _ in range(3):
+        fetch(f"{proxy.url}/<b>x</b>?<i>=1")
+        fetch(f"{proxy.admin}/purge?all=true", "POST")
+        fetch(f"{proxy.url}/account", headers={"Cookie": "session=1"})
+    browser.get(proxy.admin)
+    eventually(lambda: "<b>x</b>" in text_of(browser, "#costs"))
+    assert "<i>" in text_of(browser, "#costs")
+    assert re.findall(r"^[a-z-]+$", text_of(browser, "#causes"), re.M) == [
+        "bypass-cookie",
+        "purged",
+        "first-sight",
+    ]
+    assert "only the 50.0% of requests" in text_of(browser, "#scope")
+    assert text_of(browser, "#saved b") == text_of(browser, "#optimum b") == "–"
+    assert fits_a_phone(browser)

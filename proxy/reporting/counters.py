@@ -6,6 +6,11 @@ from oracle_service.telemetry import Histogram
 from proxy.rules.reasons import Reason
 
 RESULTS = ("hit", "miss", "revalidated", "stale", "bypass", "error")
+MISS_CAUSES = (
+    *("first-sight", "evicted", "expired", "variant", "reload", "collapsed", "vanished"),
+    *("rules", "error", *map(str, Reason)),
+)
+"""Why a request was not answered from the cache. `docs/monitoring.md` explains each."""
 
 
 class Counters:
@@ -13,6 +18,7 @@ class Counters:
         self._latency = {result: Histogram() for result in RESULTS}
         self.bypasses = {str(reason): 0 for reason in Reason if reason is not Reason.DECLINED}
         self.refusals = Counter(dict.fromkeys(("400", "408", "414", "431", "503"), 0))
+        self.miss_causes = dict.fromkeys(MISS_CAUSES, 0)
         self.collapsed = 0
         self.fast_hits = self._fast_hits_observed = 0
 

@@ -1,0 +1,145 @@
+import ipaddress
+import json
+import os
+from dataclasses import fields, replace
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from urllib.parse import urlsplit
+
+import click
+
+from parsicache.cli import console, options
+from parsicache.cli.options import option
+from parsicache.cli.proxy import command as proxy_command
+from parsicache.cli.proxy_options import sources_of
+from parsicache.config.assembly import remarks
+from parsicache.config.kinds import checked_servers
+from policies.errors import InputError
+from policies.registry import build_policy
+from proxy.config.partitions import store_identity
+from proxy.config.router import Router
+from proxy.config.settings import ProxyConfig, RouteSettings
+from proxy.http.message import Request
+from proxy.http.tls import server_context
+from proxy.limits import Buffers
+from proxy.rules.fields import Fields
+from proxy.rules.freshness import HEURISTIC_STATUSES
+from proxy.rules.urls import url_parts
+from proxy.stores.registry import open_store
+from proxy.upstream.origins import client_context
+
+_UNKNOWN_ORIGIN = "http://origin.invalid"
+
+
+@click.group("config")
+def command() -> None:
+    """Write and check a configuration file."""
+
+
+@command.command("init")
+@option("--origin", type=options.SERVER, multiple=True, required=True, help="The site to cache.")
+def init(origin: tuple[str, ...]) -> None:
+    """Print a short, commented file that suits most sites."""
+    servers = checked_servers(origin)
+    template = Template(files("parsicache.config").joinpath("starter.toml").read_text("utf-8"))
+    text = template.substitute(
+        origin=json.dumps(servers[0] if len(servers) == 1 else servers, ensure_ascii=False),
+        preserve_host=json.dumps(not _is_public_site(servers[0])),
+    )
+    click.echo(text, nl=False)
+
+
+@command.command("check")
+@click.argument("file", type=click.Path(path_type=Path))
+@option("--explain", metavar="URL", help="Print the route and the cache key of this URL or path.")
+def check(file: Path, explain: str | None) -> None:
+    """Exit 0 if the proxy would take FILE, or else 2 with the key and the cause."""
+    config = load_config(file)
+    for origin in config.origins.values():
+        client_context(origin)
+    if config.tls_cert:
+        server_context(config.tls_cert, config.tls_key)
+    if config.access_log not in (None, "-") and not Path(str(config.access_log)).parent.is_dir():
+        raise InputError(f"{file}: access_log: there is no directory for {config.access_log}")
+    try:  # Neither does any I/O.
+        build_policy(
+            config.policy, config.capacity, config.budget, 0, live_limit=config.limits.max_entries
+        )
+        open_store(config.store, config.name, store_identity(config), Buffers(0))
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    for remark in remarks(config):
+        console.remark(remark)
+    click.echo(f"{file} is valid" if explain is None else _explanation(config, explain))
+
+
+def load_config(file: Path) -> ProxyConfig:
+    """As `proxy --config FILE` would have it. Its origin may be left to --origin."""
+    with proxy_command.make_context("proxy", [f"--config={file}"]) as context:
+        settings = sources_of(context).read()
+    tables = (settings.defaults, *settings.file.routes)
+    origins = settings.origins()
+    if not origins or (
+        "default" not in origins and any(t.get("origin") == "default" for t in tables)
+    ):
+        console.remark(f"{file} names no default origin, so the proxy will need --origin")
+        settings = replace(settings, options=settings.options | {"origin": (_UNKNOWN_ORIGIN,)})
+    return settings.proxy_config(seed=0)
+
+
+def _is_public_site(url: str) -> bool:
+    """An https origin with a full name is likely to answer only to that name."""
+    host = urlsplit(url).hostname or ""
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return url.startswith("https:") and "." in host
+    return False
+
+
+def _explanation(config: ProxyConfig, text: str) -> str:
+    target, host = _target_and_host(text)
+    request = Request(b"GET", target, Fields([(b"Host", host)]), b"")
+    caller = Router(config).caller_of(request)
+    route, cached_target = caller.routes.place(target)
+    if route.origin is None:
+        return "route: none matches and there is no default origin, so the answer is 404"
+    servers = config.origins[route.origin].servers
+    lines = [
+        f"route: {route.name}",
+        f"origin: {route.origin} ({', '.join(servers).replace(_UNKNOWN_ORIGIN, '--origin')})",
+    ]
+    if route.cache:
+        key, its_host, partition = url_parts(cached_target + caller.under(route).url_suffix)
+        lines.append(f"cache key: {os.fsdecode(its_host + key)}")
+        lines += [f"partition: {partition.decode()}"] * bool(partition)
+    else:
+        lines.append("cache key: none; it is passed through (cache = false)")
+    return "\n".join([*lines, *_rules_in_force(route.settings)])
+
+
+def _target_and_host(text: str) -> tuple[bytes, bytes]:
+    url = os.fsencode(text).partition(b"#")[0].replace(b" ", b"%20")
+    if url.startswith(b"/"):
+        return url, b"localhost"
+    scheme, separator, rest = url.partition(b"://")
+    if not separator or scheme.lower() not in (b"http", b"https"):
+        raise InputError(f"--explain takes a URL or a path that starts with /, not {text!r}")
+    host = rest.partition(b"/")[0].partition(b"?")[0]
+    return b"/" + rest[len(host) :].removeprefix(b"/"), host
+
+
+def _rules_in_force(settings: RouteSettings) -> list[str]:
+    lines, plain = [], RouteSettings()
+    for name in (each.name for each in fields(settings)):
+        value = getattr(settings, name)
+        if name in ("name", "origin", "cache") or value == getattr(plain, name):
+            continue
+        if name == "request_headers":
+            value = list(value)  # Their values may be secrets.
+        elif name.endswith("ttl") and value.keys() == HEURISTIC_STATUSES:
+            value = value[200] if len(set(value.values())) == 1 else value
+        shown = f"{value:g}s" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+        lines.append(f"  {name} = {shown}")
+    return lines

@@ -1,0 +1,39 @@
+"""What SIGHUP does."""
+
+import logging
+
+from parsicache.config.assembly import NEED_A_RESTART, Settings, Sources, remarks
+from policies.errors import InputError
+from proxy.app import Proxy
+from proxy.config.settings import DEFAULT_ORIGIN, ProxyConfig
+
+log = logging.getLogger(__name__)
+
+
+def reload(proxy: Proxy, sources: Sources, at_start: Settings) -> None:
+    """Apply the file as it is now, and read the certificates again. A fault changes nothing."""
+    before = proxy.config
+    fixed = {name: at_start.options[name] for name in NEED_A_RESTART}
+    try:
+        settings = sources.read()
+        config = settings.proxy_config(**fixed | {"seed": before.seed, "oracle": before.oracle})
+        proxy.reload(config)
+    except InputError as error:
+        proxy.reloads["refused"] += 1
+        log.error("not reloaded, so nothing has changed: %s", error)
+        return
+    proxy.reloads["applied"] += 1
+    for name, value in fixed.items():
+        if str(settings.options[name]) != str(value):
+            log.warning("`%s` has changed, and needs a restart to take effect", name)
+    for remark in (*remarks(config), *_moved_origins(before, config)):
+        log.warning("%s", remark)
+    log.info("reloaded %s", settings.file.name or "the certificates; there is no --config file")
+
+
+def _moved_origins(before: ProxyConfig, after: ProxyConfig) -> list[str]:
+    return [
+        f"the origin `{name}` has none of its former servers; if it is another site, purge it"
+        for name in after.origins.keys() & before.origins.keys() - {DEFAULT_ORIGIN}
+        if set(after.origins[name].servers).isdisjoint(before.origins[name].servers)
+    ]

@@ -1,0 +1,44 @@
+"""Which entries may be shared: between routes, and between one run and the next."""
+
+from hashlib import blake2b
+
+from proxy.config.settings import DEFAULT_ORIGIN, ProxyConfig, RouteSettings
+from proxy.rules.forwarding import Site
+
+
+def digest(*values: object) -> int:
+    """The same in every run, and never 0."""
+    return int.from_bytes(blake2b(repr(values).encode(), digest_size=7).digest()) | 1
+
+
+def store_identity(config: ProxyConfig) -> str:
+    """Entries stored under another identity must not be served. It names keys in the store."""
+    site = _identity(config, DEFAULT_ORIGIN) if DEFAULT_ORIGIN in config.origins else "named"
+    return f"{site} {config.public_scheme} {config.preserve_host:d}"
+
+
+def partition_of(route: RouteSettings, config: ProxyConfig, first: ProxyConfig) -> bytes:
+    """Routes share entries only if they send the same requests for the same hosts to one origin.
+
+    `first` is the configuration that the proxy started with, whose default origin is named by the
+    store's identity already.
+    """
+    if route.origin is None:
+        return b""
+    site = _identity(config, route.origin)
+    usual_site = _identity(first, DEFAULT_ORIGIN) if DEFAULT_ORIGIN in first.origins else None
+    if site == usual_site and not (route.host or route.request_headers):
+        return b""
+    headers = sorted((name.lower(), value) for name, value in route.request_headers.items())
+    return b"%x" % digest(site, sorted(route.host), headers)
+
+
+def _identity(config: ProxyConfig, name: str) -> str:
+    """The default origin is known by its first URL. A named one stays itself if it moves."""
+    url = config.origins[name].servers[0]
+    site = Site.of_url(url)
+    if name != DEFAULT_ORIGIN:
+        return f"{name} {site.base_path.decode()}"
+    if url.lower().startswith("unix:"):
+        return url
+    return b" ".join((site.scheme, site.authority, site.base_path)).decode()

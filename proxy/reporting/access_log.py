@@ -1,0 +1,77 @@
+"""The access log's file. Writing it never delays a request."""
+
+import asyncio
+import logging
+import sys
+
+from policies.errors import InputError
+from proxy.http.message import Request
+from proxy.reporting.log_lines import LINE_FORMATS
+from proxy.reporting.trail import Trail
+
+log = logging.getLogger(__name__)
+
+FLUSH_INTERVAL = 0.1
+MAX_PENDING_BYTES = 16 * 2**20
+
+
+class AccessLog:
+    """The file is opened for each batch, so it can be rotated with or without a signal."""
+
+    def __init__(self) -> None:
+        self.dropped = 0
+        self.path: str | None = None
+        """None while there is no log."""
+        self._format = LINE_FORMATS["combined"]
+        self._pending: list[bytes] = []
+        self._pending_bytes = 0
+        self._writer: asyncio.Task[None] | None = None
+
+    def configure(self, path: str | None, line_format: str) -> None:
+        """Raises InputError, and then changes nothing."""
+        if path is not None:
+            try:
+                _append(path, b"")
+            except OSError as error:
+                raise InputError(f"cannot write --access-log {path}: {error.strerror}") from error
+        self.path, self._format = path, LINE_FORMATS[line_format]
+
+    def reopen(self) -> None:
+        """After a rotation, create the new file now, and not with the next request."""
+        self._write_soon()
+
+    async def close(self) -> None:
+        if self._writer is not None:
+            await asyncio.wait([self._writer], timeout=2)
+
+    def record(self, request: Request, trail: Trail, status: int, sent: int) -> None:
+        if self._pending_bytes > MAX_PENDING_BYTES:
+            self.dropped += 1
+            return
+        self._pending.append(line := self._format(request, trail, status, sent))
+        self._pending_bytes += len(line)
+        self._write_soon()
+
+    def _write_soon(self) -> None:
+        if self._writer is None or self._writer.done():
+            self._writer = asyncio.create_task(self._write())
+
+    async def _write(self) -> None:
+        while True:
+            await asyncio.sleep(FLUSH_INTERVAL)
+            lines, self._pending, self._pending_bytes = self._pending, [], 0
+            try:
+                if self.path is not None:
+                    await asyncio.to_thread(_append, self.path, b"".join(lines))
+            except OSError as error:
+                if not self.dropped:
+                    log.warning("cannot write the access log: %s", error.strerror)
+                self.dropped += len(lines)
+            if not self._pending:
+                return
+
+
+def _append(path: str, data: bytes) -> None:
+    to_stdout = path == "-"
+    with open(sys.stdout.fileno() if to_stdout else path, "ab", closefd=not to_stdout) as file:
+        file.write(data)

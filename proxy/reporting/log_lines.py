@@ -1,0 +1,81 @@
+"""The formats of the access log. No client can forge a field or a line in either."""
+
+import re
+import time
+from collections.abc import Callable
+from functools import lru_cache
+from hashlib import blake2b
+
+import msgspec
+
+from proxy.http.message import Request
+from proxy.reporting.trail import Trail
+
+LineFormat = Callable[[Request, Trail, int, int], bytes]
+"""It takes the request as it was sent, its trail, the status, and the bytes of body sent."""
+
+_UNSAFE = re.compile(rb'[^\x20-\x7e]|["\\]')
+_NOT_ASCII = re.compile(rb"[^\x20-\x7e]")
+
+
+def combined(request: Request, trail: Trail, status: int, sent: int) -> bytes:
+    values = request.fields.values
+    return b'%b - - [%b] "%b %b HTTP/%b" %d %d "%b" "%b"\n' % (
+        trail.sender.address,
+        _timestamp(int(time.time()), "%d/%b/%Y:%H:%M:%S +0000").encode(),
+        request.method,
+        _escaped(request.target),
+        request.version.encode(),
+        status,
+        sent,
+        _escaped(values.get(b"referer", b"-")),
+        _escaped(values.get(b"user-agent", b"-")),
+    )
+
+
+def json_line(request: Request, trail: Trail, status: int, sent: int) -> bytes:
+    now, entry, values = time.time(), trail.entry, request.fields.values
+    origin_seconds = trail.origin_seconds
+    line = {
+        "time": f"{_timestamp(int(now), '%Y-%m-%dT%H:%M:%S')}.{int(now % 1 * 1000):03d}Z",
+        "client": _text(trail.sender.address),
+        "scheme": _text(trail.sender.scheme),
+        "host": _text(trail.sender.host),
+        "method": _text(request.method),
+        "target": _text(request.target),
+        "status": status,
+        "route": trail.route,
+        "result": trail.result,
+        "reason": trail.cause,
+        "variant": _digest(entry.variant) if entry and entry.variant else None,
+        "lifetime": round(entry.freshness.expires - entry.freshness.born, 3) if entry else None,
+        "size": (entry and entry.size) or sent,
+        "sent": sent,
+        "total_time": round(time.perf_counter() - trail.began, 6),
+        "origin_time": None if origin_seconds is None else round(origin_seconds, 6),
+        "referer": _text(values.get(b"referer", b"")) or None,
+        "user_agent": _text(values.get(b"user-agent", b"")) or None,
+    }
+    return msgspec.json.encode(line) + b"\n"
+
+
+LINE_FORMATS: dict[str, LineFormat] = {"combined": combined, "json": json_line}
+
+
+@lru_cache(1)
+def _timestamp(now: int, layout: str) -> str:
+    return time.strftime(layout, time.gmtime(now))
+
+
+def _escaped(text: bytes) -> bytes:
+    """As nginx does it."""
+    return _UNSAFE.sub(lambda match: b"\\x%02X" % match[0][0], text)
+
+
+def _text(value: bytes) -> str:
+    """Bytes beyond printable ASCII are percent-encoded, since they need not be UTF-8."""
+    return _NOT_ASCII.sub(lambda match: b"%%%02X" % match[0][0], value).decode()
+
+
+def _digest(variant: bytes) -> str:
+    return blake2b(variant, digest_size=8).hexdigest()

@@ -1,0 +1,21 @@
+"""What became of one request. The pipeline fills it in on the way."""
+
+from dataclasses import dataclass
+
+from proxy.rules.senders import Sender
+from proxy.stores.entry import Entry
+
+
+@dataclass(slots=True)
+class Trail:
+    sender: Sender
+    route: str
+    began: float
+    """By `time.perf_counter`."""
+    result: str = "hit"
+    cause: str | None = None
+    """Why the cache could not answer: one of `counters.MISS_CAUSES`."""
+    entry: Entry | None = None
+    """The response, if it is one that could be stored."""
+    origin_seconds: float | None = None
+    """Until the origin's head, if this request was the one to ask."""

@@ -1,0 +1,30 @@
+"""Shell-style patterns for hosts, paths, and the names of parameters and cookies."""
+
+import fnmatch
+import re
+from collections.abc import Iterable
+from functools import cached_property
+
+
+class Globs:
+    """`*` is any run of bytes, `/` included. Every pattern also matches its own text."""
+
+    def __init__(self, patterns: Iterable[bytes], ignore_case: bool = False) -> None:
+        self.patterns = tuple(patterns)
+        texts = [pattern.decode("latin-1") for pattern in self.patterns]
+        choices = [fnmatch.translate(text) for text in texts]
+        choices += [re.escape(text) + r"\Z" for text in texts if "[" in text]
+        expression = "|".join(choices).encode("latin-1") or b"(?!)"
+        self.match = re.compile(expression, re.IGNORECASE if ignore_case else 0).match
+
+    def __bool__(self) -> bool:
+        return bool(self.patterns)
+
+    def includes(self, pattern: bytes) -> bool:
+        """True only if it is certain that these match all that `pattern` matches."""
+        one_byte_each = re.sub(rb"\[.+?\]", b"?", pattern)
+        return pattern in self.patterns or bool(self._with_stars_only.match(one_byte_each))
+
+    @cached_property
+    def _with_stars_only(self) -> "Globs":
+        return Globs(own for own in self.patterns if not re.search(rb"[?[]", own))

@@ -1,0 +1,16 @@
+"""The tags by which an origin lets its responses be purged together."""
+
+from proxy.rules.fields import Fields
+
+_TAG_FIELDS = (b"surrogate-key", b"cache-tag", b"xkey")
+
+
+def split_tags(value: bytes) -> list[bytes]:
+    return value.replace(b",", b" ").split()
+
+
+def tags_of(response: Fields) -> tuple[bytes, ...]:
+    if response.values.keys().isdisjoint(_TAG_FIELDS):
+        return ()
+    values = (response.values.get(name, b"") for name in _TAG_FIELDS)
+    return tuple(dict.fromkeys(tag for value in values for tag in split_tags(value)))

@@ -1,0 +1,26 @@
+"""The URL under which a response is cached. It is part of the stored format.
+
+It has up to four parts, with a space between them, and trailing spaces left out:
+
+1. the target, as the origin gets it;
+2. the host, if the origin gets to see it;
+3. the *partition*, which keeps apart routes that must not share entries;
+4. what else the origin is told of how the request came: its scheme, and a trusted proxy's fields.
+"""
+
+from proxy.rules.spelling import canonical_target
+
+
+def url_suffix(host: bytes, partition: bytes, front: bytes) -> bytes:
+    """What follows the target."""
+    return b" ".join((b"", host, partition, front)).rstrip(b" ")
+
+
+def url_parts(url: bytes) -> list[bytes]:
+    """The target, the host and the partition."""
+    return (url + b"  ").split(b" ", 3)[:3]
+
+
+def target_of(url: bytes) -> bytes:
+    """In its canonical spelling."""
+    return canonical_target(url.partition(b" ")[0])

@@ -1,0 +1,51 @@
+"""All of the origins, by name, across reloads."""
+
+import ssl
+from collections.abc import Mapping
+
+from policies.errors import InputError
+from proxy.upstream.errors import Failures
+from proxy.upstream.origin import Origin
+from proxy.upstream.settings import OriginSettings
+
+
+def client_context(settings: OriginSettings) -> ssl.SSLContext | None:
+    """None if no server is https. Raises InputError."""
+    if settings.ca is None and not any(
+        url.lower().startswith("https:") for url in settings.servers
+    ):
+        return None
+    try:
+        return ssl.create_default_context(cafile=settings.ca)
+    except ssl.SSLError:
+        raise InputError(f"{settings.ca} holds no certificate in PEM format") from None
+    except OSError as error:
+        raise InputError(f"cannot read {settings.ca}: {error.strerror}") from None
+
+
+class Origins:
+    def __init__(self) -> None:
+        self.failures = Failures()
+        self.by_name: dict[str, Origin] = {}
+        """Former ones too: a request that was routed before a reload may still need its origin."""
+        self.current: list[Origin] = []
+
+    @property
+    def requests(self) -> int:
+        return sum(origin.requests for origin in self.by_name.values())
+
+    @property
+    def retries(self) -> int:
+        return sum(origin.retries for origin in self.by_name.values())
+
+    def configure(self, wanted: Mapping[str, tuple[OriginSettings, ssl.SSLContext | None]]) -> None:
+        for origin in self.current:
+            if origin.name not in wanted:
+                origin.close()
+        for name, (settings, tls) in wanted.items():
+            self.by_name.setdefault(name, Origin(name, self.failures)).configure(settings, tls)
+        self.current = [self.by_name[name] for name in wanted]
+
+    def close(self) -> None:
+        for origin in self.current:
+            origin.close()

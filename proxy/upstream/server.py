@@ -1,0 +1,121 @@
+"""One server of an origin, and the pool of connections to it.
+
+A general HTTP client keeps cookies, decodes bodies, follows redirects, re-quotes targets and adds
+fields. This one sends what it is given, and no target can choose the host.
+"""
+
+import asyncio
+import ssl
+import time
+from collections import deque
+
+from proxy.http.message import Request
+from proxy.http.tls import Tls
+from proxy.rules.fields import render
+from proxy.rules.forwarding import Site
+from proxy.upstream.dialing import Dialer
+from proxy.upstream.errors import Failures, OriginError
+from proxy.upstream.exchange import OriginConnection, OriginResponse
+from proxy.upstream.health import Health
+from proxy.upstream.settings import Outgoing
+
+MAX_IDLE_CONNECTIONS = 256
+MAX_IDLE_TIME = 30.0
+UNREPEATABLE_IDLE_TIME = 0.5
+"""A request that cannot be sent twice avoids connections that the origin may be about to close."""
+
+
+class OriginServer:
+    def __init__(self, url: str, failures: Failures) -> None:
+        self.name = url
+        self.site = Site.of_url(url)
+        self.health = Health(url)
+        self.tls: ssl.SSLContext | None = None
+        self.waiting = 0
+        """Requests whose heads it has yet to answer."""
+        self.idle: deque[tuple[float, OriginConnection]] = deque()
+        self._dialer = Dialer(url)
+        self._failures = failures
+        self.closed = False
+
+    async def send(self, outgoing: Outgoing) -> OriginResponse:
+        """Returns when the response's head has come. Raises OriginError."""
+        request, timeouts, repeatable = outgoing.request, outgoing.timeouts, outgoing.repeatable
+        head, chunked = self._head(outgoing)
+        self.waiting += 1
+        try:
+            connection = self._take_idle(MAX_IDLE_TIME if repeatable else UNREPEATABLE_IDLE_TIME)
+            if connection is not None:
+                try:
+                    return await connection.exchange(request, head, chunked, timeouts)
+                except OriginError as error:
+                    if not (repeatable and error.unanswered):
+                        raise
+            connection = await self._connect(timeouts.connect)
+            return await connection.exchange(request, head, chunked, timeouts)
+        finally:
+            self.waiting -= 1
+
+    def body_failed(self, request: Request, error: OriginError) -> None:
+        self._failures.record(self.name, request, error)
+        self.health.failed(str(error))
+
+    def release(self, connection: OriginConnection) -> None:
+        self.idle.append((time.monotonic(), connection))
+        if self.closed or len(self.idle) > MAX_IDLE_CONNECTIONS:
+            self.close_one_idle()
+
+    def close_one_idle(self) -> None:
+        self.idle.popleft()[1].transport.close()
+
+    def close(self) -> None:
+        """Exchanges under way go on to their end."""
+        self.closed = True
+        while self.idle:
+            self.close_one_idle()
+
+    def _head(self, outgoing: Outgoing) -> tuple[bytes, bool]:
+        """The request's head, and whether its body is to be sent in chunks."""
+        request = outgoing.request
+        lines, chunked = [(b"Host", outgoing.host or self.site.authority), *outgoing.lines], False
+        if request.websocket:
+            lines += [(b"Connection", b"Upgrade"), (b"Upgrade", b"websocket")]
+        elif request.body is not None and b"content-length" not in request.fields.values:
+            chunked = True
+            lines.append((b"Transfer-Encoding", b"chunked"))
+        target = request.target if request.target == b"*" else self.site.base_path + request.target
+        return b"%b %b HTTP/1.1\r\n%b\r\n" % (request.method, target, render(lines)), chunked
+
+    def _take_idle(self, max_idle_time: float) -> OriginConnection | None:
+        while self.idle:
+            since, connection = self.idle.pop()
+            if (
+                time.monotonic() - since < max_idle_time
+                and not connection.transport.is_closing()
+                and self._dialer.still_has(connection.address)
+            ):
+                return connection
+            connection.transport.close()
+        return None
+
+    async def _connect(self, timeout: float) -> OriginConnection:
+        connection, tcp = OriginConnection(self), None
+        tls = Tls(connection, self.tls, self._dialer.host) if self.tls else None
+        try:
+            async with asyncio.timeout(timeout):
+                tcp, connection.address = await self._dialer.dial(lambda: tls or connection)
+                if tls is not None and (failure := await tls.handshake) is not None:
+                    raise failure
+                tcp = None
+        except TimeoutError:
+            text = "connecting to the origin took too long"
+            raise OriginError("timeout", text, unsent=True) from None
+        except ssl.SSLError as error:
+            cause = getattr(error, "verify_message", None) or getattr(error, "reason", error)
+            raise OriginError("tls", f"TLS with the origin failed: {cause}", unsent=True) from None
+        except OSError as error:
+            raise OriginError("unreachable", "the origin cannot be reached", unsent=True) from error
+        finally:
+            if tcp is not None:
+                tcp.abort()
+        return connection
