@@ -40,7 +40,7 @@ async def edit(editor, title, text):
 
 async def read(session, page, query="", headers=None):
     """Whether it was a hit, and the text."""
-    url = URL(f"/index.php?title={page}{query}", encoded=True)
+    url = URL(f"/index.php/{page}{query}", encoded=True)
     async with session.get(url, headers=headers) as response:
         assert response.status == 200
         return response.headers["Cache-Status"].endswith("hit"), await response.text()
@@ -58,7 +58,7 @@ async def test_visitors_share_pages_editors_do_not_and_edits_show_at_once(proxy)
             await edit(editor, title, "first version")
 
         def tracked(number):
-            query = rng.choice(["", f"&utm_source=s{number}&utm_medium=m", f"&fbclid={number}"])
+            query = rng.choice(["", f"?utm_source=s{number}&utm_medium=m", f"?fbclid={number}"])
             cookie = f"_ga=GA1.1.{number}; _ga_X7=GS1.{number}; _fbp=fb.{number}"
             return query, {"Cookie": cookie, "Accept-Encoding": ENCODINGS[number % 5]}
 
@@ -77,7 +77,7 @@ async def test_visitors_share_pages_editors_do_not_and_edits_show_at_once(proxy)
             assert own in text and not was_hit
             was_hit, text = await read(visitor, "Alpha")
             assert own not in text and was_hit == warm
-            fetch(f"{proxy.admin}/purge?url=/index.php?title=Alpha", "POST")
+            fetch(f"{proxy.admin}/purge?url=/index.php/Alpha", "POST")
 
         assert (await read(visitor, "Caf%C3%A9", *tracked(1)))[0]
         await edit(editor, "Café", "second version")
