@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 
 from docs import generate
+from proxy.reporting.counters import MISS_CAUSES
 from proxy.rules.reasons import Reason
 from tests.support.needs import ROOT, program
-from tests.support.processes import free_port
+from tests.support.processes import cli, free_port
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENVIRONMENT = os.environ | {
@@ -71,6 +72,19 @@ def test_what_a_page_names_exists(page):
         assert f"def {name}(" in tests
 
 
+def test_every_configuration_shown_is_valid(tmp_path):
+    shown = [block for page in PAGES for block in blocks(page, "toml")]
+    assert shown
+    for block in shown:
+        (file := tmp_path / "site.toml").write_text(block)
+        assert cli("config", "check", file).returncode == 0, block
+
+
+def test_every_cause_of_a_miss_is_explained():
+    text = (ROOT / "docs/monitoring.md").read_text()
+    assert all(f"`{cause}`" in text for cause in set(MISS_CAUSES) - set(Reason))
+
+
 def test_every_bypass_reason_is_explained():
     assert all(f"`{reason}`" in (ROOT / "docs/http.md").read_text() for reason in Reason)
 
@@ -78,13 +92,14 @@ def test_every_bypass_reason_is_explained():
 def test_the_steps_for_your_own_site_work(processes, tmp_path):
     """As written, but for the addresses, which must be free ones on loopback."""
     page, origin, port = ROOT / "docs/operating.md", processes.parsicache("origin"), free_port()
-    line = blocks(page, "text")[0].replace("http://127.0.0.1:8000", origin.url)
+    init, line = blocks(page, "text")[0].replace("http://127.0.0.1:8000", origin.url).splitlines()
+    options = {"shell": True, "cwd": tmp_path, "env": ENVIRONMENT, "text": True}
+    subprocess.check_output(init, **options)
     words = line.replace("0.0.0.0:8080", f"127.0.0.1:{port}").split()
     proxy = processes.start(
         [*words, "--admin", "127.0.0.1:0", "--access-log", "FILE"], port, env=ENVIRONMENT
     )
     curl, simulate = re.findall(r"`((?:curl|parsicache simulate) .*?)`", page.read_text())
-    options = {"shell": True, "cwd": tmp_path, "env": ENVIRONMENT, "text": True}
     program("curl")
     assert "Cache-Status: parsicache; fwd" in subprocess.check_output(
         curl.replace("URL", proxy.url), **options
