@@ -34,9 +34,9 @@ def open_store(config: StoreConfig, name: str, site: str, buffers: Buffers) -> S
         raise InputError("--store-prefix may hold letters, digits and _ . : - only")
     # Importing redis is slow, and most runs do without it.
     from proxy.stores.purge_marker import PurgeMarker
-    from proxy.stores.record import VERSION
-    from proxy.stores.redis_link import ClusterLink, RedisLink
-    from proxy.stores.redis_store import RedisStore
+    from proxy.stores.redis.link import ClusterLink, RedisLink
+    from proxy.stores.redis.record import VERSION
+    from proxy.stores.redis.store import RedisStore
 
     namespace = f"{config.prefix}:v{VERSION}:{_digest(name, site)}:"
     server = config.url.rpartition("@")[2].partition("?")[0].rpartition("://")[2]

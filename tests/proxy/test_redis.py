@@ -16,7 +16,7 @@ from proxy.config.settings import ProxyConfig
 from proxy.limits import Buffers
 from proxy.rules.freshness import Freshness
 from proxy.stores.entry import Entry
-from proxy.stores.record import body_of, encode_record, entry_of
+from proxy.stores.redis.record import body_of, encode_record, entry_of
 from proxy.stores.registry import StoreConfig, open_store
 from proxy.upstream.settings import OriginSettings
 from tests.support.http import Origin, reply, until

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from redis import exceptions
 
-from proxy.stores.redis_link import Command, LinkError, RedisLink
+from proxy.stores.redis.link import Command, LinkError, RedisLink
 
 COMMANDS = "GET, GETRANGE, SET, UNLINK and SCAN"
 _SLOTS_TRIED = 32

@@ -13,11 +13,11 @@ from itertools import islice
 
 from proxy.limits import MAX_HEAD, Buffers
 from proxy.rules.reasons import Reason
-from proxy.stores import redis_health
 from proxy.stores.entry import Entry
 from proxy.stores.purge_marker import PurgeMarker
-from proxy.stores.record import body_of, body_offset, encode_record, entry_of
-from proxy.stores.redis_link import Command, LinkError, RedisLink
+from proxy.stores.redis import health
+from proxy.stores.redis.link import Command, LinkError, RedisLink
+from proxy.stores.redis.record import body_of, body_offset, encode_record, entry_of
 from proxy.stores.store import Owner
 
 log = logging.getLogger(__name__)
@@ -152,7 +152,7 @@ class RedisStore:
         self.errors += 1
         self.available, self._needs_sweep = False, True
         # One line for an outage, and another only if a Redis that is back turns out to be unfit.
-        problem = redis_health.explain(error)
+        problem = health.explain(error)
         if not self._problem or problem not in (self._problem, str(error)):
             log.warning("Redis unavailable, answering from the origin: %s", problem)
             self._problem = problem
@@ -173,7 +173,7 @@ class RedisStore:
                 commands = [("GET", self._name(entry)) for entry, _ in batch]
                 try:
                     records = await self._link.run(commands, sum(entry.size for entry, _ in batch))
-                    redis_health.raise_for_faults(records)
+                    health.raise_for_faults(records)
                 except LinkError as error:
                     self._failed(error)
             for (entry, answers), record in zip(batch, records, strict=True):
@@ -204,8 +204,8 @@ class RedisStore:
                 if not self.available:
                     raise LinkError("it is down")
                 results = await self._link.run(commands, size)
-                redis_health.raise_for_faults(results)
-                stored = [not redis_health.is_full(result) for result in results[len(names) :]]
+                health.raise_for_faults(results)
+                stored = [not health.is_full(result) for result in results[len(names) :]]
                 if not all(stored):
                     self.errors += stored.count(False)
                     self._note_room(False)
@@ -228,8 +228,8 @@ class RedisStore:
             body = await self.get(entry)
             if body is not None and self._owner.holds(entry.key, entry.stamp):
                 results = await self._link.run([self._set_command(entry, body)], entry.size)
-                redis_health.raise_for_faults(results)
-                stored = not redis_health.is_full(results[0])
+                health.raise_for_faults(results)
+                stored = not health.is_full(results[0])
         except LinkError as error:
             self._failed(error)
         if not stored:
@@ -247,7 +247,7 @@ class RedisStore:
                 recovering = not self.available
                 if recovering:
                     await self._link.reconnect()
-                has_room = await redis_health.check(self._link, self._namespace, recovering)
+                has_room = await health.check(self._link, self._namespace, recovering)
                 self._note_room(has_room)
                 if recovering:
                     if self._problem:
@@ -271,7 +271,7 @@ class RedisStore:
                 seen.update(self._key_and_stamp(name)[1] for name in names)
                 if strangers := self._strangers(names):
                     results = await self._link.run([("UNLINK", name) for name in strangers])
-                    redis_health.raise_for_faults(results)
+                    health.raise_for_faults(results)
             await self._owner.keep_only(lambda entry: entry.stamp in seen)
         finally:
             self._seen_in_sweep = None
@@ -282,7 +282,7 @@ class RedisStore:
 
     async def _offer(self, names: list[bytes]) -> None:
         starts = await self._link.run([("GETRANGE", name, 0, FIRST_READ - 1) for name in names])
-        redis_health.raise_for_faults(starts)
+        health.raise_for_faults(starts)
         for name, start in zip(names, starts, strict=True):
             if isinstance(start, bytes) and FIRST_READ < body_offset(start) < 4 * MAX_HEAD:
                 (start,) = await self._link.run([("GETRANGE", name, 0, body_offset(start) - 1)])
