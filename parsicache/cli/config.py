@@ -62,6 +62,8 @@ def check(file: Path, explain: str | None) -> None:
         server_context(config.tls_cert, config.tls_key)
     if config.access_log not in (None, "-") and not Path(str(config.access_log)).parent.is_dir():
         raise InputError(f"{file}: access_log: there is no directory for {config.access_log}")
+    if config.access_log is not None and Path(config.access_log).is_dir():
+        raise InputError(f"{file}: access_log: {config.access_log} is a directory")
     try:  # Neither does any I/O.
         build_policy(
             config.policy, config.capacity, config.budget, 0, live_limit=config.limits.max_entries

@@ -49,7 +49,7 @@ def expect(value: Any, *types: type) -> Any:
 
 def with_unit(parse: Callable[[str], Any]) -> Callable[[Any], Any]:
     """A bare number is refused by `parse`, whose message shows the units."""
-    return lambda value: parse(str(value) if type(value) in (int, float) else expect(value, str))
+    return lambda value: parse(str(expect(value, str, int, float)))
 
 
 def several(parse: Callable[[str], Any], may_be_empty: bool = True) -> Callable[[Any], Any]:

@@ -5,6 +5,7 @@ import logging
 from parsicache.config.assembly import NEED_A_RESTART, Settings, Sources, remarks
 from policies.errors import InputError
 from proxy.app import Proxy
+from proxy.config.router import Router
 from proxy.config.settings import DEFAULT_ORIGIN, ProxyConfig
 
 log = logging.getLogger(__name__)
@@ -12,7 +13,7 @@ log = logging.getLogger(__name__)
 
 def reload(proxy: Proxy, sources: Sources, at_start: Settings) -> None:
     """Apply the file as it is now, and read the certificates again. A fault changes nothing."""
-    before = proxy.config
+    before, old_router = proxy.config, proxy.context.router
     fixed = {name: at_start.options[name] for name in NEED_A_RESTART}
     try:
         settings = sources.read()
@@ -26,7 +27,8 @@ def reload(proxy: Proxy, sources: Sources, at_start: Settings) -> None:
     for name, value in fixed.items():
         if str(settings.options[name]) != str(value):
             log.warning("`%s` has changed, and needs a restart to take effect", name)
-    for remark in (*remarks(config), *_moved_origins(before, config)):
+    left_behind = _left_behind(old_router, proxy.context.router)
+    for remark in (*remarks(config), *_moved_origins(before, config), *left_behind):
         log.warning("%s", remark)
     log.info("reloaded %s", settings.file.name or "the certificates; there is no --config file")
 
@@ -36,4 +38,14 @@ def _moved_origins(before: ProxyConfig, after: ProxyConfig) -> list[str]:
         f"the origin `{name}` has none of its former servers; if it is another site, purge it"
         for name in after.origins.keys() & before.origins.keys() - {DEFAULT_ORIGIN}
         if set(after.origins[name].servers).isdisjoint(before.origins[name].servers)
+    ]
+
+
+def _left_behind(before: Router, after: Router) -> list[str]:
+    partitions = {route.partition for route in after.routes}
+    return [
+        f"the entries of route `{route.name}` are dropped: no route has its origin, `host` and "
+        "`request_headers` any more"
+        for route in before.routes
+        if route.cache and route.origin is not None and route.partition not in partitions
     ]

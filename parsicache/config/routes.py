@@ -34,6 +34,9 @@ def _merged(defaults: Table, own: Table) -> Table:
     for what in ("query", "cookies"):
         if f"keep_{what}" in own:  # What a route keeps by name, the defaults do not take from it.
             merged[f"ignore_{what}"] = own.get(f"ignore_{what}", ())
+    if own.get("bypass_cookies"):  # One more cookie to avoid must not let the logins through.
+        both = (*defaults.get("bypass_cookies", ()), *own["bypass_cookies"])
+        merged["bypass_cookies"] = tuple(dict.fromkeys(both))
     for key in _FIELD_TABLES:
         fields = [*defaults.get(key, {}).items(), *own.get(key, {}).items()]
         merged[key] = dict({name.lower(): (name, value) for name, value in fields}.values())
@@ -50,7 +53,8 @@ def _check_origin(file: ConfigFile, place: str, name: str | None, known: Collect
 
 
 def _check_reachable(file: ConfigFile, routes: list[RouteSettings]) -> None:
-    globs = [(host_globs(route.host), path_globs(route.path)) for route in routes]
+    # Every path starts with a slash, so `/*` is as wide as `*`.
+    globs = [(host_globs(r.host), path_globs(() if "/*" in r.path else r.path)) for r in routes]
     for index, (hosts, paths) in enumerate(globs):
         winners = set()
         for host, path in product(hosts.patterns, paths.patterns):

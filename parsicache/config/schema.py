@@ -19,7 +19,9 @@ ORIGIN_KEYS: Schema = {
     "health": Key(kinds.TARGET, "Ask each server for this, and leave out those that fail."),
     "health_host": Key(kinds.HOST, "The `Host` of a health check, if not the server's own name."),
     "health_interval": Key(kinds.TIMEOUT, "The time between two health checks of a server."),
-    "max_connections": Key(kinds.COUNT, "Connections to all of its servers together, at most."),
+    "max_connections": Key(
+        kinds.COUNT, "Connections to all of its servers, but for health checks."
+    ),
     "max_queued": Key(
         kinds.COUNT_FROM_ZERO, "Requests that may wait for a connection. Others get 503."
     ),
@@ -28,7 +30,7 @@ ORIGIN_KEYS: Schema = {
 
 DEFAULT_KEYS: Schema = {
     "origin": Key(kinds.NAME, "The name of the origin that serves the route."),
-    "cache": Key(kinds.SWITCH, "If false, requests and answers are passed through untouched."),
+    "cache": Key(kinds.SWITCH, "If false, nothing is stored, and nothing is dropped."),
     "ignore_query": Key(kinds.NAMES, "Query parameters to drop."),
     "keep_query": Key(kinds.NAMES, "The only query parameters to keep."),
     "sort_query": Key(
@@ -37,7 +39,7 @@ DEFAULT_KEYS: Schema = {
     "ignore_cookies": Key(kinds.NAMES, "Cookies to drop."),
     "keep_cookies": Key(kinds.NAMES, "The only cookies to keep."),
     "bypass_cookies": Key(
-        kinds.NAMES, "A request with one of these, in any letter case, is passed through untouched."
+        kinds.NAMES, "A request with one of these, in any letter case, is passed through."
     ),
     "encodings": Key(
         kinds.CODINGS,

@@ -16,7 +16,7 @@ from proxy.http.message import Request
 from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import traits_of
-from proxy.rules.senders import Addresses, Sender, sender_of
+from proxy.rules.senders import Addresses, Sender, claimed_addresses, sender_of
 from proxy.rules.shaping import has_cookie
 from proxy.rules.spelling import host_name, path_readings
 from proxy.rules.urls import url_parts, url_suffix
@@ -122,6 +122,10 @@ class Router:
             routes = self.routes_for(sender.host)
             caller = request.memo = Caller(self, sender, routes, request.fields, {})
         return caller
+
+    def may_purge(self, request: Request) -> bool:
+        claimed = claimed_addresses(request.fields, request.client, self._trusted)
+        return all(map(self.purgers.has, claimed))
 
     def route_of(self, url: bytes) -> Route | None:
         """The route whose requests are cached under `url`. None if there is none any more."""

@@ -56,7 +56,7 @@ class Pipeline:
         """`target` is without what the route drops."""
         context = self.context
         if sent.method == b"PURGE" and caller.router.purgers:
-            return await answer_purge_method(context, sent.target, caller.sender)
+            return await answer_purge_method(context, sent)
         if route.origin is None:
             return "error", own_response(404, "no route matches", b"detail=no-route")
         if route.base_path and leaves_base_path(sent.target):

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 from proxy.catalog.purges import Purge
 from proxy.config.router import Router
-from proxy.http.message import Response, own_response, status_line
+from proxy.http.message import Request, Response, own_response, status_line
 from proxy.pipeline.context import Context
 from proxy.pipeline.responses import Outcome, cache_status, length_line
-from proxy.rules.senders import Sender
 from proxy.rules.spelling import canonical_prefix, canonical_target
 
 
@@ -36,10 +35,10 @@ async def carry_out(context: Context, orders: list[Order]) -> dict[str, object]:
     return answer
 
 
-async def answer_purge_method(context: Context, target: bytes, sender: Sender) -> Outcome:
-    if not context.router.purgers.has(sender.address):
+async def answer_purge_method(context: Context, request: Request) -> Outcome:
+    if not context.router.may_purge(request):
         return "error", own_response(403, "this address may not purge", b"detail=refused")
-    body = json.dumps(await carry_out(context, [Order(frozenset({target}))])).encode()
+    body = json.dumps(await carry_out(context, [Order(frozenset({request.target}))])).encode()
     fields = b"Content-Type: application/json\r\nCache-Control: no-store\r\n"
     ours = length_line(200, len(body)) + cache_status(b"detail=purge")
     return "bypass", Response(200, status_line(200) + fields + ours, body)
@@ -65,9 +64,9 @@ def _hint(router: Router, order: Order) -> str | None:
         return "patterns are not read here; prefix=/a/ purges every target that starts with /a/"
     if any(b"&" in path.partition(b"?")[0] for path in paths):
         return "what follows & was read as part of the path; the options are host= and soft=true"
-    if any(b"?" in p and p not in router.cached_targets(p) for p in order.prefixes):
-        return "a route drops or sorts parameters of this prefix; name it as it is cached"
     routes = router.routes_for(order.host or b"")
+    if any(routes.place(prefix)[1] != prefix for prefix in order.prefixes):
+        return "a route drops or sorts parameters of this prefix; name it as it is cached"
     if order.host or not any(route.settings.host for route in router.routes):
         for route, _ in map(routes.place, order.targets):
             if not route.cache:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import msgspec
 
 from proxy.rules.control import response_directives
-from proxy.rules.fields import Directives, Fields, parse_date, seconds
+from proxy.rules.fields import Directives, Fields, directives, parse_date, seconds
 
 HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
 HEURISTIC_SHARE = 0.1
@@ -78,7 +78,7 @@ def freshness(
     explicit, no_cache = stated is not None, b"no-cache" in control
     lifetime = 0 if no_cache else stated
     granted = defaults.forced_by_status.get(status)
-    forced = granted is not None and not is_event_stream(fields)
+    forced = granted is not None and _may_be_forced(fields)
     if not forced:
         granted = None if lifetime is not None else _route_lifetime(status, fields, defaults)
     if granted is not None:  # It counts from now, whatever age the response has come with.
@@ -127,6 +127,12 @@ def _route_lifetime(status: int, fields: Fields, defaults: Defaults) -> float | 
     if lifetime is None or _has_old_no_cache(fields) or is_event_stream(fields):
         return None
     return lifetime
+
+
+def _may_be_forced(fields: Fields) -> bool:
+    """`CDN-Cache-Control` sets `private` aside only on its own terms, and not on a route's."""
+    plain = directives(fields.values.get(b"cache-control", b""))
+    return not (is_event_stream(fields) or b"private" in plain or b"no-store" in plain)
 
 
 def _has_old_no_cache(fields: Fields) -> bool:

@@ -77,6 +77,21 @@ def sender_of(fields: Fields, peer: bytes, scheme: bytes, trusted: Addresses) ->
     return Sender(edge.address, scheme, host, lines, tuple(believed), names_host)
 
 
+def claimed_addresses(fields: Fields, peer: bytes, trusted: Addresses) -> list[bytes]:
+    """The sender's address by each forwarding field, which may be no address at all.
+
+    A proxy in front may set one of these fields, and pass on what its client put in the others.
+    """
+    addresses = []
+    for name in (b"x-forwarded-for", b"x-real-ip", b"forwarded"):
+        if name in fields.values:
+            hops, address = _hops({name: fields.values[name]}), peer
+            while hops and trusted.has(address):
+                address = hops.pop().address
+            addresses.append(address)
+    return addresses or [peer]
+
+
 def _outermost_believed(fields: Fields, peer: bytes, trusted: Addresses) -> _Hop:
     """Each proxy appends to the lists. So read them from the end, while the writer is trusted."""
     hops, address, depth = _hops(fields.values), peer, 0
@@ -88,6 +103,9 @@ def _outermost_believed(fields: Fields, peer: bytes, trusted: Addresses) -> _Hop
             break
         address = plain
     edge = hops[-depth] if depth else _Hop(peer)
+    described = _hops({b"forwarded": fields.values.get(b"forwarded", b"")})
+    if 0 < depth <= len(described) and _plain_address(described[-depth].address) == address:
+        edge = described[-depth]
 
     def listed(name: bytes) -> bytes:
         values = members(fields.values.get(name, b""))

@@ -45,6 +45,8 @@ class Origin:
             server.close()
         for server in self.servers:
             server.tls = tls if server.site.scheme == b"https" else None
+            while server.tls is not None and server.idle:  # They were verified by the old CAs.
+                server.close_one_idle()
             server.health.has_alternatives = len(self.servers) > 1
             if settings.health is None:
                 server.health.checks_ended()

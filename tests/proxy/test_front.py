@@ -29,6 +29,12 @@ CLAIMS = {
         ({"X-Forwarded-For": "203.0.113.9:4711", "X-Forwarded-Proto": "x"}, "203.0.113.9", "http"),
         ({"X-Forwarded-Proto": "https, http", "X-Real-IP": "2001:DB8::1"}, "2001:db8::1", "http"),
         ({"Forwarded": 'for=6.6.6.6, for="[2001:db8::1]:80";proto=https'}, "2001:db8::1", "https"),
+        (
+            {"X-Forwarded-For": "1.2.3.4", "Forwarded": "for=1.2.3.4;proto=https"},
+            "1.2.3.4",
+            "https",
+        ),
+        ({"X-Forwarded-For": "1.2.3.4", "Forwarded": "for=6.6.6.6;proto=https"}, "1.2.3.4", "http"),
         ({"X-Forwarded-Proto": "HTTPS"}, "127.0.0.1", "https"),
     ],
 )
@@ -42,6 +48,21 @@ async def test_a_trusted_proxy_is_believed(configured, origin, tmp_path, sent, a
     assert seen["X-Forwarded-Proto"] == scheme
     lines = map(json.loads, (tmp_path / "log").read_text().splitlines())
     assert [(line["client"], line["scheme"]) for line in lines] == [(address, scheme)] * 2
+
+
+@pytest.mark.parametrize(
+    ("sent", "status"),
+    [
+        ({}, 200),
+        ({"X-Forwarded-For": "127.0.0.1"}, 200),
+        ({"X-Forwarded-For": "unknown"}, 403),
+        ({"Forwarded": "for=_hidden"}, 403),
+        ({"X-Forwarded-For": "127.0.0.1", "X-Real-IP": "1.2.3.4"}, 403),
+    ],
+)
+async def test_a_purge_needs_every_forwarding_field_to_allow_it(configured, sent, status):
+    rig = await configured(TRUSTING + 'purge_from = "127.0.0.1"')
+    assert (await rig.get("/", sent, "PURGE")).status == status
 
 
 async def test_nobody_else_is_believed(configured, origin):

@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from policies.errors import InputError
 from proxy.rules.shaping import shaped_encoding
 from tests.support.http import Origin, reply, request
+from tests.support.processes import cli
 
 ADMIN = '[[routes]]\npath = "/admin/*"\ncache = false\n'
 
@@ -260,3 +262,46 @@ async def test_fields_are_set_and_removed_on_every_path(configured, origin):
             "inner",
             None,
         )
+
+
+async def test_a_routes_bypass_cookies_add_to_the_defaults_unless_they_are_empty(configured):
+    rig = await configured("""
+        defaults.bypass_cookies = "session"
+        routes = [{path = "/shop", bypass_cookies = "cart"}, {path = "/img", bypass_cookies = []}]
+    """)
+    for cookie in ("session=1", "cart=1"):
+        assert (await twice(rig, "/shop", {"Cookie": cookie})).endswith("bypass-cookie")
+    assert await twice(rig, "/img", {"Cookie": "session=1"}) == "hit"
+
+
+async def test_the_starter_file_tells_sessions_from_analytics(configured):
+    rig = await configured(
+        cli("config", "init", "--origin", "http://a").stdout.replace("http://a", "{origin}")
+    )
+    for name in ("sessionid", "PHPSESSID", "_session", "_hub_session", "_app_session", "SSESS1"):
+        assert (await twice(rig, "/", {"Cookie": f"{name}=1"})).endswith("bypass-cookie")
+    for name in ("_hjSession_1", "_hjSessionUser_1", "_pk_ses.1", "_ga"):
+        assert await twice(rig, "/", {"Cookie": f"{name}=1"}) == "hit"
+
+
+@pytest.mark.parametrize("targeted", ["no-cache", "max-age=0"])
+async def test_force_ttl_leaves_private_alone_behind_a_targeted_field(configured, origin, targeted):
+    origin.answer = lambda request: reply(headers={"CDN-Cache-Control": targeted}, cache="private")
+    assert await twice(await configured('defaults.force_ttl = "1h"')) != "hit"
+
+
+@pytest.mark.parametrize("later", ['path = "*.js"', 'host = "admin.test"'])
+async def test_no_route_can_follow_one_for_every_path(configured, later):
+    with pytest.raises(InputError, match="never match"):
+        await configured(f'[[routes]]\npath = "/*"\n[[routes]]\n{later}')
+
+
+async def test_a_prefix_that_a_route_would_change_gets_a_hint(configured):
+    rig = await configured('[[routes]]\npath = "/s/*"\nignore_query = "utm_*"')
+    assert "drops or sorts" in (await rig.purge("prefix=/s/a?utm_x=1")).text
+
+
+async def test_a_reload_says_when_it_leaves_entries_behind(configured, caplog):
+    rig = await configured('[[routes]]\nhost = "a.test"')
+    rig.reload('[[routes]]\nhost = ["a.test", "b.test"]')
+    assert "the entries of route `routes[1]` are dropped" in caplog.text
