@@ -28,6 +28,7 @@ OURS = {
     "default": (),
     "s3fifo": ("--policy", "s3fifo"),
     "config init": (),
+    "default, disk": (),
     "default, Redis": (),
 }
 DROPPING = r'sub vcl_recv { unset req.http.Cookie; set req.url = regsub(req.url, "\?.*", ""); }'
@@ -76,6 +77,7 @@ class Workload:
     connections: int = 64
     ours: tuple = ()
     """If it is not empty, only these of ours are run."""
+    more_peers: tuple = ()
     script: str = ""
     """Lua that runs before the targets are read, or in their place if there are none."""
 
@@ -85,6 +87,12 @@ def workloads(trace):
     return [
         Workload("hits-1k", small),
         Workload("hits-100k", [f"/100/{number}" for number in range(200)]),
+        Workload(
+            "hits-10m",
+            [f"/10240/{number}" for number in range(16)],
+            connections=8,
+            more_peers=("nginx, sendfile",),
+        ),
         Workload(
             "hits-1k-tracked",
             [f"{target}?utm_source=news&utm_medium=mail" for target in small],
@@ -100,7 +108,7 @@ def workloads(trace):
 
 def start_origin(processes):
     locations = ""
-    for size in (1, 4, 100):
+    for size in (1, 4, 100, 10240):
         (processes.directory / f"{size}.bin").write_bytes(b"x" * 1024 * size)
         locations += f"location /{size}/ {{ try_files /{size}.bin =404; }}"
     settings = f"root {processes.directory}; expires 1d; open_file_cache max=9;"
@@ -114,14 +122,17 @@ def start_origin(processes):
 
 def start_cache(processes, name, origin, size, drops_query):
     """The cache, and the ids of its processes."""
-    if name == "nginx":
+    if name.startswith("nginx"):
+        sendfile = "sendfile on;" * (name != "nginx")
         key = "proxy_cache_key $uri;" * drops_query
-        cache = start_nginx_cache(processes, origin.port, size=f"{size}m", settings=key)
+        cache = start_nginx_cache(processes, origin.port, size=f"{size}m", settings=key + sendfile)
     elif name == "varnish":
         cache = start_varnish(processes, origin.port, size=f"{size}m", vcl=DROPPING * drops_query)
     else:
         redis = RedisServer(processes).start() if "Redis" in name else None
         store = ("--store", redis.url) if redis else ()
+        if "disk" in name:
+            store = ("--store", f"disk://{processes.directory}/store")
         options = ["--capacity", f"{size}MiB", *OURS[name], *store]
         if name == "config init":
             file = processes.directory / "site.toml"
@@ -134,9 +145,8 @@ def start_cache(processes, name, origin, size, drops_query):
 
 def measure(name, workload, seconds):
     """Requests a second, p50 and p99 in ms, MiB, the share fetched from the origin, and errors."""
-    # In memory, so that nginx's cache files do not wait for a disk.
     with (
-        tempfile.TemporaryDirectory(dir="/dev/shm") as directory,
+        tempfile.TemporaryDirectory() as directory,
         Processes(directory) as processes,
     ):
         os.sched_setaffinity(0, {LOAD_CORE})
@@ -216,7 +226,7 @@ if __name__ == "__main__":
     chosen = parser.parse_args()
     for each in workloads(chosen.trace):
         if each.name in (chosen.workloads or [each.name]):
-            names = [*PEERS, *(each.ours or chosen.ours)]
+            names = [*PEERS, *each.more_peers, *(each.ours or chosen.ours)]
             print(
                 compare(each, names, chosen.rounds, chosen.seconds).as_text(),
                 end="\n\n",

@@ -30,6 +30,10 @@ def size(text: str) -> int:
     return found
 
 
+def size_or_zero(text: str) -> int:
+    return 0 if text.strip() == "0" or parse_size(text) == 0 else size(text)
+
+
 def positive(text: str) -> float:
     try:
         if 0 < float(text) < float("inf"):

@@ -27,6 +27,14 @@ def format_size(size: int) -> str:
     return min((f"{size // unit}{name}" for name, unit in units if size % unit == 0), key=len)
 
 
+def readable_size(size: float) -> str:
+    """Rounded, for people: `53.5 MiB`."""
+    for name, unit in _BINARY.items():
+        if size >= unit:
+            return f"{size / unit:.1f}".removesuffix(".0") + f" {name}"
+    return f"{size:.0f} B"
+
+
 @dataclass(frozen=True, slots=True)
 class Capacity:
     """`amount` objects or, with `in_bytes`, `amount` bytes."""

@@ -39,7 +39,9 @@ class Proxy:
                 live_limit=limits.max_entries,
             )
         )
-        self.store = open_store(config.store, config.name, store_identity(config), self.buffers)
+        room = config.capacity.amount if config.capacity.in_bytes else 0
+        site = store_identity(config)
+        self.store = open_store(config.store, config.name, site, self.buffers, room)
         self.oracle = OracleClient(
             config.oracle,
             config.name,
@@ -49,7 +51,9 @@ class Proxy:
             config.max_query_rate,
             config.policy.text,
         )
-        self.catalog = Catalog(self.cache, self.store, self.oracle, clock)
+        self.catalog = Catalog(
+            self.cache, self.store, self.oracle, clock, self.buffers, config.store.memory_tier
+        )
         self.context = context = Context(Router(config), self.catalog, self.buffers, clock)
         self.counters, self.origins = context.counters, context.origins
         self.access_log = context.access_log

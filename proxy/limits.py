@@ -11,6 +11,13 @@ MAX_WAITERS = 4096
 MAX_PIPELINED = 32
 STREAM_WINDOW = 256 * 1024
 """How far the sender of a body may run ahead of its reader."""
+MAX_SMALL_BODY = 256 * 1024
+"""A body up to this size is handled whole. A larger one is streamed. Part of the stored formats."""
+SLICE = 2**20
+"""A large object that is asked for in ranges is cached in slices of this size. Likewise."""
+MOST_HELD = 2 * SLICE
+"""What a large body has in memory while it arrives, about."""
+MAX_OBJECT_IN_MEMORY = 16 * 2**20
 FREE_METADATA = 1024
 """An entry's URL and fields count against a capacity in bytes only beyond this."""
 TUNNEL_IDLE = 3600.0
@@ -19,7 +26,8 @@ TUNNEL_IDLE = 3600.0
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    max_object_size: int = 16 * 2**20
+    max_object_size: int | None = None
+    """None leaves it to the store and the capacity."""
     max_buffered: int = 256 * 2**20
     max_entries: int = 2_000_000
     max_connections: int = 10_000
@@ -39,6 +47,14 @@ class Buffers:
 
     def has_room(self, size: int) -> bool:
         return self.used + size <= self.limit
+
+    @property
+    def are_tight(self) -> bool:
+        return self.used > self.limit // 2
+
+    def take(self, size: int) -> None:
+        """For bytes that are held whether or not there is room."""
+        self.used += size
 
     def reserve(self, size: int) -> bool:
         if not self.has_room(size):

@@ -33,6 +33,8 @@ def redis_server(processes):
     return RedisServer(processes).start()
 
 
-@pytest.fixture(params=["memory", "redis"])
-def store_url(request):
+@pytest.fixture(params=["memory", "redis", "disk"])
+def store_url(request, tmp_path):
+    if request.param == "disk":
+        return f"disk://{tmp_path}/store"
     return "memory" if request.param == "memory" else request.getfixturevalue("redis_server").url

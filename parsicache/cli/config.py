@@ -13,8 +13,8 @@ from parsicache.cli import console, options
 from parsicache.cli.options import option
 from parsicache.cli.proxy import command as proxy_command
 from parsicache.cli.proxy_options import sources_of
-from parsicache.config.assembly import remarks
 from parsicache.config.kinds import checked_servers
+from parsicache.config.remarks import remarks
 from policies.errors import InputError
 from policies.registry import build_policy
 from proxy.config.partitions import store_identity

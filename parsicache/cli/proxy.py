@@ -14,8 +14,9 @@ import uvloop
 from oracle_service.predictors.registry import default_predictor
 from parsicache.children import Child
 from parsicache.cli.proxy_options import proxy_options, sources_of
-from parsicache.config.assembly import Settings, Sources, remarks
+from parsicache.config.assembly import Settings, Sources
 from parsicache.config.reloading import reload
+from parsicache.config.remarks import remarks
 from parsicache.serving import Lifetime, listen, warn_if_exposed
 from proxy.app import Proxy
 from proxy.config.settings import ProxyConfig

@@ -65,11 +65,20 @@ _OPTIONS = [
     option(
         "--store",
         default="memory",
-        help="memory, or a URL: redis://, rediss://, unix://, redis+cluster://.",
+        help="memory, or a URL: disk:///path, redis://, rediss://, unix://, redis+cluster://.",
+    ),
+    option(
+        "--memory-tier",
+        type=options.SIZE_OR_ZERO,
+        default=format_size(StoreConfig.memory_tier),
+        help="Memory for the bodies last read from disk or Redis. 0 turns it off.",
     ),
     option("--store-prefix", default=StoreConfig.prefix, help="The start of every Redis key."),
     option(
-        "--store-timeout", type=TIMEOUT, default="250ms", help="The longest Redis is waited for."
+        "--store-timeout",
+        type=TIMEOUT,
+        default="250ms",
+        help="The longest Redis, or a write to disk, is waited for.",
     ),
     option(
         "--name",
@@ -127,8 +136,8 @@ _OPTIONS = [
     option(
         "--max-object-size",
         type=SIZE,
-        default=format_size(_LIMITS.max_object_size),
-        help="Larger bodies are streamed, not stored.",
+        help="Larger objects are streamed, not stored. If not given, a whole one may be 16MiB in "
+        "memory and as large as the capacity elsewhere, and one in slices may be of any size.",
     ),
     option(
         "--max-buffered",
@@ -221,7 +230,8 @@ def _kind_of(flag: click.Option) -> kinds.Kind:
         return kinds.Kind("list", kinds.several(values.network))
     if isinstance(flag.type, click.types.IntParamType):
         return kinds.Kind("number", lambda value: convert(kinds.expect(value, int)))
-    if flag.type in (options.CAPACITY, options.BUDGET, options.POSITIVE, DURATION, TIMEOUT, SIZE):
+    amounts = (options.CAPACITY, options.BUDGET, options.POSITIVE, options.SIZE_OR_ZERO, SIZE)
+    if flag.type in (*amounts, DURATION, TIMEOUT):
         return kinds.Kind(flag.type.name, kinds.with_unit(convert))
     name = kinds.FILE.name if isinstance(flag.type, click.Path) else kinds.TEXT.name
     return kinds.Kind(name, lambda value: convert(kinds.expect(value, str)))

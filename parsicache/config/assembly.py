@@ -18,7 +18,7 @@ from proxy.upstream.settings import OriginSettings
 NEED_A_RESTART = (
     *("listen", "admin", "policy", "capacity", "budget", "seed", "name", "max_entries"),
     *("oracle", "oracle_timeout", "oracle_token", "max_query_rate", "predictor", "state"),
-    *("store", "store_prefix", "store_timeout"),
+    *("store", "store_prefix", "store_timeout", "memory_tier"),
 )
 _DEFAULTS_KEY = {"default_ttl": "ttl"}
 """Where `[defaults]` has another name for an option."""
@@ -80,15 +80,12 @@ class Settings:
             "trusted_proxies": tuple(options["trusted_proxies"] or ()),
             "purge_from": tuple(options["purge_from"] or ()),
             "store": StoreConfig(
-                options["store"], options["store_prefix"], options["store_timeout"]
+                options["store"],
+                options["store_prefix"],
+                options["store_timeout"],
+                options["memory_tier"],
             ),
             "defaults": Defaults(options["default_ttl"], options["stale_if_error"]),
             "limits": Limits(**{field.name: options[field.name] for field in fields(Limits)}),
         }
         return ProxyConfig(**{field.name: merged[field.name] for field in fields(ProxyConfig)})
-
-
-def remarks(config: ProxyConfig) -> list[str]:
-    """What is allowed, but is probably not what the operator meant."""
-    used = {route.origin for route in (*config.routes, config.default_route)}
-    return [f"no route uses the origin `{name}`" for name in config.origins if name not in used]

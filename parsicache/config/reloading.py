@@ -2,7 +2,8 @@
 
 import logging
 
-from parsicache.config.assembly import NEED_A_RESTART, Settings, Sources, remarks
+from parsicache.config.assembly import NEED_A_RESTART, Settings, Sources
+from parsicache.config.remarks import remarks
 from policies.errors import InputError
 from proxy.app import Proxy
 from proxy.config.router import Router

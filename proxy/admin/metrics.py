@@ -63,6 +63,13 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         lambda p: p.counters.collapsed,
     ),
     Metric(
+        "parsicache_slices_total",
+        "counter",
+        "Slices of large objects that responses were joined from: hit or miss.",
+        lambda p: p.counters.slices,
+        "result",
+    ),
+    Metric(
         "parsicache_bypasses_total",
         "counter",
         "Responses that were not stored.",
@@ -223,6 +230,18 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "gauge",
         "1 while the store answers.",
         lambda p: int(p.store.available),
+    ),
+    Metric(
+        "parsicache_store_taking_stock",
+        "gauge",
+        "1 until the entries of an earlier run have all been found.",
+        lambda p: int(p.store.taking_stock),
+    ),
+    Metric(
+        "parsicache_memory_tier_bytes",
+        "gauge",
+        "Bytes of bodies from disk or Redis that are kept in memory too.",
+        lambda p: p.catalog.bodies.tier.used,
     ),
     Metric(
         "parsicache_store_errors_total",

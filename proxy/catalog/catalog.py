@@ -6,7 +6,7 @@ decided here. A fetch changes the cache through a ticket, in up to four steps:
 1. `take_ticket`, before the request is sent. The oracle is asked meanwhile.
 2. `claim`, once the response is known to be storable and its size is known. Or `outdate`, if it
    cannot be stored, and shows that what is stored is no longer right.
-3. `commit`, once the body is whole.
+3. `commit`, once the body is whole. A large one needs `make_way` for each piece before that.
 4. `hand_back`, always, however the fetch ended.
 
 Steps 2 and 3 refuse a ticket that a purge or a newer response has overtaken. Each check and the
@@ -20,21 +20,27 @@ from oracle_service.client import OracleClient
 from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.keys import Key, key_of
+from proxy.catalog.bodies import Bodies
 from proxy.catalog.consultation import Consultation
 from proxy.catalog.departures import BY_THE_POLICY
 from proxy.catalog.purges import Purge, PurgeLog
 from proxy.catalog.room import Room
 from proxy.catalog.table import EntryTable
 from proxy.catalog.tickets import Ticket, Tickets
+from proxy.limits import Buffers
 from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
 from proxy.rules.tags import tags_of
-from proxy.rules.vary import Names
+from proxy.rules.urls import object_and_slice
+from proxy.rules.vary import Names, variant_of
 from proxy.stores.entry import Entry
+from proxy.stores.large import Writer
+from proxy.stores.purged import PurgedNames
 from proxy.stores.store import Store
 
 PURGE_STEP = 256
 """URLs that a purge removes before it lets other work run."""
+MAX_VARIES_SEEN = 8
 
 Reviser = Callable[[Entry], Entry | None]
 """Gives an entry as the routes now in force would have it, or None if they forbid it."""
@@ -42,7 +48,13 @@ Reviser = Callable[[Entry], Entry | None]
 
 class Catalog:
     def __init__(
-        self, cache: Cache, store: Store, oracle: OracleClient, clock: Callable[[], float]
+        self,
+        cache: Cache,
+        store: Store,
+        oracle: OracleClient,
+        clock: Callable[[], float],
+        buffers: Buffers,
+        tier_size: int,
     ) -> None:
         self.cache = cache
         self.store = store
@@ -54,7 +66,11 @@ class Catalog:
         """Those of them that no policy could have avoided, since the key was purged or expired."""
         self.curve = Curve()
         self._revise: Reviser = lambda entry: entry
-        self._room = Room(self.table, cache, store)
+        self.bodies = Bodies(self.table, store, buffers, tier_size)
+        self._room = Room(self.table, cache, store, self.bodies.tier, buffers)
+        self.make_way, self.room_without_claim = self._room.make_way, self._room.room_without_claim
+        self._varies_seen: set[Names] = {(), (b"accept-encoding",)}
+        """What the adopted entries vary on, and so may those that are yet to be adopted."""
         self.removals = self._room.removals
         self.departures = self._room.departures
         self._oracle = oracle
@@ -83,16 +99,21 @@ class Catalog:
         self._feed_key(key)
         self._feed_size(entry.size + entry.surcharge)
 
-    async def body_of(self, entry: Entry) -> bytes | None:
-        """None if it cannot be read now. An entry whose body has vanished is removed."""
-        body = await self.store.get(entry)
-        if body is None and self.store.available:
-            self.lost(entry)
-        return body
+    async def recall(self, url: bytes, request: Fields) -> None:
+        """While the store takes stock, have it look now for what this request could be served."""
+        variants = (variant_of(vary, request) for vary in self._varies_seen)
+        await self.store.recall([key_of(url + variant) for variant in variants])
 
     def drop_if_dead(self, entry: Entry, now: float) -> None:
         if not entry.has_validator and now >= entry.freshness.usable_until:
             self._room.remove(entry, "expired")
+
+    def drop_slices(self, url: bytes, request: Fields, version: bytes) -> None:
+        """The origin has shown that it no longer has this version of the object."""
+        known = self.table.sliced.find(url, request)
+        if known is not None and known.version == version:
+            for entry in list(known.slices.values()):
+                self._room.remove(entry, "replaced")
 
     # Fetches.
 
@@ -107,21 +128,26 @@ class Catalog:
             ticket.consultation.begin(key_of(url + likely_variant))
         return ticket
 
+    def widen(self, ticket: Ticket) -> None:
+        """It asked for a slice, and the origin has answered for the whole object."""
+        ticket.url = object_and_slice(ticket.url)[0]
+
     def why_not(self, ticket: Ticket, entry: Entry) -> Reason | None:
         """What already rules out storing `entry`, whatever the policy would say."""
-        void = self.tickets.why_void(ticket, entry.vary, entry.variant, entry.tags)
-        return void or self.store.refusal(entry.size)
+        void = self.tickets.why_void(ticket, entry.vary, entry.variant, entry.tags, entry.version)
+        return void or self.store.refusal(0 if entry.is_large else entry.size)
 
     async def claim(self, ticket: Ticket, entry: Entry, date: float) -> Reason | None:
         """Count the access, and have the policy make room. Says why `entry` will not be stored."""
         ticket.date = date
         if reason := self.why_not(ticket, entry):
             return reason
+        entry.surcharge = self.store.surcharge(entry)
         ticket.consultation.begin(entry.key, entry.charge)
         waits = await ticket.consultation.waits()
         if reason := self.why_not(ticket, entry):
             return reason
-        self.tickets.answered(ticket, entry.vary, entry.variant)
+        self.tickets.answered(ticket, entry.vary, entry.variant, entry.version)
         if not self._room.is_refresh(entry):
             self._count_miss(entry)
         admitted = self._room.claim(ticket, entry, waits, self._clock())
@@ -137,20 +163,34 @@ class Catalog:
         fits = self._room.weight(entry) <= self.cache.capacity.amount
         return Reason.DECLINED if fits else Reason.TOO_LARGE
 
-    def commit(self, ticket: Ticket, body: bytes) -> Reason | None:
-        """Store the response for which `claim` made room. Says why it was not stored after all."""
-        assert ticket.entry is not None
-        if reason := self.why_not(ticket, ticket.entry):
+    def commit(self, ticket: Ticket, body: bytes | Writer | Entry) -> Reason | None:
+        """Store the response for which `claim` made room. Says why it was not stored after all.
+
+        A large body is the one that a writer has finished, or the one that an entry has now.
+        """
+        entry = ticket.entry
+        assert entry is not None
+        if reason := self.why_not(ticket, entry):
             return reason
-        if not self._room.has_claim(ticket):
+        gone = isinstance(body, Entry) and body.body_id not in self.store.holders
+        if gone or not self._room.has_claim(ticket):
             return Reason.DECLINED
-        self._room.commit(ticket, ticket.entry, body)
+        if isinstance(body, Writer):
+            body.committed = True
+        if not isinstance(body, bytes):
+            entry.body_id, body = body.body_id, b""
+        self._room.commit(ticket, entry, body)
         return None
 
-    def outdate(self, ticket: Ticket, vary: Names, variant: bytes, old: Entry | None) -> None:
+    def outdate(
+        self, ticket: Ticket, vary: Names, variant: bytes, version: bytes, old: Entry | None
+    ) -> None:
         """The response is not stored, yet it takes the place of `old` and of earlier fetches."""
-        if self.tickets.why_void(ticket, vary, variant) is None:
-            self.tickets.answered(ticket, vary, variant)
+        if self.tickets.why_void(ticket, vary, variant, version=version) is None:
+            self.tickets.answered(ticket, vary, variant, version)
+            url = object_and_slice(ticket.url)[0]
+            for entry in self.table.sliced.contradicted_by(url, vary, variant, version):
+                self._room.remove(entry, "replaced")
         if old is not None:
             self._room.remove(old, "replaced")
 
@@ -183,12 +223,16 @@ class Catalog:
         finally:
             self._purges_under_way.remove(purge)
 
-    def invalidate(self, purge: Purge) -> None:
-        """A request may have changed the resource that `purge` names (RFC 9111 §4.4)."""
+    def invalidate(self, purge: Purge) -> bool:
+        """A request may have changed the resource that `purge` names (RFC 9111 §4.4).
+
+        False if it is certain that nothing was cached for it.
+        """
         self._begin(purge)
-        for entries in self.table.covered_by(purge, PURGE_STEP):
-            for entry in entries:
-                self._room.remove(entry, "invalidated")
+        covered = [e for entries in self.table.covered_by(purge, PURGE_STEP) for e in entries]
+        for entry in covered:
+            self._room.remove(entry, "invalidated")
+        return bool(covered) or self.store.taking_stock
 
     # New routes.
 
@@ -218,6 +262,12 @@ class Catalog:
 
     # What the store reports.
 
+    def has_key(self, key: Key) -> bool:
+        return key in self.table.entries
+
+    def purged_so_far(self) -> PurgedNames:
+        return self._purge_log.names()
+
     def adopt(self, entry: Entry) -> None:
         if not entry.rules:  # The first release did not store tags apart from the head.
             entry.tags = tags_of(Fields.of_head(entry.head))
@@ -227,6 +277,9 @@ class Catalog:
         rivals = [
             e for e in self.table.of_url(entry.url) if e.key == entry.key or e.vary != entry.vary
         ]
+        rivals += self.table.outdated_by(entry)
+        if len(self._varies_seen) < MAX_VARIES_SEEN:
+            self._varies_seen.add(entry.vary)
         if all(rival.freshness.born < entry.freshness.born for rival in rivals):
             # A record does not say whether its request had a cookie.
             entry.freshness = entry.freshness.if_personal()
@@ -236,7 +289,8 @@ class Catalog:
         self._purge_log.close()
 
     def lost(self, entry: Entry) -> None:
-        self._room.remove(entry, "vanished")
+        if self.holds(entry.key, entry.stamp):  # The store's copy may lack a later revision.
+            self._room.remove(self.table.entries[entry.key], "vanished")
 
     async def keep_only(self, is_stored: Callable[[Entry], bool]) -> None:
         for shard in self.table.entries.shards:

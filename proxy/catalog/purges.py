@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from proxy.rules.urls import target_of
 from proxy.stores.entry import Entry
-
-MAX_PREFIXES, MAX_NAMES = 256, 100_000
+from proxy.stores.purged import MAX_PREFIXES, PurgedNames
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,30 +33,30 @@ class Purge:
 class PurgeLog:
     """Kept until the store has offered every entry that an earlier run left. It is bounded.
 
-    Once it is closed, or has overflowed, it allows nothing. To it, every purge is a hard one.
+    Once it is closed it allows nothing. To it, every purge is a hard one.
     """
 
     def __init__(self) -> None:
-        self._open = True
-        self._prefixes: list[Purge] = []
-        self._hashes: set[int] = set()
-        """Of targets and tags."""
+        self.is_open = True
+        self._names = PurgedNames()
+        self._of_hosts: list[Purge] = []
+        """Purges of a prefix for one host, which must not cost the other hosts their entries."""
 
     def add(self, purge: Purge) -> None:
-        if not self._open:
+        if not self.is_open:
             return
-        if purge.is_prefix:
-            self._prefixes.append(purge)
+        if purge.is_prefix and purge.reaches and len(self._of_hosts) < MAX_PREFIXES:
+            self._of_hosts.append(purge)
         else:
-            self._hashes.add(hash(purge.tag or purge.target))
-        if len(self._prefixes) > MAX_PREFIXES or len(self._hashes) > MAX_NAMES:
-            self.close()
+            self._names.add(purge.tag or purge.target, purge.is_prefix)
 
     def allows(self, entry: Entry) -> bool:
-        names = (target_of(entry.url), *entry.tags)
-        if not self._open or not self._hashes.isdisjoint(map(hash, names)):
+        if not self.is_open or self._names.covers(entry):
             return False
-        return not any(purge.covers(entry) for purge in self._prefixes)
+        return not any(purge.covers(entry) for purge in self._of_hosts)
+
+    def names(self) -> PurgedNames:
+        return self._names.joined(PurgedNames({purge.target for purge in self._of_hosts}))
 
     def close(self) -> None:
-        self._open, self._prefixes, self._hashes = False, [], set()
+        self.is_open, self._names, self._of_hosts = False, PurgedNames(), []

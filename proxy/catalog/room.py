@@ -3,7 +3,8 @@
 The policy decides on a response as soon as its size is known, so that the client can be told. The
 body may then still fail, and that must not cost the cache its contents. So a *claim* takes room in
 the policy only, and its victims are *condemned*: they stay in the table and are still served. They
-go when the body is committed, and are taken back if it never is.
+go when the body is committed, and are taken back if it never is. Only a large body, which takes
+its place in the store as it arrives, can make them go sooner.
 
 The policy holds a key exactly if the key is claimed, or is in the table and not condemned.
 """
@@ -15,8 +16,10 @@ from policies.keys import Key, key_of
 from proxy.catalog.departures import Departures
 from proxy.catalog.table import EntryTable
 from proxy.catalog.tickets import Ticket
+from proxy.limits import MAX_OBJECT_IN_MEMORY, Buffers
 from proxy.stores.entry import Entry
 from proxy.stores.store import Store
+from proxy.stores.tier import MemoryTier
 
 REMOVAL_CAUSES = {
     "expired": "expired",
@@ -28,10 +31,14 @@ REMOVAL_CAUSES = {
     "rules": "rules",
 }
 """Each way to leave but eviction, and the cause that is given for the key's next miss."""
+UNCLAIMED_SHARE = 16
+"""Large bodies with no claim may exceed a disk's capacity by one part in so many."""
 
 
 class Room:
-    def __init__(self, table: EntryTable, cache: Cache, store: Store) -> None:
+    def __init__(
+        self, table: EntryTable, cache: Cache, store: Store, tier: MemoryTier, buffers: Buffers
+    ) -> None:
         self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
         self.departures = Departures()
         self._table = table
@@ -40,6 +47,9 @@ class Room:
         self._claims: dict[Key, Ticket] = {}
         self._condemned: dict[Key, Entry] = {}
         self._stored_weight = 0
+        self._tier, self._buffers = tier, buffers
+        self._arriving: dict[Ticket, int] = {}
+        """The bytes of each large body that is being written."""
 
     def weight(self, entry: Entry) -> int:
         return self._cache.capacity.weight(entry.charge)
@@ -69,7 +79,29 @@ class Room:
         """A claim is lost if the policy evicts its key, or another fetch claims that key."""
         return ticket.entry is not None and self._claims.get(ticket.entry.key) is ticket
 
+    def make_way(self, ticket: Ticket, size: int) -> bool:
+        """For the first `size` bytes of a large body. False if there is no room for them."""
+        self._arriving[ticket] = size
+        if ticket.entry is None or not self.has_claim(ticket):
+            unclaimed = sum(n for each, n in self._arriving.items() if not self.has_claim(each))
+            return unclaimed <= self.room_without_claim()
+        self._drop_condemned_while_overfull()
+        previous = self._table.entries.get(ticket.entry.key)
+        if previous is not None and self._is_overfull():
+            self.remove(previous, "replaced")
+        return True
+
+    def room_without_claim(self) -> int:
+        """For large bodies whose size is not known yet, or that the policy does not want."""
+        cache = self._cache
+        amount, free = (cache.capacity.amount, cache.free) if cache.capacity.in_bytes else (0, 0)
+        if self._store.keeps_to_capacity and amount:
+            return free + max(amount // UNCLAIMED_SHARE, min(amount, MAX_OBJECT_IN_MEMORY))
+        return free + self._buffers.limit
+
     def commit(self, ticket: Ticket, entry: Entry, body: bytes) -> None:
+        self._arriving.pop(ticket, None)
+        self._store.put(entry, body)  # First, since it may take over the previous entry's body.
         if (previous := self._table.entries.get(entry.key)) is not None:
             self.removals["replaced"] += self.weight(previous) != self.weight(entry)
             self._drop(previous, "expired")
@@ -78,11 +110,11 @@ class Room:
                 self._drop(victim)
         del self._claims[entry.key]
         self._link(entry)
-        self._store.put(entry, body)
 
     def release(self, ticket: Ticket) -> None:
         """Undo whatever is left of a claim."""
         cache = self._cache
+        self._arriving.pop(ticket, None)
         if ticket.entry is not None and self.has_claim(ticket):
             key = ticket.entry.key
             del self._claims[key]
@@ -142,20 +174,31 @@ class Room:
     def _link(self, entry: Entry) -> None:
         for sibling in self._table.displaced_by(entry):
             self.remove(sibling, "variants" if sibling.vary == entry.vary else "replaced")
+        if entry.whole_size or self._table.sliced:
+            for outdated in self._table.outdated_by(entry):
+                self.remove(outdated, "replaced")
         self._table.link(entry)
         self._stored_weight += self.weight(entry)
         # Another claim's victims may have freed the room that this entry was given.
+        self._drop_condemned_while_overfull()
+
+    def _drop_condemned_while_overfull(self) -> None:
         while self._condemned and self._is_overfull():
             self._drop(next(iter(self._condemned.values())))
 
     def _is_overfull(self) -> bool:
         too_many = len(self._table.entries) > self._cache.policy.context.max_keys
-        return too_many or self._stored_weight > self._cache.capacity.amount
+        weight, capacity = self._stored_weight, self._cache.capacity
+        if self._arriving and capacity.in_bytes:
+            allowance = 0 if self._store.keeps_to_capacity else self._buffers.limit
+            weight += max(0, sum(self._arriving.values()) - allowance)
+        return too_many or weight > capacity.amount
 
     def _drop(self, entry: Entry, cause: str = "evicted") -> None:
         """Take `entry` out of the table and the store. The policy is the caller's concern."""
         self._condemned.pop(entry.key, None)
         self._table.unlink(entry)
         self._stored_weight -= self.weight(entry)
+        self._tier.discard(entry)
         self._store.delete(entry, purging=cause == "purged")
         self.note_departure(entry, cause)

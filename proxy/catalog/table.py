@@ -12,10 +12,12 @@ from sortedcontainers import SortedList
 from policies.keys import Key, key_of
 from policies.tables.sharded import Sharded
 from proxy.catalog.purges import Purge
+from proxy.catalog.slices import SliceIndex
 from proxy.limits import MAX_VARIANTS
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import Freshness
 from proxy.rules.spelling import canonical_target
+from proxy.rules.urls import object_and_slice
 from proxy.rules.vary import Names, variant_of
 from proxy.stores.entry import Entry
 
@@ -33,6 +35,7 @@ class EntryTable:
         self.entries = Sharded[Key, Entry]()
         self.rendered: dict[bytes, RenderedUrl] = {}
         """The fast path's responses, by URL. Each leaves with its entry."""
+        self.sliced = SliceIndex()
         self.body_bytes = 0
         self._kept_until = kept_until
         self._varied = Sharded[bytes, list[Entry]]()  # Oldest first.
@@ -69,6 +72,15 @@ class EntryTable:
             return siblings
         return siblings[:1] if len(siblings) >= MAX_VARIANTS else []
 
+    def outdated_by(self, entry: Entry) -> list[Entry]:
+        """A whole object replaces its slices, and a slice whatever is of another version."""
+        if not entry.whole_size:
+            return self.sliced.contradicted_by(entry.url, entry.vary, entry.variant, b"")
+        url, version, size = object_and_slice(entry.url)[0], entry.version, entry.whole_size
+        alike = (e for e in self.of_url(url) if e.vary != entry.vary or e.variant == entry.variant)
+        wholes = [each for each in alike if (each.version, each.size) != (version, size)]
+        return wholes + self.sliced.contradicted_by(url, entry.vary, entry.variant, version, size)
+
     def covered_by(self, purge: Purge, step: int) -> Iterator[list[Entry]]:
         """Each list comes from looking at up to `step` URLs. The table may change between two."""
         return self._with_tag(purge, step) if purge.tag else self._named(purge, step)
@@ -82,6 +94,8 @@ class EntryTable:
     def link(self, entry: Entry) -> None:
         self.entries[entry.key] = entry
         self.body_bytes += entry.size
+        if entry.whole_size:
+            self.sliced.add(entry)
         if not entry.vary or entry.url not in self._varied:
             self._names.add(_name(entry.url))
         if entry.vary:
@@ -103,6 +117,8 @@ class EntryTable:
         del self.entries[entry.key]
         self.rendered.pop(entry.url, None)
         self.body_bytes -= entry.size
+        if entry.whole_size:
+            self.sliced.remove(entry)
         if entry.vary:
             self._varied[entry.url].remove(entry)
             if not self._varied[entry.url]:

@@ -10,7 +10,7 @@ from itertools import count
 from proxy.catalog.consultation import Consultation
 from proxy.catalog.purges import Purge
 from proxy.rules.reasons import Reason
-from proxy.rules.urls import target_of
+from proxy.rules.urls import object_and_slice, target_of
 from proxy.rules.vary import Names
 from proxy.stores.entry import Entry
 
@@ -39,6 +39,8 @@ class Race:
     forgotten_at: int = 0
     by_variant: dict[bytes, _Answer] = field(default_factory=dict)
     by_url: dict[bytes, _Answer] = field(default_factory=dict)
+    versions: dict[bytes, tuple[int, bytes]] = field(default_factory=dict)
+    """For each variant of an object, whole or in slices: the latest ticket, and what it saw."""
 
 
 @dataclass(eq=False, slots=True)
@@ -91,29 +93,43 @@ class Tickets:
             if (race := self._races.get(target)) is not None:
                 race.purged_at = next(self._numbers)
 
-    def answered(self, ticket: Ticket, vary: Names, variant: bytes) -> None:
+    def answered(self, ticket: Ticket, vary: Names, variant: bytes, version: bytes) -> None:
         """The origin has answered `ticket`, which no newer response has overtaken."""
         race = ticket.race
         if race.open_tickets == 1:
             return
-        if len(race.by_variant) >= MAX_ANSWERS:
+        if max(len(race.by_variant), len(race.versions)) >= MAX_ANSWERS:
             race.forgotten_at, race.by_variant, race.by_url = ticket.number, {}, {}
+            race.versions = {}
+        url, slice_number = object_and_slice(ticket.url)
+        seen = (ticket.number, version)
+        race.versions[url + variant] = max(seen, race.versions.get(url + variant, seen))
+        if slice_number is not None:  # Slices of one version cannot overtake each other.
+            return
         answer = _Answer(ticket.number, next(self._numbers), vary, ticket.date)
         race.by_variant[ticket.url + variant] = answer
         if (latest := race.by_url.get(ticket.url)) is None or latest.ticket < ticket.number:
             race.by_url[ticket.url] = answer
 
     def why_void(
-        self, ticket: Ticket, vary: Names, variant: bytes, tags: tuple[bytes, ...] | None = ()
+        self,
+        ticket: Ticket,
+        vary: Names,
+        variant: bytes,
+        tags: tuple[bytes, ...] | None = (),
+        version: bytes | None = None,
     ) -> Reason | None:
-        """Why a response to `ticket` must not be stored or joined. `tags` is None if unknown."""
+        """Why a response to `ticket` must not be stored or joined. None stands for unknown."""
         race, number = ticket.race, ticket.number
         if number < race.purged_at or (
             number < self._any_tag_purged_at and self._may_be_purged(number, tags)
         ):
             return Reason.PURGED
-        if not race.by_url:
+        if not race.versions:
             return None
+        later, seen = race.versions.get(object_and_slice(ticket.url)[0] + variant, (0, b""))
+        if number < later and version not in (None, seen):
+            return Reason.OVERTAKEN
         latest, rival = race.by_url.get(ticket.url), race.by_variant.get(ticket.url + variant)
         if rival is None and latest is not None and latest.vary != vary:
             rival = latest  # Variants on other fields would displace it.

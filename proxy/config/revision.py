@@ -20,6 +20,7 @@ def revised(router: Router, entry: Entry) -> Entry | None:
         return None if route is None else entry
     if (
         entry.size > route.max_object_size
+        or entry.whole_size > route.max_sliced_size
         or entry.cookie_rules not in (0, route.cookie_rules)
         or (entry.set_cookie_dropped and not route.drop_set_cookie)
     ):

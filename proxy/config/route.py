@@ -7,7 +7,7 @@ from urllib.parse import unquote_to_bytes
 
 from proxy.config.partitions import digest, partition_of
 from proxy.config.settings import Patterns, ProxyConfig, RouteSettings
-from proxy.limits import TUNNEL_IDLE
+from proxy.limits import MAX_OBJECT_IN_MEMORY, TUNNEL_IDLE
 from proxy.rules import shaping
 from proxy.rules.fields import Edits, Fields
 from proxy.rules.forwarding import Site
@@ -16,6 +16,8 @@ from proxy.rules.globs import Globs
 from proxy.upstream.settings import Timeouts
 
 T = TypeVar("T")
+
+NO_LIMIT = 2**62
 
 
 class Route:
@@ -28,7 +30,10 @@ class Route:
         origin = config.origins.get(settings.origin or "")
         self.base_path = Site.of_url(origin.servers[0]).base_path if origin else b""
         self.preserve_host = _given(settings.preserve_host, config.preserve_host)
-        self.max_object_size = _given(settings.max_object_size, config.limits.max_object_size)
+        limit = _given(settings.max_object_size, config.limits.max_object_size)
+        self.max_object_size = _given(limit, _largest_whole_body(config))
+        self.max_sliced_size = _given(limit, NO_LIMIT)
+        """Slices are kept apart, so by default their object may exceed even the capacity."""
         self.timeouts = _timeouts(settings, config)
         self.defaults = _defaults(settings, config.defaults)
         self.drop_set_cookie = settings.drop_set_cookie
@@ -41,7 +46,7 @@ class Route:
             settings.ignore_cookies, settings.keep_cookies, settings.bypass_cookies
         )
         self.rules = digest(
-            self.cookie_rules, self.defaults, self.max_object_size, self.drop_set_cookie
+            self.cookie_rules, self.defaults, self.max_object_size, limit, self.drop_set_cookie
         )
         """Changes whenever something does that decides what is stored, or for how long."""
         self._query = _name_filter(settings.ignore_query, settings.keep_query)
@@ -80,6 +85,14 @@ def path_globs(patterns: Patterns) -> Globs:
 
 def _given(value: T | None, otherwise: T) -> T:
     return otherwise if value is None else value
+
+
+def _largest_whole_body(config: ProxyConfig) -> int:
+    if config.store.in_memory:
+        return MAX_OBJECT_IN_MEMORY
+    if config.capacity.in_bytes:
+        return max(config.capacity.amount, MAX_OBJECT_IN_MEMORY)
+    return NO_LIMIT if config.store.on_disk else MAX_OBJECT_IN_MEMORY
 
 
 def _name_filter(ignore: Patterns, keep: Patterns | None) -> shaping.NameFilter:

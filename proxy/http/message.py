@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Any, Protocol
 
-from proxy.limits import STREAM_WINDOW, Buffers
 from proxy.rules.fields import Fields
 
 
@@ -14,28 +13,18 @@ class BrokenBody(Exception):
 
 
 class Stream(Protocol):
-    async def read(self) -> bytes:
+    async def read(self) -> bytes | memoryview:
         """The next piece; empty at the end. Raises BrokenBody."""
 
     def close(self) -> None:
         """The reader has gone."""
 
 
-class HeldBody:
-    """A whole body that counts against the buffers until its reader has gone."""
+class Body(Stream, Protocol):
+    """A stream from which a range can be taken."""
 
-    def __init__(self, body: bytes | memoryview, buffers: Buffers, reserved: int) -> None:
-        self._rest = memoryview(body)
-        self._buffers = buffers
-        self._reserved = reserved
-
-    async def read(self) -> bytes:
-        piece, self._rest = self._rest[:STREAM_WINDOW], self._rest[STREAM_WINDOW:]
-        return bytes(piece)
-
-    def close(self) -> None:
-        self._buffers.release(self._reserved)
-        self._reserved = 0
+    def narrow(self, span: range) -> None:
+        """Before the first read: give only these bytes."""
 
 
 @dataclass(slots=True)

@@ -35,6 +35,10 @@ class Pipe:
     def ended_well(self) -> bool:
         return self.ended and self._error is None
 
+    @property
+    def is_spent(self) -> bool:
+        return self.ended_well and not self._chunks
+
     def feed(self, data: bytes) -> None:
         if self.closed or not data:
             return

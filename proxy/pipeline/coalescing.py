@@ -4,12 +4,14 @@ from collections import OrderedDict
 from dataclasses import dataclass, replace
 
 from proxy.limits import MAX_WAITERS
+from proxy.pipeline.asking import Fetched
 from proxy.pipeline.context import Context
-from proxy.pipeline.fetch import Fetch, Fetched
+from proxy.pipeline.fetch import Fetch, Phase
 from proxy.pipeline.visit import Found, Sharing, Visit
 from proxy.rules.fields import Fields
+from proxy.rules.ranges import asked_range
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import AUTHORIZATION, CONDITIONAL, COOKIE
+from proxy.rules.reuse import AUTHORIZATION, CONDITIONAL, COOKIE, FOR_ORIGIN
 from proxy.rules.validation import CLIENT_CONDITIONS
 from proxy.rules.vary import Names, variant_of, vary_names
 
@@ -56,25 +58,20 @@ class Coalescer:
             return None
         variant, cookie = variant_of(visit.vary, visit.request.fields), visit.traits & COOKIE
         kinds = (cookie, cookie ^ COOKIE) if visit.sharing is Sharing.WITH_ANY else (cookie,)
-        tickets = self._context.catalog.tickets
         for kind in kinds:
             fetch = self._joinable.get((visit.url, variant, kind))
-            if (
-                fetch is not None
-                and len(fetch.body.readers) < MAX_WAITERS
-                and fetch.visit.route.rules == visit.route.rules
-                and not tickets.why_void(fetch.ticket, visit.vary, variant, fetch.tags)
-            ):
+            if fetch is not None and self._is_open(fetch, visit):
                 return fetch
         return None
 
     def start(self, visit: Visit, found: Found) -> Fetch:
+        if visit.traits & CONDITIONAL:
+            validates = found.entry is not None and found.entry.has_validator
+            visit.as_sent = visit.as_sent or (not validates and self._whole_is_in_vain(visit))
         if visit.request.method != b"GET":
             visit = replace(visit, request=replace(visit.request, method=b"GET"))
-        # Without validators of our own, the origin may answer the client's conditions in part.
-        partial = visit.traits & CONDITIONAL and not (found.entry and found.entry.has_validator)
         variant = None
-        if not partial and self._may_share(visit, found):
+        if self._may_share(visit, found):
             variant = variant_of(visit.vary, visit.request.fields)
         return self._launch(visit, found, variant)
 
@@ -86,8 +83,25 @@ class Coalescer:
         if not under_way and self._context.catalog.holds(found.entry.key, found.entry.stamp):
             fields = Fields(visit.request.fields.without(CLIENT_CONDITIONS | {b"cache-control"}))
             request = replace(visit.request, method=b"GET", fields=fields, interim=None)
-            behind = replace(visit, request=request, trail=replace(visit.trail))
+            behind = replace(visit, request=request, trail=replace(visit.trail), as_sent=False)
             self._launch(behind, found, variant).outlives_readers = True
+
+    def relist(self, fetch: Fetch) -> Fetch | None:
+        """Its URL has changed. If another fetch has that one, and has had its head, return it."""
+        listed = self._names.get(fetch)
+        self.unlist(fetch)
+        if listed is None:
+            return None
+        name = (fetch.visit.url, *listed[1:])
+        rival = self._joinable.get(name)
+        if (
+            rival is not None
+            and rival.phase is not Phase.ASKING
+            and self._is_open(rival, fetch.visit)
+        ):
+            return rival
+        self._names[fetch], self._joinable[name] = name, fetch
+        return None
 
     def unlist(self, fetch: Fetch) -> None:
         name = self._names.pop(fetch, None)
@@ -98,19 +112,40 @@ class Coalescer:
         for fetch in list(self.fetches):
             fetch.cancel()
 
+    def _is_open(self, fetch: Fetch, visit: Visit) -> bool:
+        tickets, variant = self._context.catalog.tickets, self._names[fetch][1]
+        return (
+            len(fetch.body.readers) < MAX_WAITERS
+            and fetch.visit.route.rules == visit.route.rules
+            and not tickets.why_void(fetch.ticket, visit.vary, variant, fetch.tags)
+        )
+
+    def _whole_is_in_vain(self, visit: Visit) -> bool:
+        """Whether the whole response is unlikely to be stored, or is more than we can cut up."""
+        fields = visit.request.fields
+        if visit.traits & (AUTHORIZATION | FOR_ORIGIN) or b"no-store" in visit.wants:
+            return True
+        several_ranges = b"," in fields.values.get(b"range", b"") and not asked_range(fields)
+        return several_ranges or self._is_never_shared(visit)
+
     def _may_share(self, visit: Visit, found: Found) -> bool:
-        if visit.sharing is Sharing.ALONE:
+        if visit.sharing is Sharing.ALONE or visit.as_sent:
             return False
         if found.entry is not None and not found.entry.freshness.has_lifetime:
             return False  # Each use needs a validation of its own.
+        return not self._is_never_shared(visit)
+
+    def _is_never_shared(self, visit: Visit) -> bool:
         past = self._unshared.get((hash(visit.url), visit.traits & COOKIE))
         if past is None or past.count < UNSHARED_FROM or past.until <= visit.began:
-            return True
-        return not past.is_about(visit)
+            return False
+        return past.is_about(visit)
 
     def _launch(self, visit: Visit, found: Found, variant: bytes | None) -> Fetch:
         """With a `variant`, requests for it may join."""
-        fetch = Fetch(self._context, visit, found, variant, self)
+        # What answers a request for a slice may be the whole object, under another key.
+        likely_variant = variant if visit.slice_number is None else None
+        fetch = Fetch(self._context, visit, found, likely_variant, self)
         self.fetches.add(fetch)
         if variant is not None:
             self._names[fetch] = name = (visit.url, variant, visit.traits & COOKIE)

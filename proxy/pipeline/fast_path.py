@@ -1,7 +1,7 @@
 """A fresh, whole hit, answered at once: no task, no request object and no response object.
 
 This is no second cache. It reads the same catalog under the same rules, builds its bytes from the
-same parts as `responses.from_entry`, and leaves to the pipeline whatever it cannot answer so. The
+same parts as `answers.from_entry`, and leaves to the pipeline whatever it cannot answer so. The
 bytes are reused until their `Age` changes, and the catalog drops them with their entry.
 """
 
@@ -64,10 +64,10 @@ class FastPath:
         return pieces
 
     def _render(self, url: bytes, route: Route, shaped: Shaped, now: float) -> Rendered | None:
-        entry, store = self._catalog.table.find(url, shaped.fields), self._catalog.store
+        entry = self._catalog.table.find(url, shaped.fields)
         if entry is None or entry.status != 200 or entry.key not in self._catalog.cache.weights:
             return None
-        fresh, body = entry.freshness, store.peek(entry.stamp)
+        fresh, body = entry.freshness, self._catalog.bodies.at_hand(entry.stamp)
         if body is None or entry.rules != route.rules or not fresh.born <= now < fresh.expires:
             return None
         age = int(now - fresh.born)
@@ -75,12 +75,11 @@ class FastPath:
         head += b"\r\n"
         pieces = (head + body,) if len(body) <= JOIN_UP_TO else (head, body)
         rendered = (now, min(fresh.expires, fresh.born + age + 1), entry, pieces)
-        if store.local:
-            self._renderings += entry.variant not in self._rendered.get(url, ((), ()))[1]
-            if self._renderings > MAX_RENDERED:
-                self._rendered.clear()
-                self._renderings = 1
-            self._rendered.setdefault(url, (entry.vary, {}))[1][entry.variant] = rendered
+        self._renderings += entry.variant not in self._rendered.get(url, ((), ()))[1]
+        if self._renderings > MAX_RENDERED:
+            self._rendered.clear()
+            self._renderings = 1
+        self._rendered.setdefault(url, (entry.vary, {}))[1][entry.variant] = rendered
         return rendered
 
 

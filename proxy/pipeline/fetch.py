@@ -8,27 +8,27 @@ A fetch decides nothing about the cache. It reports to the catalog, through its 
 """
 
 import logging
-from dataclasses import dataclass
+from dataclasses import replace
 from enum import Enum, auto
 from typing import Protocol
 
 from proxy.http.message import BrokenBody
 from proxy.http.pipe import Pipe
 from proxy.http.wakeup import Wakeup
+from proxy.limits import MAX_SMALL_BODY, MOST_HELD
+from proxy.pipeline.asking import Fetched, apply_rules, ask
 from proxy.pipeline.context import Context
 from proxy.pipeline.shared_body import SharedBody
 from proxy.pipeline.visit import Found, Visit
 from proxy.rules.fields import Fields, parse_date
-from proxy.rules.freshness import freshness
+from proxy.rules.ranges import version_of
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import AUTHORIZATION, COOKIE, ERROR_STATUSES, PERSONAL
-from proxy.rules.storing import NEVER_STORED, why_not_store, without_set_cookie
+from proxy.rules.reuse import AUTHORIZATION, PERSONAL
 from proxy.rules.tags import tags_of
-from proxy.rules.validation import CLIENT_CONDITIONS, conditions_for, freshened, same_representation
-from proxy.rules.vary import as_matched, variant_of, vary_names
-from proxy.stores.entry import Entry, new_entry
+from proxy.rules.vary import variant_of, vary_names
+from proxy.stores.entry import Entry
+from proxy.stores.large import BodyLost, Cursor, Piece, Writer
 from proxy.upstream.errors import OriginError
-from proxy.upstream.exchange import OriginResponse
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +36,8 @@ log = logging.getLogger(__name__)
 _INCONCLUSIVE = frozenset(
     {Reason.REQUEST_NO_STORE, Reason.AUTHORIZATION, Reason.COOKIE, Reason.PURGED, Reason.OVERTAKEN}
 )
+# These lie with us, and are no ground for dropping an entry that is still right.
+_PRESSURE = frozenset({Reason.BUFFERS_FULL, Reason.STORE_FULL, Reason.STORE_UNAVAILABLE})
 
 
 class Phase(Enum):
@@ -44,41 +46,21 @@ class Phase(Enum):
     CLAIMING = auto()
     """It waits for the oracle, and then for the catalog's word."""
     STORING = auto()
-    """The body is collected, and the catalog has made room for it."""
+    """The body is kept, and the catalog has made room for it."""
     MEASURING = auto()
-    """The body is collected. The catalog is asked at its end, when its size is known."""
+    """The body is kept. The catalog is asked at its end, when its size is known."""
     SHARING = auto()
-    """The policy has declined it. It is collected so that each client can go at its own pace."""
+    """The policy has declined it. It is kept so that each client can go at its own pace."""
     RELAYING = auto()
-    """The body is passed on and not kept. It advances with its slowest reader."""
+    """The body is passed on and not kept. It advances with its readers."""
     ENDED = auto()
-
-
-@dataclass(slots=True)
-class Fetched:
-    """A response whose head has come."""
-
-    status: int
-    status_line: bytes
-    fields: Fields
-    whole: bytes | None
-    """The body, if it came with the head. Otherwise it is read from `Fetch.body`."""
-    validated: bool = False
-    """This is the stored response, which the origin has confirmed with a 304."""
-    entry: Entry | None = None
-    """Set if the response may be shared."""
-    not_stored: Reason | None = None
-
-    @property
-    def speaks_for_url(self) -> bool:
-        """It is neither a passing fault nor the answer to one request's conditions."""
-        return self.status < 500 and self.status not in NEVER_STORED
 
 
 class Owner(Protocol):
     """The coalescer, which lets requests join a fetch."""
 
     def note_sharing(self, visit: Visit, fetched: Fetched) -> None: ...
+    def relist(self, fetch: "Fetch") -> "Fetch | None": ...
     def unlist(self, fetch: "Fetch") -> None: ...
     def ended(self, fetch: "Fetch") -> None: ...
 
@@ -100,13 +82,19 @@ class Fetch:
         self.ticket = context.catalog.take_ticket(visit.url, likely_variant)
         self.outlives_readers = False
         """Set if nobody needs the body, so that the response is stored all the same."""
-        self._context, self._found, self._owner = context, found, owner
-        old = found.entry
+        self.only_source = False
+        """The origin ignores ranges, so even a range far ahead is best taken from this body."""
+        self._context, self._owner, self._old = context, owner, found.entry
+        self._old_body: bytes | Cursor | None = None
+        """Set if the entry that the request has found is to be validated."""
         # A 304 would bring back an entry that has been purged since it was looked up.
-        held = old is not None and context.catalog.holds(old.key, old.stamp)
-        self.validates = held and old is not None and old.has_validator and found.body is not None
-        """It sends the stored validators, so the origin does not see the client's conditions."""
+        old = None if visit.as_sent else found.entry
+        if old is not None and old.has_validator and context.catalog.holds(old.key, old.stamp):
+            self._old_body = found.body
+            if isinstance(found.body, Cursor):
+                self._old_body = Cursor(found.body.body.retain(), context.buffers)
         self._pipe: Pipe | None = None
+        self._writer: Writer | None = None
         self._task = context.loop.create_task(self._run())
 
     @property
@@ -121,17 +109,25 @@ class Fetch:
     async def _run(self) -> None:
         try:
             fetched, self._pipe = await self._ask_origin()
+            old, old_body = self._old, self._old_body if fetched.validated else None
+            if isinstance(old_body, bytes):
+                fetched.whole = old_body
             if fetched.whole is not None:
-                await self._store_whole(fetched, fetched.whole)
-                self._decide(fetched)
-            else:
+                await self._store(fetched, len(fetched.whole), fetched.whole)
+            elif isinstance(old_body, Cursor) and old is not None and old.body_id:
+                self.body.is_stored_as(old_body.body)
+                await self._store(fetched, old.size, old)
+                self.body.end()
+            else:  # An earlier release's large body is confirmed by copying it.
+                self.only_source |= old_body is not None
                 await self._plan(fetched)
                 self._decide(fetched)
-                await self._pump(fetched, self._pipe)
+                await self._pump(fetched, old_body if isinstance(old_body, Cursor) else self._pipe)
+            self._decide(fetched)
         except OriginError as error:
             self._decide(error)
-        except BrokenBody:
-            pass  # The origin's side has logged it, and the readers are told below.
+        except (BrokenBody, BodyLost):
+            pass  # The failing side has logged it, and the readers are told below.
         except Exception:
             log.exception("a fetch failed")
             self._decide(OriginError("closed", "the proxy failed; see its log"))
@@ -139,99 +135,101 @@ class Fetch:
             self._end()
 
     async def _ask_origin(self) -> tuple[Fetched, Pipe]:
-        context, visit, old = self._context, self.visit, self._found.entry
-        requested, fields = context.clock(), as_matched(visit.request.fields)
-        if self.validates and old is not None:
-            stored, fields = Fields.of_head(old.head), Fields(fields.without(CLIENT_CONDITIONS))
-            response = await self._get(Fields(fields.lines + conditions_for(stored)))
-            if response.status == 304 and same_representation(stored, response.fields):
-                first_line = old.head[: old.head.index(b"\n") + 1]
-                updated = freshened(stored, response.fields)
-                fetched = Fetched(old.status, first_line, updated, self._found.body, validated=True)
-                return self._with_entry(fetched, requested), response.body
-            if response.status == 304:  # It confirms something else than what we hold.
-                response = await self._get(fields)
-        else:
-            response = await self._get(fields)
-        whole = response.body.whole()
-        fetched = Fetched(response.status, response.status_line, response.fields, whole)
-        return self._with_entry(fetched, requested), response.body
-
-    async def _get(self, fields: Fields) -> OriginResponse:
-        visit = self.visit
-        return await self._context.forward(visit.route, visit.request, fields, visit.trail)
-
-    def _with_entry(self, fetched: Fetched, requested: float) -> Fetched:
-        """Apply the rules: give `fetched` an entry, or the reason why it cannot have one."""
-        visit, old, now = self.visit, self._found.entry, self._context.clock()
-        route, as_sent = visit.route, fetched.fields
-        if route.drop_set_cookie:
-            fetched.fields = without_set_cookie(as_sent)
-        request, status, fields = visit.request.fields, fetched.status, fetched.fields
-        fresh = freshness(status, fields, requested, now, route.defaults)
-        if visit.traits & PERSONAL:
-            fresh = fresh.if_personal()
-        reason = why_not_store(request, status, fields, fresh, now)
-        if (
-            status in ERROR_STATUSES
-            and old is not None
-            and old.freshness.usable_until > visit.began
-        ):
-            reason = Reason.STATUS  # An error must not displace what can still be served.
-        if reason is None:
-            entry = new_entry(visit.url, request, status, fetched.status_line, fields, fresh)
-            entry.rules = route.rules
-            entry.cookie_rules = route.cookie_rules if visit.traits & COOKIE else 0
-            entry.set_cookie_dropped = fields is not as_sent
-            if fetched.validated and old is not None:
-                entry.set_cookie_dropped |= old.set_cookie_dropped
-                entry.cookie_rules = entry.cookie_rules or old.cookie_rules
-            fetched.entry = entry
-        else:
+        context, requested, reason = self._context, self._context.clock(), None
+        fetched, pipe = await ask(
+            context, self.visit, None if self._old_body is None else self._old
+        )
+        if self.visit.slice_number is not None and not fetched.part and fetched.speaks_for_url:
+            context.catalog.widen(self.ticket)
+            self.visit = replace(self.visit, url=self.ticket.url, slice_number=None)
+            self.only_source = True
+            if (rival := self._owner.relist(self)) is not None:
+                rival.only_source, reason = True, Reason.OVERTAKEN
+        reason = reason or apply_rules(fetched, self.visit, self._old, requested, context.clock())
+        if reason is not None:
             self._do_not_store(fetched, reason)
-        return fetched
+        return fetched, pipe
 
     async def _plan(self, fetched: Fetched) -> None:
         """Decide, before the head goes out, whatever can be decided without the body."""
         if fetched.entry is None:
             return
-        length = fetched.fields.values.get(b"content-length")
-        if length is not None:
-            if reason := self._reserve(int(length)):
-                self._do_not_store(fetched, reason)
-            else:
-                await self._claim(fetched, int(length))
+        if reason := self._reserve(fetched.length or 0):
+            self._do_not_store(fetched, reason)
+        elif fetched.length is not None:
+            await self._claim(fetched, fetched.length)
         elif reason := self._context.catalog.why_not(self.ticket, fetched.entry):
             self._do_not_store(fetched, reason)
         else:
             self.phase = Phase.MEASURING
+        if self.phase in (Phase.STORING, Phase.MEASURING):
+            self.body.stored_at = fetched.length or 0
+        elif self.phase is Phase.SHARING and not self._is_worth_keeping(fetched.length or 0):
+            self._relay(fetched)
+            fetched.can_be_joined = bool(fetched.entry.version)
 
-    async def _pump(self, fetched: Fetched, pipe: Pipe) -> None:
-        body = self.body
+    def _is_worth_keeping(self, size: int) -> bool:
+        """A declined body that is too large for memory is written only for several readers."""
+        shared = len(self.body.readers) > 1 and size <= self._context.catalog.room_without_claim()
+        return size <= MOST_HELD or shared
+
+    async def _pump(self, fetched: Fetched, source: Pipe | Cursor) -> None:
+        body, length = self.body, fetched.length
         while True:
-            chunk = await pipe.read()
-            last = pipe.whole() == b""
-            if self.phase is Phase.MEASURING and (reason := self._reserve(body.size + len(chunk))):
-                self._do_not_store(fetched, reason)
-            if last and self.phase in (Phase.STORING, Phase.MEASURING):
-                await self._store_whole(fetched, b"".join((*body.chunks, chunk)))
-            if chunk:
-                body.append(chunk)
+            piece = await source.read()
+            size = body.size + len(piece)
+            if length is not None and (size > length or (not piece and size < length)):
+                raise BrokenBody("the part is not of the length that its range says")
+            last = size == length or not piece or (isinstance(source, Pipe) and source.is_spent)
+            if self.phase is not Phase.RELAYING:
+                await self._keep(fetched, piece, size, last)
+            if piece:
+                body.append(piece)
             if last:
                 body.end()
                 return
             if self.phase is Phase.RELAYING:
                 if not body.readers:
                     return
-                await body.room()
+                # A reader that is outrun gets the rest by a range, which needs a strong validator.
+                await body.room(may_outrun=bool(fetched.entry and fetched.entry.version))
 
-    async def _store_whole(self, fetched: Fetched, body: bytes) -> None:
-        if fetched.entry is not None and self.phase is not Phase.STORING:
-            await self._claim(fetched, len(body))
-        if self.phase is Phase.STORING and (
-            reason := self._context.catalog.commit(self.ticket, body)
-        ):
+    async def _keep(self, fetched: Fetched, piece: Piece, size: int, last: bool) -> None:
+        """Take in `piece`, which brings the body to `size`. The last one stores the response."""
+        sharing = self.phase is Phase.SHARING
+        reason = self._reserve(size) if self.phase is Phase.MEASURING else None
+        if reason is None and size > (MOST_HELD if sharing else MAX_SMALL_BODY):
+            reason = await self._write(piece, size, last)
+        if reason is not None and sharing:
+            self._relay(fetched)
+        elif reason is not None:
             self._do_not_store(fetched, reason)
+        elif last and not sharing:
+            await self._store(fetched, size, self._writer or b"".join((*self.body.pieces, piece)))
+
+    async def _write(self, piece: Piece, size: int, last: bool) -> Reason | None:
+        catalog, pieces = self._context.catalog, [piece]
+        if not catalog.make_way(self.ticket, size):
+            return Reason.BUFFERS_FULL
+        if self._writer is None:
+            self._writer, pieces = catalog.store.writer(), [*self.body.pieces, piece]
+            self.body.written = self._writer.body.retain()
+        try:
+            await self._writer.write(pieces, last)
+        except BodyLost:
+            return catalog.store.refusal(0) or Reason.STORE_UNAVAILABLE
+        return None
+
+    async def _store(self, fetched: Fetched, size: int, body: bytes | Writer | Entry) -> None:
+        catalog = self._context.catalog
+        if fetched.entry is not None and self.phase is not Phase.STORING:
+            await self._claim(fetched, size)
+        if self.phase is not Phase.STORING:
+            return
+        if reason := catalog.commit(self.ticket, body):
+            self._do_not_store(fetched, reason)
+        else:
+            await catalog.store.written()
 
     async def _claim(self, fetched: Fetched, size: int) -> None:
         assert fetched.entry is not None
@@ -253,16 +251,26 @@ class Fetch:
     def _do_not_store(self, fetched: Fetched, reason: Reason) -> None:
         fetched.not_stored = reason
         self._context.counters.not_stored(reason)
-        self.phase = Phase.SHARING if reason is Reason.DECLINED else Phase.RELAYING
-        if self.phase is Phase.RELAYING:
-            self._owner.unlist(self)
-        visit, old = self.visit, self._found.entry
+        if reason is Reason.DECLINED:
+            self.phase = Phase.SHARING
+        else:
+            self._relay(fetched)
+        visit, old = self.visit, self._old
         if reason in _INCONCLUSIVE or visit.traits & AUTHORIZATION or not fetched.speaks_for_url:
+            return
+        version = version_of(fetched.fields)
+        if reason in _PRESSURE and old and (fetched.validated or _has_version(old, version)):
             return
         if old is not None or not visit.traits & PERSONAL:
             vary = vary_names(fetched.fields)
             variant = variant_of(vary, visit.request.fields)
-            self._context.catalog.outdate(self.ticket, vary, variant, old)
+            self._context.catalog.outdate(self.ticket, vary, variant, version, old)
+
+    def _relay(self, fetched: Fetched) -> None:
+        self.phase, self.body.stored_at = Phase.RELAYING, None
+        fetched.can_be_joined = fetched.whole is not None or self.body.start > 0
+        self._owner.unlist(self)
+        self._close_writer()
 
     def _decide(self, outcome: Fetched | OriginError) -> None:
         if self.outcome is None:
@@ -277,6 +285,11 @@ class Fetch:
         if not (wanted or self.phase in (Phase.CLAIMING, Phase.STORING)):
             self.cancel()
 
+    def _close_writer(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
     def _end(self) -> None:
         if self.phase is Phase.ENDED:
             return
@@ -284,5 +297,12 @@ class Fetch:
         self.body.end("the origin's response was cut short")
         if self._pipe is not None:
             self._pipe.close()
+        if isinstance(self._old_body, Cursor):
+            self._old_body.close()
+        self._close_writer()
         self._owner.ended(self)
         self._context.catalog.hand_back(self.ticket)
+
+
+def _has_version(entry: Entry, version: bytes) -> bool:
+    return bool(version) and version == version_of(Fields.of_head(entry.head))

@@ -2,76 +2,92 @@
 
 import asyncio
 
-from proxy.http.message import Response
+from proxy.limits import SLICE
 from proxy.pipeline import responses
+from proxy.pipeline.answers import Answer, from_entry
+from proxy.pipeline.asking import Fetched
 from proxy.pipeline.coalescing import Coalescer
 from proxy.pipeline.context import Context
-from proxy.pipeline.fetch import Fetch, Fetched
+from proxy.pipeline.fetch import Fetch
 from proxy.pipeline.responses import Outcome
 from proxy.pipeline.shared_body import Reader
 from proxy.pipeline.visit import Found, Sharing, Visit
 from proxy.rules.fields import render
+from proxy.rules.ranges import asked_range
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import COOKIE, ERROR_STATUSES, Verdict, judge, usable_on_error
-from proxy.rules.validation import not_modified
+from proxy.rules.reuse import CONDITIONAL, COOKIE, ERROR_STATUSES, Verdict, judge, usable_on_error
 from proxy.rules.vary import variant_of, vary_names
 from proxy.upstream.errors import OriginError
 
 PATIENCE = 1.5
 """A waiter's deadline, in origin timeouts. It is reached only if the origin dribbles its head."""
 
+_LENGTH = frozenset({b"content-length"})
 
-async def lead(context: Context, fetch: Fetch, visit: Visit, found: Found) -> Outcome:
-    reader, outcome = fetch.body.reader(), None
+
+async def lead(context: Context, fetch: Fetch, visit: Visit, found: Found) -> Answer | Outcome:
+    reader, answer = fetch.body.reader(), None
     try:
         arrived = await _head_of(context, fetch, visit, with_deadline=visit.outwaited)
         arrived = arrived or OriginError("timeout", "the origin's response took too long")
-        outcome = _stale_instead(context, arrived, visit, found)
-        if outcome is None and isinstance(arrived, OriginError):
-            outcome = "error", responses.origin_failure(arrived, found.forward_reason)
-        elif outcome is None and isinstance(arrived, Fetched):
-            result, status = _leaders_status(arrived, found)
-            visit.trail.entry = arrived.entry
-            if result == "bypass":
-                visit.trail.cause = arrived.not_stored
-            response = _respond(visit, arrived, reader, status, fetch.validates)
-            if visit.request.method == b"HEAD" or response.body is not reader:
-                fetch.outlives_readers = True
-            outcome = result, response
-        assert outcome is not None
-        return outcome
+        if answer := _stale_instead(context, arrived, visit, found):
+            return answer
+        if isinstance(arrived, OriginError):
+            return "error", responses.origin_failure(arrived, found.forward_reason)
+        result, status = _leaders_status(arrived, found)
+        if result == "bypass":
+            visit.trail.cause = arrived.not_stored
+        if visit.traits & CONDITIONAL or visit.request.method == b"HEAD" or fetch.only_source:
+            fetch.outlives_readers = True
+        answer = _answer(result, status, visit, fetch, arrived, reader)
+        return answer
     finally:
-        if outcome is None or outcome[1].body is not reader:
+        if answer is None or answer.body is not reader:
             reader.close()
 
 
 async def wait_for(
     context: Context, coalescer: Coalescer, fetch: Fetch, visit: Visit, found: Found
-) -> Outcome | None:
+) -> Answer | Outcome | None:
     """None if the request may not have what came. `visit.sharing` then says what is left to try."""
-    reader, outcome = fetch.body.reader(), None
+    reader, answer = fetch.body.reader(), None
     try:
         arrived = await _head_of(context, fetch, visit, with_deadline=True)
         if arrived is None:
             coalescer.unlist(fetch)
             visit.outwaited = True
-        else:
-            outcome = _stale_instead(context, arrived, visit, found)
-        if outcome is None and isinstance(arrived, OriginError):
+        elif answer := _stale_instead(context, arrived, visit, found):
+            return answer
+        elif isinstance(arrived, OriginError):
             if _shares_fate(arrived, visit, fetch.visit):
-                outcome = "error", responses.origin_failure(arrived, found.forward_reason)
-        elif outcome is None and isinstance(arrived, Fetched) and _may_have(arrived, visit):
-            context.catalog.shared(fetch.ticket)
-            context.counters.collapsed += 1
-            visit.trail.entry, visit.trail.cause = arrived.entry, "collapsed"
+                return "error", responses.origin_failure(arrived, found.forward_reason)
+        elif _may_have(arrived, visit):
             status = found.forward_reason + b"; collapsed"
-            outcome = "miss", _respond(visit, arrived, reader, status, conditions_unseen=True)
-        if outcome is None:
-            _narrow_sharing(visit, fetch.visit, arrived)
-        return outcome
+            answer = _answer("miss", status, visit, fetch, arrived, reader)
+            if not is_far_ahead(visit, answer):
+                context.catalog.shared(fetch.ticket)
+                context.counters.collapsed += not visit.version
+                visit.trail.cause = "collapsed"
+            return answer
+        _narrow_sharing(visit, fetch.visit, arrived)
+        return None
     finally:
-        if outcome is None or outcome[1].body is not reader:
+        if answer is None or answer.body is not reader:
             reader.close()
+
+
+def is_far_ahead(visit: Visit, answer: Answer) -> bool:
+    """Whether the request's range would have to wait long for the bytes before it."""
+    fetch = answer.fetch
+    if fetch is None or fetch.only_source or fetch.body.ended or visit.as_sent:
+        return False
+    asked = asked_range(visit.request.fields) if visit.traits & CONDITIONAL else None
+    if asked is None or answer.status != 200:
+        return False
+    if answer.size is None:  # Only its end would tell what the range is a part of.
+        return answer.entry is not None and visit.request.method == b"GET"
+    wanted = answer.bytes_wanted(visit.request)
+    return bool(wanted) and wanted.start > fetch.body.size + SLICE
 
 
 async def _head_of(
@@ -88,7 +104,7 @@ async def _head_of(
 
 def _stale_instead(
     context: Context, arrived: Fetched | OriginError, visit: Visit, found: Found
-) -> Outcome | None:
+) -> Answer | None:
     """RFC 5861 §4"""
     entry = found.entry
     if arrived.status not in ERROR_STATUSES or entry is None or found.body is None:
@@ -99,10 +115,9 @@ def _stale_instead(
     if not usable_on_error(entry.freshness, visit.wants, now):
         return None
     context.catalog.hit(entry)
-    visit.trail.entry = entry
     said = b"; fwd-status=%d" % arrived.status if isinstance(arrived, Fetched) else b""
     status = found.forward_reason + said + b"; detail=stale-if-error"
-    return "stale", responses.from_entry(visit.request, entry, found.body, now, status)
+    return from_entry("stale", visit, found, now, status)
 
 
 def _leaders_status(fetched: Fetched, found: Found) -> tuple[str, bytes]:
@@ -120,10 +135,10 @@ def _leaders_status(fetched: Fetched, found: Found) -> tuple[str, bytes]:
 def _may_have(fetched: Fetched, visit: Visit) -> bool:
     """Whether a waiter could have had this response from the cache, had it been stored in time."""
     entry = fetched.entry
-    if entry is None or not entry.suits(visit.request.fields, visit.traits):
+    if entry is None or not (
+        fetched.can_be_joined and entry.suits(visit.request.fields, visit.traits)
+    ):
         return False
-    if fetched.whole is None and fetched.not_stored not in (None, Reason.DECLINED):
-        return False  # A body that is not collected would go at the pace of its slowest reader.
     fresh = entry.freshness
     return fresh.has_lifetime and judge(fresh, visit.wants, visit.began) is Verdict.FRESH
 
@@ -151,17 +166,19 @@ def _narrow_sharing(visit: Visit, leader: Visit, arrived: Fetched | OriginError 
     visit.sharing = Sharing.WITH_ALIKE if again else Sharing.ALONE
 
 
-def _respond(
-    visit: Visit, fetched: Fetched, reader: Reader, cache_status: bytes, conditions_unseen: bool
-) -> Response:
-    """If the origin has not seen the request's conditions, they are answered here."""
-    status, fields, whole = fetched.status, fetched.fields, fetched.whole
-    if conditions_unseen:
-        ours = responses.cache_status(cache_status)
-        if whole is not None:
-            head = fetched.status_line + render(fields.without({b"content-length"}))
-            return responses.from_whole(visit.request, status, head, whole, ours)
-        if not_modified(visit.request.fields, status, fields):
-            return responses.as_not_modified(fields, ours)
-    body = reader if whole is None else whole
-    return responses.relayed(status, fetched.status_line, fields, body, cache_status)
+def _answer(
+    result: str, parameters: bytes, visit: Visit, fetch: Fetch, fetched: Fetched, reader: Reader
+) -> Answer:
+    visit.trail.entry, whole = fetched.entry, fetched.whole
+    return Answer(
+        result,
+        fetched.status,
+        fetched.status_line + render(fetched.fields.without(_LENGTH)),
+        responses.cache_status(parameters),
+        reader if whole is None else whole,
+        fetched.length,
+        fetched.entry,
+        fetched.part,
+        fetch if whole is None else None,
+        fetched.not_stored,
+    )

@@ -1,13 +1,14 @@
 """The pipeline's first question: what does the cache have for this request?"""
 
 from policies.keys import key_of
-from proxy.limits import STREAM_WINDOW
+from proxy.pipeline.answers import bytes_wanted
 from proxy.pipeline.context import Context
 from proxy.pipeline.visit import SERVABLE, Cached, Found, Visit
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import FOR_ORIGIN, Verdict, judge, usable_on_error
 from proxy.rules.vary import variant_of
 from proxy.stores.entry import Entry
+from proxy.stores.large import Cursor
 
 _STATES = {
     Verdict.FRESH: Cached.FRESH,
@@ -19,19 +20,35 @@ _STATES = {
 
 
 async def look_up(context: Context, visit: Visit) -> Found:
+    """The caller must close what is found."""
     entry = _find(context, visit)
+    if entry is None and context.catalog.store.taking_stock:
+        await context.catalog.recall(visit.url, visit.request.fields)
+        entry, visit.vary = _find(context, visit), context.catalog.table.vary_names(visit.url)
     if entry is None:
         return Found(Cached.OTHER_VARIANTS if visit.vary else Cached.NOTHING)
+    found = await _judged(context, visit, entry)
+    successor = _find(context, visit) if found.state is Cached.UNREADABLE else None
+    if successor is not None and successor is not entry:  # It was replaced while it was being read.
+        return await _judged(context, visit, successor)
+    return found
+
+
+async def _judged(context: Context, visit: Visit, entry: Entry) -> Found:
     if visit.traits & (entry.refused_traits | FOR_ORIGIN):
         return Found(Cached.OFF_LIMITS)
     now = context.clock()
     state = _STATES[judge(entry.freshness, visit.wants, now)]
+    if visit.version:  # Another slice has shown that this version is current (RFC 9111 §3.4).
+        if entry.version != visit.version:
+            return Found(Cached.OFF_LIMITS)
+        state = Cached.FRESH
     if (
         state in SERVABLE
         or entry.has_validator
         or usable_on_error(entry.freshness, visit.wants, now)
     ):
-        body = await _read_body(context, visit, entry)
+        body = await _read_body(context, visit, entry, state)
         return Found(Cached.UNREADABLE) if body is None else Found(state, entry, body)
     context.catalog.drop_if_dead(entry, now)
     return Found(state, entry)
@@ -66,11 +83,18 @@ def _find(context: Context, visit: Visit) -> Entry | None:
     return entry
 
 
-async def _read_body(context: Context, visit: Visit, entry: Entry) -> bytes | None:
-    if (body := context.catalog.store.peek(entry.stamp)) is not None:
+async def _read_body(
+    context: Context, visit: Visit, entry: Entry, state: Cached
+) -> bytes | Cursor | None:
+    bodies = context.catalog.bodies
+    if not entry.is_large:
+        return await bodies.whole(entry)
+    # A large body that may be validated is opened in the store, where a 304 will leave it.
+    if state is Cached.FRESH and (body := bodies.at_hand(entry.stamp)) is not None:
         return body
-    if entry.size > STREAM_WINDOW:
-        if not context.buffers.reserve(entry.size):
-            return None
-        visit.reserved += entry.size
-    return await context.catalog.body_of(entry)
+    span = visit.wanted_of_slice or bytes_wanted(
+        visit.request, entry.status, entry.head, entry.size
+    )
+    if span.start >= entry.size or not span:
+        span = range(1)
+    return await bodies.open(entry, span)

@@ -4,7 +4,7 @@ import asyncio
 
 from proxy.catalog.purges import Purge
 from proxy.config.route import Route
-from proxy.http.message import Request
+from proxy.http.message import Request, Stream
 from proxy.pipeline.context import Context
 from proxy.pipeline.responses import Outcome, origin_failure, relayed
 from proxy.reporting.trail import Trail
@@ -46,7 +46,8 @@ async def pass_through(
     fields = response.fields
     if unsafe and response.status < 400:
         named = named_targets(request.target, host, fields, response.site)
-        _invalidate(context, host, {request.target, *named})
+        if _invalidate(context, host, {request.target, *named}):
+            await _settled(context, response.body)
     if reason is Reason.HEAD and route.drop_set_cookie:
         fields = without_set_cookie(fields)
     context.counters.not_stored(reason)
@@ -54,9 +55,17 @@ async def pass_through(
     return "bypass", relayed(response.status, response.status_line, fields, response.body, status)
 
 
-def _invalidate(context: Context, host: bytes, targets: set[bytes]) -> None:
-    """Remove what a GET for each target would have been served."""
+def _invalidate(context: Context, host: bytes, targets: set[bytes]) -> bool:
+    """Remove what a GET for each target would have been served. False if there was nothing."""
     routes, reaches = context.router.routes_for(host), context.router.reach_of(host)
-    for target in targets:
-        cached_as = canonical_target(routes.place(target)[1])
-        context.catalog.invalidate(Purge(cached_as, reaches=reaches))
+    purges = [Purge(canonical_target(routes.place(t)[1]), reaches=reaches) for t in targets]
+    return sum(map(context.catalog.invalidate, purges)) > 0
+
+
+async def _settled(context: Context, body: Stream) -> None:
+    """Once the client has its answer, not even a crash may bring the old entries back."""
+    try:
+        await context.catalog.store.settle()
+    except asyncio.CancelledError:
+        body.close()
+        raise

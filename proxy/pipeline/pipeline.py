@@ -10,25 +10,28 @@ from functools import partial
 
 from proxy.config.route import Route
 from proxy.config.router import Caller
-from proxy.http.message import HeldBody, Request, Response, own_response
-from proxy.pipeline import following
+from proxy.http.message import Request, Response, own_response
+from proxy.pipeline import answers, following
+from proxy.pipeline.answers import Answer
 from proxy.pipeline.coalescing import Coalescer
 from proxy.pipeline.context import Context
 from proxy.pipeline.lookup import cause_of_miss, look_up
 from proxy.pipeline.passing import pass_through, reason_to_pass
 from proxy.pipeline.purging import answer_purge_method
-from proxy.pipeline.responses import Outcome, from_entry
-from proxy.pipeline.visit import SERVABLE, Cached, Found, Sharing, Visit
+from proxy.pipeline.responses import Outcome
+from proxy.pipeline.slicing import Slicer
+from proxy.pipeline.visit import SERVABLE, Cached, Found, Visit, first_sharing
 from proxy.reporting.trail import Trail
 from proxy.rules.forwarding import leaves_base_path
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import AUTHORIZATION, FOR_ORIGIN, request_directives
+from proxy.rules.reuse import request_directives
 
 
 class Pipeline:
     def __init__(self, context: Context) -> None:
         self.context = context
         self.coalescer = Coalescer(context)
+        self.slicer = Slicer(context, self._through_cache)
 
     async def respond(self, request: Request) -> Response:
         context, began = self.context, time.perf_counter()
@@ -69,56 +72,59 @@ class Pipeline:
         if target != sent.target or shaped.fields is not sent.fields:
             request = replace(sent, target=target, fields=shaped.fields, memo=None)
         traits, wants = shaped.traits, request_directives(request.fields)
-        alone = (
-            traits & (AUTHORIZATION | FOR_ORIGIN) or b"no-cache" in wants or b"no-store" in wants
-        )
-        sharing = Sharing.ALONE if alone else Sharing.WITH_ANY
-        vary = context.catalog.table.vary_names(url)
+        vary, sharing = context.catalog.table.vary_names(url), first_sharing(traits, wants)
         visit = Visit(request, route, url, traits, wants, context.clock(), vary, sharing, trail)
         visit.offered_codings = sent.fields.values.get(b"accept-encoding")
-        try:
-            result, response = await self._through_cache(visit)
-            if visit.reserved and isinstance(response.body, bytes | memoryview):
-                response.body = HeldBody(response.body, context.buffers, visit.reserved)
-                visit.reserved = 0
-            return result, response
-        finally:
-            context.buffers.release(visit.reserved)
 
-    async def _through_cache(self, visit: Visit) -> Outcome:
+        answer = await self._through_cache(visit, may_slice=True)
+        if isinstance(answer, Answer) and answer.fetch and following.is_far_ahead(visit, answer):
+            answer.close()  # The fill goes on without this request.
+            answer = await self.slicer.answer(visit)
+        if not isinstance(answer, Answer):
+            return answer
+        return answer.result, await answers.respond(context, visit, answer)
+
+    async def _through_cache(self, visit: Visit, may_slice: bool = False) -> Answer | Outcome:
+        """An outcome is a response that is final as it is, such as an error."""
         context, coalescer = self.context, self.coalescer
         while True:
             # Look up.
             found = await look_up(context, visit)
-            if found.state in SERVABLE:
-                return self._serve(visit, found)
-            visit.trail.cause = cause_of_miss(context, visit, found)
-            if b"only-if-cached" in visit.wants:
-                return "error", own_response(504, "it is not cached", b"detail=only-if-cached")
+            try:
+                if found.state in SERVABLE:
+                    return self._serve(visit, found)
+                visit.trail.cause = cause_of_miss(context, visit, found)
+                offline = b"only-if-cached" in visit.wants
 
-            # Join another request's fetch. A wait in vain narrows `visit.sharing`, so there are at
-            # most two.
-            fetch = coalescer.find(visit, found)
-            if fetch is None:
-                break
-            if outcome := await following.wait_for(context, coalescer, fetch, visit, found):
-                return outcome
+                # Join another request's fetch. A wait in vain narrows `visit.sharing`, so there
+                # are at most two.
+                if not offline and (fetch := coalescer.find(visit, found)):
+                    if answer := await following.wait_for(context, coalescer, fetch, visit, found):
+                        return answer
+                    continue
 
-        # Fetch. A HEAD may refresh what is cached, but it never causes a download of what is not.
-        if visit.request.method == b"HEAD" and found.entry is None:
-            return await pass_through(
-                context, visit.route, visit.request, visit.trail, Reason.HEAD, found.forward_reason
-            )
-        return await following.lead(context, coalescer.start(visit, found), visit, found)
+                # Take it in slices, each of which comes through here again.
+                if may_slice and found.entry is None and self.slicer.is_for(visit):
+                    return await self.slicer.answer(visit)
 
-    def _serve(self, visit: Visit, found: Found) -> Outcome:
-        assert found.entry is not None and found.body is not None
+                # Fetch. A HEAD may refresh what is cached, but never downloads what is not.
+                if offline:
+                    return "error", own_response(504, "it is not cached", b"detail=only-if-cached")
+                if visit.request.method == b"HEAD" and found.entry is None:
+                    route, request, forward = visit.route, visit.request, found.forward_reason
+                    return await pass_through(
+                        context, route, request, visit.trail, Reason.HEAD, forward
+                    )
+                return await following.lead(context, coalescer.start(visit, found), visit, found)
+            finally:
+                found.close()
+
+    def _serve(self, visit: Visit, found: Found) -> Answer:
+        assert found.entry is not None
         self.context.catalog.hit(found.entry)
-        visit.trail.entry = found.entry
-        now, status = self.context.clock(), b"hit"
+        now, result, status = self.context.clock(), "hit", b"hit"
         if found.state is not Cached.FRESH:
-            status += b"; ttl=%d" % (found.entry.freshness.expires - now - 1)
+            result, status = "stale", b"hit; ttl=%d" % (found.entry.freshness.expires - now - 1)
         if found.state is Cached.STALE_WHILE_REVALIDATE:
             self.coalescer.refresh_behind(visit, found)
-        response = from_entry(visit.request, found.entry, found.body, now, status)
-        return "hit" if found.state is Cached.FRESH else "stale", response
+        return answers.from_entry(result, visit, found, now, status)

@@ -1,10 +1,9 @@
-"""Building the client's response, from a whole body or from one that is still arriving."""
+"""The pieces from which the client's response is put together."""
 
-from proxy.http.message import Request, Response, Stream, own_response, status_line
+from proxy.http.message import Response, Stream, own_response, status_line
 from proxy.rules.fields import Fields, render
-from proxy.rules.ranges import wanted_range
-from proxy.rules.reuse import CONDITIONAL, traits_of
-from proxy.rules.validation import lines_of_304, not_modified
+from proxy.rules.ranges import OF_A_PART
+from proxy.rules.validation import lines_of_304
 from proxy.stores.entry import Entry
 from proxy.upstream.errors import OriginError
 
@@ -31,25 +30,6 @@ def length_line(status: int, size: int) -> bytes:
     return b"" if status in (204, 304) else _LENGTH % size
 
 
-def from_entry(
-    request: Request, entry: Entry, body: bytes, now: float, parameters: bytes
-) -> Response:
-    ours = age_line(entry, now) + cache_status(parameters)
-    return from_whole(request, entry.status, entry.head, body, ours)
-
-
-def from_whole(request: Request, status: int, head: bytes, body: bytes, ours: bytes) -> Response:
-    """Honours the request's conditions and range. `head` has no length; `ours` is added to it."""
-    if traits_of(request.fields) & CONDITIONAL:
-        fields = Fields.of_head(head)
-        if not_modified(request.fields, status, fields):
-            return as_not_modified(fields, ours)
-        wanted = wanted_range(request.fields, status, fields, len(body))
-        if wanted is not None and request.method == b"GET":
-            return _partial(fields, body, wanted, ours)
-    return Response(status, head + length_line(status, len(body)) + ours, body)
-
-
 def as_not_modified(fields: Fields, ours: bytes) -> Response:
     return Response(304, status_line(304) + render(lines_of_304(fields)) + ours)
 
@@ -71,11 +51,11 @@ def origin_failure(error: OriginError, forward: bytes) -> Response:
     )
 
 
-def _partial(fields: Fields, body: bytes, wanted: range, ours: bytes) -> Response:
-    if not wanted:
-        lines = b"Content-Range: bytes */%d\r\nContent-Length: 0\r\n" % len(body)
-        return Response(416, status_line(416, b"Range Not Satisfiable") + lines + ours)
-    kept = render(fields.without({b"content-range", b"content-md5", b"content-digest"}))
-    span = b"Content-Range: bytes %d-%d/%d\r\n" % (wanted.start, wanted.stop - 1, len(body))
-    head = status_line(206) + kept + span + length_line(206, len(wanted)) + ours
-    return Response(206, head, memoryview(body)[wanted.start : wanted.stop])
+def unsatisfiable(size: int, ours: bytes) -> Response:
+    lines = b"Content-Range: bytes */%d\r\nContent-Length: 0\r\n" % size
+    return Response(416, status_line(416, b"Range Not Satisfiable") + lines + ours)
+
+
+def partial_head(fields: Fields, span: range, size: int) -> bytes:
+    where = b"Content-Range: bytes %d-%d/%d\r\n" % (span.start, span.stop - 1, size)
+    return status_line(206) + render(fields.without(OF_A_PART)) + where + _LENGTH % len(span)

@@ -1,29 +1,40 @@
 """One body from the origin, read by several clients as it arrives.
 
-While it is being kept for the store, readers go at their own pace and late ones start from the
-beginning. Once it is not, it advances with its slowest reader, and memory stays flat.
+While it is being kept, readers go at their own pace and late ones start from the beginning. Of a
+large body only the latest bytes are in memory, and the earlier ones are read back from the store.
+Once it is not kept, it advances with its readers, and memory stays flat.
 """
 
 import asyncio
-from collections import deque
+import contextlib
+import sys
+from bisect import bisect_right
 from collections.abc import Callable
 
 from proxy.http.message import BrokenBody
 from proxy.http.wakeup import Wakeup
-from proxy.limits import STREAM_WINDOW, Buffers
+from proxy.limits import MOST_HELD, SLICE, STREAM_WINDOW, Buffers
+from proxy.stores.large import BodyLost, Cursor, LargeBody, Piece
+
+LINGER = 0.1
+"""How long a response that needs only part of a body waits for the rest to be stored."""
 
 
 class SharedBody:
     def __init__(self, buffers: Buffers, deserted: Callable[[], None]) -> None:
         """`deserted` is called whenever the last reader leaves before the end."""
-        self._buffers = buffers
+        self.buffers = buffers
         self._reserved = 0
         self.size = 0
         self.readers: set[Reader] = set()
-        self.chunks: deque[bytes] = deque()
-        self.dropped = 0
-        """Chunks that every reader has had, and that are gone."""
-        self.held = 0
+        self.pieces: list[Piece] = []
+        self._ends: list[int] = []
+        self.start = 0
+        """Where `pieces` begin."""
+        self.written: LargeBody | None = None
+        """What the store has of it so far."""
+        self.stored_at: int | None = None
+        """The size at which it will be stored, or 0 if that is unknown. None if it will not be."""
         self.ended = False
         self.error: str | None = None
         self.deserted: Callable[[], None] | None = deserted
@@ -31,46 +42,69 @@ class SharedBody:
         self._shrunk = Wakeup()
 
     def reader(self) -> "Reader":
-        assert not self.dropped
         self.readers.add(reader := Reader(self))
         return reader
 
     def reserve(self, total: int) -> bool:
         """Claim room to keep `total` bytes. It is given back when no reader can need them."""
+        total = min(total, MOST_HELD)
         if total > self._reserved:
-            if not self._buffers.reserve(total - self._reserved):
+            if not self.buffers.reserve(total - self._reserved):
                 return False
             self._reserved = total
         return True
 
-    def _release(self) -> None:
-        self._buffers.release(self._reserved)
-        self._reserved = 0
-
-    def append(self, chunk: bytes) -> None:
-        self.chunks.append(chunk)
-        self.size += len(chunk)
-        self.held += len(chunk)
+    def append(self, piece: Piece) -> None:
+        self.size += len(piece)
+        self.pieces.append(piece)
+        self._ends.append(self.size)
+        if self.written is not None and self.size - self.start > MOST_HELD:
+            self._forget_before(min(self.written.size, self.size - SLICE))
         self.grown.wake()
+
+    def is_stored_as(self, whole: LargeBody) -> None:
+        """All of it is in the store already."""
+        self.written, self.start, self.size = whole.retain(), whole.size, whole.size
+
+    def piece_at(self, position: int, stop: int) -> Piece:
+        index = bisect_right(self._ends, position)
+        piece, end = self.pieces[index], self._ends[index]
+        start = end - len(piece)
+        if start == position and end <= stop:
+            return piece
+        return memoryview(piece)[position - start : stop - start]
 
     def end(self, error: str | None = None) -> None:
         if not self.ended:
             self.ended, self.error = True, error
             self.deserted = None  # No cycle may keep a large body until the next collection.
+            if self.written is not None and self.written.size == self.size > MOST_HELD:
+                self._forget_before(self.size)
+                self._release()
             self.grown.wake()
             self.moved()
 
-    async def room(self) -> None:
-        """Wait until the slowest reader is near the end of what has come."""
+    async def until_stored(self, patience: float = LINGER) -> None:
+        """Wait briefly if it is about to be stored, so that the client's next request is a hit."""
+        if self.ended or self.stored_at is None or self.stored_at - self.size > SLICE:
+            return
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                while not self.ended and self.stored_at is not None:
+                    await self.grown.wait(asyncio.get_running_loop())
+
+    async def room(self, may_outrun: bool) -> None:
+        """Wait until the slowest reader is near the end of what has come.
+
+        With `may_outrun` it is the fastest, and those that fall too far behind lose their place.
+        """
         while True:
-            slowest = min(
-                (r.position for r in self.readers), default=self.dropped + len(self.chunks)
-            )
-            while self.dropped < slowest:
-                self.held -= len(self.chunks.popleft())
-                self.dropped += 1
-            if self.held < STREAM_WINDOW:
-                self._release()
+            positions = [reader.position for reader in self.readers] or [self.size]
+            pace = min(max(positions) if may_outrun else min(positions), self.size)
+            self._forget_before(max(min(positions), pace - MOST_HELD))
+            if self.size - pace < STREAM_WINDOW:
+                if not may_outrun:
+                    self._release()
                 return
             await self._shrunk.wait(asyncio.get_running_loop())
 
@@ -78,32 +112,66 @@ class SharedBody:
         self._shrunk.wake()
         if self.ended and not self.readers:
             self._release()
+            if self.written is not None:
+                self.written.release()
+                self.written = None
+
+    def _forget_before(self, position: int) -> None:
+        if count := bisect_right(self._ends, position):
+            self.start = self._ends[count - 1]
+            del self.pieces[:count], self._ends[:count]
+
+    def _release(self) -> None:
+        self.buffers.release(self._reserved)
+        self._reserved = 0
 
 
 class Reader:
-    __slots__ = ("_body", "position")
+    __slots__ = ("_cursor", "_stop", "body", "position")
 
     def __init__(self, body: SharedBody) -> None:
-        self._body = body
-        self.position = 0
+        self.body = body
+        self.position, self._stop = 0, sys.maxsize
+        self._cursor: Cursor | None = None
 
-    async def read(self) -> bytes:
-        body = self._body
-        while self.position == body.dropped + len(body.chunks):
+    def narrow(self, span: range) -> None:
+        self.position, self._stop = span.start, span.stop
+        self.body.moved()
+
+    async def read(self) -> Piece:
+        """Raises BrokenBody if the origin has failed, and BodyLost if the store has."""
+        body = self.body
+        if self.position >= self._stop:
+            return b""
+        while self.position >= body.size:
             if body.error is not None:
                 raise BrokenBody(body.error)
             if body.ended:
                 return b""
             await body.grown.wait(asyncio.get_running_loop())
-        chunk = body.chunks[self.position - body.dropped]
-        self.position += 1
+        if self.position >= body.start:
+            piece = body.piece_at(self.position, self._stop)
+        else:
+            piece = await self._read_back()
+        self.position += len(piece)
         body.moved()
-        return chunk
+        if self.position == self._stop:
+            await body.until_stored()
+        return piece
 
     def close(self) -> None:
-        body = self._body
+        body = self.body
         if self in body.readers:
+            if self._cursor is not None:
+                self._cursor.close()
             body.readers.remove(self)
             body.moved()
             if not body.readers and body.deserted is not None:
                 body.deserted()
+
+    async def _read_back(self) -> Piece:
+        written = self.body.written
+        if written is None or self.position >= written.size:
+            raise BodyLost("the reader has fallen behind")
+        self._cursor = self._cursor or Cursor(written.retain(), self.body.buffers)
+        return await self._cursor.read_at(self.position, min(self._stop, written.size))

@@ -7,8 +7,10 @@ from proxy.config.route import Route
 from proxy.http.message import Request
 from proxy.reporting.trail import Trail
 from proxy.rules.fields import Directives
+from proxy.rules.reuse import AUTHORIZATION, FOR_ORIGIN
 from proxy.rules.vary import Names
 from proxy.stores.entry import Entry
+from proxy.stores.large import Cursor
 
 
 class Cached(Enum):
@@ -46,8 +48,17 @@ class Found:
     state: Cached
     entry: Entry | None = None
     """The entry that the request would get if it were fresh."""
-    body: bytes | None = None
-    """Its body, if there may be a use for that."""
+    body: bytes | Cursor | None = None
+    """Its body, if there may be a use for that. A large one is open until `close` or `take`."""
+
+    def take(self) -> bytes | Cursor:
+        body, self.body = self.body, None
+        assert body is not None
+        return body
+
+    def close(self) -> None:
+        if isinstance(self.body, Cursor):
+            self.body.close()
 
     @property
     def forward_reason(self) -> bytes:
@@ -62,6 +73,11 @@ class Sharing(Enum):
     WITH_ALIKE = auto()
     """Only that of a request which, like it, has a cookie or has none."""
     ALONE = auto()
+
+
+def first_sharing(traits: int, wants: Directives) -> Sharing:
+    alone = traits & (AUTHORIZATION | FOR_ORIGIN) or b"no-cache" in wants or b"no-store" in wants
+    return Sharing.ALONE if alone else Sharing.WITH_ANY
 
 
 @dataclass(slots=True)
@@ -82,5 +98,11 @@ class Visit:
     """`Accept-Encoding` as the client sent it."""
     outwaited: bool = False
     """It has given up on another's fetch, so its own gets a deadline too."""
-    reserved: int = 0
-    """Bytes of the buffers that a body read from the store takes."""
+    as_sent: bool = False
+    """The origin gets its conditions and its range, since no whole response would be stored."""
+    slice_number: int | None = None
+    """Set if it asks for one slice on a client's behalf. `url` is then that slice's."""
+    wanted_of_slice: range | None = None
+    """The bytes within that slice that are likely to be read."""
+    version: bytes = b""
+    """For a slice that must fit others: their strong validator."""

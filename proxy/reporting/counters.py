@@ -20,6 +20,7 @@ class Counters:
         self.refusals = Counter(dict.fromkeys(("400", "408", "414", "431", "503"), 0))
         self.miss_causes = dict.fromkeys(MISS_CAUSES, 0)
         self.collapsed = 0
+        self.slices = {"hit": 0, "miss": 0}
         self.fast_hits = self._fast_hits_observed = 0
 
     @property

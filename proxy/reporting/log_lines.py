@@ -49,7 +49,7 @@ def json_line(request: Request, trail: Trail, status: int, sent: int) -> bytes:
         "reason": trail.cause,
         "variant": _digest(entry.variant) if entry and entry.variant else None,
         "lifetime": round(entry.freshness.expires - entry.freshness.born, 3) if entry else None,
-        "size": (entry and entry.size) or sent,
+        "size": (entry and (entry.whole_size or entry.size)) or sent,
         "sent": sent,
         "total_time": round(time.perf_counter() - trail.began, 6),
         "origin_time": None if origin_seconds is None else round(origin_seconds, 6),

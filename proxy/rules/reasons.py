@@ -20,6 +20,7 @@ class Reason(StrEnum):
     VARY_STAR = "vary-star"
     NO_FRESHNESS = "no-freshness"
     TOO_LARGE = "too-large"
+    UNSLICEABLE = "unsliceable"
     BUFFERS_FULL = "buffers-full"
     STORE_UNAVAILABLE = "store-unavailable"
     STORE_FULL = "store-full"

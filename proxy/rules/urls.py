@@ -1,11 +1,12 @@
 """The URL under which a response is cached. It is part of the stored format.
 
-It has up to four parts, with a space between them, and trailing spaces left out:
+It has up to five parts, with a space between them, and trailing spaces left out:
 
 1. the target, as the origin gets it;
 2. the host, if the origin gets to see it;
 3. the *partition*, which keeps apart routes that must not share entries;
-4. what else the origin is told of how the request came: its scheme, and a trusted proxy's fields.
+4. what else the origin is told of how the request came: its scheme, and a trusted proxy's fields;
+5. for a slice of a large object, its number.
 """
 
 from proxy.rules.spelling import canonical_target
@@ -24,3 +25,15 @@ def url_parts(url: bytes) -> list[bytes]:
 def target_of(url: bytes) -> bytes:
     """In its canonical spelling."""
     return canonical_target(url.partition(b" ")[0])
+
+
+def slice_url(url: bytes, number: int) -> bytes:
+    return b"%b%b%d" % (url, b" " * (4 - url.count(b" ")), number)
+
+
+def object_and_slice(url: bytes) -> tuple[bytes, int | None]:
+    """The URL of the whole object, and the number if `url` is a slice's."""
+    if url.count(b" ") < 4:
+        return url, None
+    whole, _, number = url.rpartition(b" ")
+    return whole.rstrip(b" "), int(number)

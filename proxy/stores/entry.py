@@ -5,7 +5,7 @@ from random import Random
 import msgspec
 
 from policies.keys import Key, key_of
-from proxy.limits import FREE_METADATA
+from proxy.limits import FREE_METADATA, MAX_SMALL_BODY
 from proxy.rules.fields import Fields, render
 from proxy.rules.freshness import Freshness
 from proxy.rules.storing import refused_traits
@@ -34,7 +34,7 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     refused_traits: int
     has_validator: bool
     surcharge: int = 0
-    """What its URL and fields take beyond the free allowance."""
+    """What it is charged beyond its body: long fields, or what the store takes for it."""
     tags: tuple[bytes, ...] = ()
     rules: int = 0
     """A digest of the route's rules that it was last checked against."""
@@ -42,11 +42,21 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     """If its request had a cookie, a digest of the rules that let that cookie through."""
     set_cookie_dropped: bool = False
     softly_purged: bool = False
+    body_id: int = 0
+    """Names a large body, which outlives the entry if a 304 replaces that. 0 for a small one."""
+    version: bytes = b""
+    """The strong validator of a large body or a slice, if it has one."""
+    whole_size: int = 0
+    """For a slice, the size of the object that it is part of."""
 
     @property
     def charge(self) -> int:
         """Its bytes, for a capacity in bytes."""
         return self.size + self.surcharge if self.surcharge else self.size
+
+    @property
+    def is_large(self) -> bool:
+        return self.size > MAX_SMALL_BODY
 
     def suits(self, request: Fields, traits: int) -> bool:
         return not traits & self.refused_traits and variant_of(self.vary, request) == self.variant

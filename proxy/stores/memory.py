@@ -1,20 +1,23 @@
 """Bodies in the proxy's own memory."""
 
-import math
+import asyncio
 from collections.abc import Callable
 
 from policies.tables.sharded import Sharded
-from proxy.rules.reasons import Reason
+from proxy.stores.chunks import CHUNK
 from proxy.stores.entry import Entry
-from proxy.stores.store import Owner
+from proxy.stores.large import LargeBody, Piece, Writer, new_body_id
+from proxy.stores.store import Holders, Owner, Store
 
 
-class MemoryStore:
-    available = local = True
+class MemoryStore(Store):
+    errors, available, taking_stock = 0, True, False
 
     def __init__(self) -> None:
-        self.errors = 0
+        self.holders = Holders()
         self._bodies = Sharded[int, bytes]()
+        """By stamp: the small bodies, and the large ones that are a single chunk."""
+        self._large: dict[int, list[bytes]] = {}
         self.peek: Callable[[int], bytes | None] = self._bodies.get
 
     def __len__(self) -> int:
@@ -23,32 +26,46 @@ class MemoryStore:
     async def start(self, owner: Owner) -> None:
         owner.stock_taken()
 
-    async def close(self) -> None:
-        pass
-
     async def get(self, entry: Entry) -> bytes | None:
         return self.peek(entry.stamp)
 
-    def kept_until(self, entry: Entry) -> float:
-        return math.inf
+    def open(self, entry: Entry) -> LargeBody:
+        return LargeBody(_Chunks(self._large, entry.body_id), entry.size)
 
-    def refusal(self, size: int) -> Reason | None:
-        return None
+    def writer(self) -> Writer:
+        self._large[body_id := new_body_id()] = []
+        return Writer(_Chunks(self._large, body_id), body_id)
 
     def put(self, entry: Entry, body: bytes) -> None:
-        self._bodies[entry.stamp] = body
+        if not entry.body_id:
+            self._bodies[entry.stamp] = body
+            return
+        self.holders.take(entry)
+        if len(chunks := self._large[entry.body_id]) == 1:
+            self._bodies[entry.stamp] = chunks[0]
 
     def delete(self, entry: Entry, purging: bool) -> None:
-        del self._bodies[entry.stamp]
+        self._bodies.pop(entry.stamp, None)
+        if entry.body_id and self.holders.let_go(entry):
+            del self._large[entry.body_id]
 
-    def amend(self, entry: Entry) -> None:
+
+class _Chunks:
+    def __init__(self, bodies: dict[int, list[bytes]], body_id: int) -> None:
+        self._bodies, self._body_id = bodies, body_id
+        self._chunks = bodies[body_id]
+
+    async def read(self, blocks: range) -> Piece:
+        number, start = divmod(blocks.start, CHUNK)
+        if number and not start:
+            await asyncio.sleep(0)  # A client that never blocks must not keep the others waiting.
+        return memoryview(self._chunks[number])[start : start + len(blocks)]
+
+    async def write(self, number: int, chunk: bytes) -> None:
+        self._chunks.append(chunk)
+
+    def discard(self) -> None:
+        del self._bodies[self._body_id]
+
+    def close(self) -> None:
         pass
-
-    def seal(self) -> None:
-        pass
-
-    def purge_began(self) -> None:
-        pass
-
-    async def settle(self) -> bool:
-        return True

@@ -1,7 +1,7 @@
-"""A file on local disk that says that Redis may still hold entries that were purged.
+"""A file on local disk that says that a store may still hold entries that were purged.
 
-It exists from a purge that Redis has not confirmed until the next complete sweep. A run that finds
-one at its start adopts nothing.
+It exists from a purge that the store has not confirmed until the two are in step again. A run that
+finds one at its start adopts nothing.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ class PurgeMarker:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._path.write_text("parsicache unconfirmed purge, version 1\n")
         except OSError as error:
-            log.warning("a restart before Redis returns would undo a purge: %s", error)
+            log.warning("a restart before the store is back would undo a purge: %s", error)
 
     def clear(self) -> None:
         if self.is_set:

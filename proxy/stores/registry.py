@@ -1,18 +1,25 @@
 """The stores, by the scheme of `--store`."""
 
 import re
+import secrets
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from pathlib import Path
+from urllib.parse import unquote
 
 import platformdirs
 
 from policies.errors import InputError
 from proxy.limits import Buffers
+from proxy.stores.disk.directory import Directory
+from proxy.stores.disk.record import Author
+from proxy.stores.disk.store import DiskStore
 from proxy.stores.memory import MemoryStore
+from proxy.stores.purge_marker import PurgeMarker
 from proxy.stores.store import Store
 
 REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+cluster", "rediss+cluster")
+DISK = "disk://"
 
 
 @dataclass(frozen=True)
@@ -20,32 +27,63 @@ class StoreConfig:
     url: str = field(default="memory", repr=False)
     prefix: str = "parsicache"
     timeout: float = 0.25
+    memory_tier: int = 64 * 2**20
     state_dir: Path | None = None
 
+    @property
+    def in_memory(self) -> bool:
+        return self.url == "memory"
 
-def open_store(config: StoreConfig, name: str, site: str, buffers: Buffers) -> Store:
-    """Entries belong to one proxy `name` and one `site`: a change of origin starts cold."""
-    if config.url == "memory":
+    @property
+    def on_disk(self) -> bool:
+        return self.url.startswith(DISK)
+
+
+def open_store(config: StoreConfig, name: str, site: str, buffers: Buffers, room: int = 0) -> Store:
+    """Does no I/O on the store. `room` is the capacity, if that is in bytes.
+
+    Entries belong to one `site`, so a change of origin starts cold. In Redis they also belong to
+    one proxy `name`.
+    """
+    if config.in_memory:
         return MemoryStore()
-    if config.url.partition("://")[0] not in REDIS_SCHEMES:
-        schemes = ", ".join(f"{scheme}://" for scheme in REDIS_SCHEMES)
-        raise InputError(f"--store must be `memory`, or a URL that starts with one of {schemes}")
+    if config.on_disk:
+        return _disk_store(config, site, buffers, room)
+    if config.url.partition("://")[0] in REDIS_SCHEMES:
+        return _redis_store(config, name, site, buffers, room)
+    schemes = ", ".join(f"{scheme}://" for scheme in REDIS_SCHEMES)
+    raise InputError(f"--store must be `memory`, or a URL that starts with {DISK}, {schemes}")
+
+
+def _disk_store(config: StoreConfig, site: str, buffers: Buffers, room: int) -> Store:
+    path = unquote(config.url.removeprefix(DISK), errors="surrogateescape")
+    if not path.startswith("/") or "\0" in path:
+        raise InputError(
+            "--store needs an absolute path after disk://, as in disk:///var/cache/site"
+        )
+    author = Author(int(_digest(site), 16), secrets.randbits(63) | 1)
+    marker = _marker(config, str(Path(path).resolve()))
+    return DiskStore(Directory(Path(path)), author, buffers, marker, config.timeout, room)
+
+
+def _redis_store(config: StoreConfig, name: str, site: str, buffers: Buffers, room: int) -> Store:
     if not re.fullmatch(r"[\w.:-]+", config.prefix, re.ASCII):
         raise InputError("--store-prefix may hold letters, digits and _ . : - only")
     # Importing redis is slow, and most runs do without it.
-    from proxy.stores.purge_marker import PurgeMarker
     from proxy.stores.redis.link import ClusterLink, RedisLink
-    from proxy.stores.redis.record import VERSION
     from proxy.stores.redis.store import RedisStore
 
-    namespace = f"{config.prefix}:v{VERSION}:{_digest(name, site)}:"
+    namespace = f"{config.prefix}:v1:{_digest(name, site)}:"
     server = config.url.rpartition("@")[2].partition("?")[0].rpartition("://")[2]
-    state_dir = config.state_dir or platformdirs.user_state_path("parsicache")
-    marker = PurgeMarker(state_dir / f"unconfirmed-purge-{_digest(server, namespace)}")
     clustered = config.url.partition("://")[0].endswith("+cluster")
     link = (ClusterLink if clustered else RedisLink)(config.url, config.timeout)
-    return RedisStore(link, namespace.encode(), buffers, marker)
+    return RedisStore(link, namespace.encode(), buffers, _marker(config, server, namespace), room)
+
+
+def _marker(config: StoreConfig, *store: str) -> PurgeMarker:
+    state_dir = config.state_dir or platformdirs.user_state_path("parsicache")
+    return PurgeMarker(state_dir / f"unconfirmed-purge-{_digest(*store)}")
 
 
 def _digest(*parts: str) -> str:
-    return blake2b("\n".join(parts).encode(), digest_size=6).hexdigest()
+    return blake2b("\n".join(parts).encode(errors="surrogateescape"), digest_size=6).hexdigest()

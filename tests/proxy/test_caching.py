@@ -324,6 +324,8 @@ async def test_head_gets_whatever_get_would(rig, cache, then):
 @pytest.mark.parametrize("policy", ["lru", "adaptive-query", "gdsf", "pooled-query"])
 @pytest.mark.parametrize("capacity", ["12", "1250B"])
 async def test_dead_entries_give_way_before_live_ones(start, store_url, policy, capacity):
+    if "disk:" in store_url and capacity != "12":
+        capacity = "50kB"  # There, each entry takes a block.
     rig = await start(policy=policy, capacity=capacity, store=store_url)
     kinds = {
         "fresh": {},

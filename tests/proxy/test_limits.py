@@ -136,15 +136,6 @@ async def test_a_dead_origin_gives_502_and_a_silent_one_504(start, method):
     assert (await rig.get(method=method)).cache.endswith("detail=origin-unreachable")
 
 
-async def test_a_stored_body_counts_against_the_buffers_until_its_slow_reader_has_gone(rig):
-    rig.origin.answer = lambda request: reply(b"x" * 15 * 2**20)
-    slow = (await rig.connect()).send(request())
-    await until(lambda: rig.proxy.catalog.table.entries)
-    assert rig.proxy.buffers.used == 15 * 2**20
-    slow.leave()
-    await until(lambda: rig.proxy.buffers.used == 0)
-
-
 @pytest.mark.parametrize("target", ["/../private", "/a/%2E%2e/..%2fprivate", "/..;/private"])
 async def test_a_target_cannot_leave_the_origins_base_path(start, origin, target):
     rig = await start(origin_url=f"http://localhost:{origin.port}/public")

@@ -14,20 +14,25 @@ import pytest
 
 from proxy.limits import Limits
 from proxy.stores.registry import StoreConfig
+from tests.support.files import MIB, ranged
 from tests.support.http import chunk, chunked_head, reply, request, until
 from tests.support.processes import free_port
 from tests.support.rig import running_oracle
+from tests.support.stored import stored_bytes
 
 KINDS = ["plain", "plain", "etag", "vary", "private", "cookie", "swr", "large", "chunked"]
-KINDS += ["account", "slow", "slow"]
+KINDS += ["account", "slow", "slow", "video", "archive"]
 URLS = [f"/{kind}/{number}" for number, kind in enumerate(KINDS[::-1] * 3)]
-CAPACITY = 15_000
+CAPACITY = 4 * MIB
+SIZES = {"large": 3 * MIB, "video": 2 * MIB + 99, "archive": 400_000, "chunked": 300_000}
+"""Objects above 2.5 MiB are too large to be stored."""
 
 
 def body_of(url, version, user):
     kind = url.split("/")[1]
     who = {"private": user, "cookie": user, "account": user, "vary": user % 2}.get(kind, "")
-    return f"{version} {url} {who};".encode() * (900 if kind == "large" else 60 + version % 40)
+    line = f"{version} {url} {who};".encode()
+    return line * (SIZES.get(kind, 20_000 + version % 40 * 999) // len(line))
 
 
 class Model:
@@ -43,6 +48,8 @@ class Model:
         kind, user, version = url.split("/")[1], int(request["X-User"]), self.versions[url]
         headers = {
             "etag": {"ETag": f'"{version}"'},
+            "video": {"ETag": f'"{version}"'},
+            "archive": {"ETag": f'"{version}"'},
             "vary": {"Vary": "X-Parity"},
             "private": {"Cache-Control": "private, max-age=60"},
             "cookie": {"Set-Cookie": f"user={user}"},
@@ -54,11 +61,9 @@ class Model:
             "swr": {"Cache-Control": "max-age=5, stale-while-revalidate=60, stale-if-error=99"},
         }.get(kind)
         body = body_of(url, version, user)
-        whole = (
-            chunked_head() + chunk(body) + chunk(b"") if kind == "chunked" else reply(body, headers)
-        )
-        if request["If-None-Match"] and request["If-None-Match"] == (headers or {}).get("ETag"):
-            whole = reply(headers=headers, status=304)
+        whole = ranged(request, body, headers or {})
+        if kind == "chunked":
+            whole = chunked_head() + chunk(body) + chunk(b"")
         await asyncio.sleep(rng.random() ** 3 * 0.06 if kind == "slow" else rng.random() * 0.004)
         cut = rng.randrange(len(whole)) if rng.random() < 0.5 else 0
         request.writer.write(whole[:cut])
@@ -69,6 +74,11 @@ class Model:
         floor, client = self.floors[url], await self.rig.connect()
         cookie = f"user={user}" if user % 3 or "account" in url else None
         fields = {"X-User": user, "X-Parity": user % 2, "Cookie": cookie, "Cache-Control": wants}
+        span = None
+        if url.startswith(("/video", "/archive")) and self.rng.random() < 0.8:
+            first = self.rng.randrange(SIZES[url.split("/")[1]] - 99)
+            span = slice(first, first + self.rng.choice([100, MIB]))
+            fields["Range"] = f"bytes={span.start}-{span.stop - 1}"
         client.send(request(url, fields))
         if self.rng.random() < 0.1:
             await asyncio.sleep(self.rng.random() * 0.004)
@@ -78,8 +88,10 @@ class Model:
         if answer.status == 502 or not answer.whole:
             self.outcomes["origin fault"] += 1
             return None
-        version = int(answer.body.split()[0])
-        assert (answer.status, answer.body) == (200, body_of(url, version, user))
+        version = int(answer["ETag"].strip('"') if span else answer.body[:20].split()[0])
+        assert answer.status == (206 if span else 200)
+        is_right = answer.body == body_of(url, version, user)[span or slice(None)]
+        assert is_right
         assert floor <= version <= self.versions[url]
         assert answer["Set-Cookie"] in (None, f"user={user}")
         self.outcomes[answer.cache.split(";")[0]] += 1
@@ -144,7 +156,7 @@ async def break_things(rng, oracle_port, redis):
 async def test_no_client_gets_a_wrong_body_and_the_parts_agree_at_the_end(
     start, origin, secure_origin, store_url, request, seed, policy, scheme
 ):
-    redis = None if store_url == "memory" else request.getfixturevalue("redis_server")
+    redis = request.getfixturevalue("redis_server") if "redis:" in store_url else None
     faults = asyncio.create_task(break_things(random.Random(seed), port := free_port(), redis))
     origin = secure_origin if scheme == "https" else origin
     rig = await start(
@@ -152,14 +164,14 @@ async def test_no_client_gets_a_wrong_body_and_the_parts_agree_at_the_end(
         origin_ca=secure_origin.ca,
         oracle=f"http://127.0.0.1:{port}",
         oracle_timeout=0.02,
-        store=StoreConfig(store_url, timeout=0.1),
+        store=StoreConfig(store_url, timeout=0.1, memory_tier=MIB),
         policy=policy,
         capacity=f"{CAPACITY}B",
-        limits=Limits(max_object_size=5000),
+        limits=Limits(max_object_size=5 * MIB // 2),
     )
     model, proxy = Model(rig, origin, seed), rig.proxy
     try:
-        await asyncio.gather(*(model.act(user, 200) for user in range(12)))
+        await asyncio.gather(*(model.act(user, 120) for user in range(12)))
     finally:
         faults.cancel()
         with contextlib.suppress(asyncio.CancelledError):
@@ -173,8 +185,9 @@ async def test_no_client_gets_a_wrong_body_and_the_parts_agree_at_the_end(
     assert dict(proxy.cache.weights) == {key: entry.charge for key, entry in entries.items()}
     if redis:
         await until(lambda: proxy.store._in_step)
-        await proxy.store.settle()
-        assert set(redis.client.keys()) <= {proxy.store._name(entry) for entry in entries.values()}
     else:
-        assert set(proxy.store._bodies) == {entry.stamp for entry in entries.values()}
-    assert proxy.buffers.used == 0
+        assert stored_bytes(rig) >= proxy.catalog.table.body_bytes
+    await until(lambda: not proxy.store.refusal(0))
+    await rig.purge("all=true")
+    await until(lambda: stored_bytes(rig) == proxy.buffers.used == 0)
+    assert not (proxy.store.holders or proxy.catalog.table.sliced or proxy.catalog.bodies.tier.used)

@@ -13,6 +13,7 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import RedisClusterException
 
+from policies.capacity import readable_size
 from policies.errors import InputError
 
 Command = tuple[bytes | str | int, ...]
@@ -74,6 +75,19 @@ class RedisLink:
             cursor, names = await self._bounded(step, 0)
             yield names
 
+    async def memory_remark(self, capacity: int) -> str | None:
+        """Says so if Redis may not hold `capacity` bytes. A user who may not ask hears nothing."""
+        try:
+            (info,) = await self.run([("INFO", "memory")])
+        except LinkError:
+            return None
+        most = info.get("maxmemory") if isinstance(info, dict) else None
+        if not isinstance(most, int) or not 0 < most < capacity:
+            return None
+        return f"the capacity is {readable_size(capacity)}, but Redis's maxmemory is only " + (
+            readable_size(most)
+        )
+
     async def close(self) -> None:
         await self._client.aclose()
 
@@ -129,6 +143,10 @@ class ClusterLink(RedisLink):
 
     async def reconnect(self) -> None:
         self._broken = True
+
+    async def memory_remark(self, capacity: int) -> str | None:
+        """A cluster is shared by replicas whose number is not known here."""
+        return None
 
     async def prepare(self) -> None:
         if self._broken:

@@ -8,17 +8,21 @@ After any failure a sweep deletes such keys; whatever else is orphaned expires.
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from itertools import islice
+from typing import Any
 
-from proxy.limits import MAX_HEAD, Buffers
+from proxy.limits import MAX_SMALL_BODY, Buffers
 from proxy.rules.reasons import Reason
 from proxy.stores.entry import Entry
+from proxy.stores.large import LargeBody, Writer
 from proxy.stores.purge_marker import PurgeMarker
 from proxy.stores.redis import health
+from proxy.stores.redis.bodies import MAX_KEEP, LargeBodies
 from proxy.stores.redis.link import Command, LinkError, RedisLink
-from proxy.stores.redis.record import body_of, body_offset, encode_record, entry_of
-from proxy.stores.store import Owner
+from proxy.stores.redis.record import body_of, encode_record
+from proxy.stores.redis.sweep import Sweep
+from proxy.stores.store import Holders, Owner, Store
 
 log = logging.getLogger(__name__)
 
@@ -26,20 +30,22 @@ BATCH = 256
 MAX_PENDING_DELETES = 100_000
 HEALTH_INTERVAL = 0.25
 START_WAIT = 2.0
-FIRST_READ = 2048
 KEEP_FOR_VALIDATION = 86_400
 KEEP_STALE = 60
-MAX_KEEP = 30 * 86_400
 
 
-class RedisStore:
-    local = False
+class RedisStore(Store):
+    errors: int = 0
+    available: bool = False
 
     def __init__(
-        self, link: RedisLink, namespace: bytes, buffers: Buffers, marker: PurgeMarker
+        self, link: RedisLink, namespace: bytes, buffers: Buffers, marker: PurgeMarker, room: int
     ) -> None:
-        self.errors = 0
-        self.available = False
+        """`room` is the capacity, if that is in bytes, and otherwise 0."""
+        self.taking_stock = True
+        self.holders = Holders()
+        self._room = room
+        self._large = LargeBodies(self, namespace)
         self._link = link
         self._namespace = namespace
         self._buffers = buffers
@@ -48,10 +54,8 @@ class RedisStore:
         if marker.is_set:
             log.warning("a purge never reached Redis before the last run ended; starting cold")
         self._full = False
-        self._seen_in_sweep: set[int] | None = None
-        """During a sweep, the stamps of the bodies that are known to be there, or on their way."""
+        self._sweep: Sweep | None = None
         self._unwritten: dict[int, bytes] = {}
-        self.peek: Callable[[int], bytes | None] = self._unwritten.get
         self._puts: dict[int, Entry] = {}
         self._deletes: list[bytes] = []
         self._amended: dict[int, Entry] = {}
@@ -79,13 +83,19 @@ class RedisStore:
         await self._link.close()
 
     async def get(self, entry: Entry) -> bytes | None:
-        if (body := self.peek(entry.stamp)) is not None or not self.available:
+        if (body := self._unwritten.get(entry.stamp)) is not None or not self.available:
             return body
         answer: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
         self._reads.setdefault(entry.stamp, (entry, []))[1].append(answer)
         if self._reader is None or self._reader.done():
             self._reader = asyncio.create_task(self._read())
         return await answer
+
+    def open(self, entry: Entry) -> LargeBody:
+        return self._large.open(entry, self._name(entry))
+
+    def writer(self) -> Writer:
+        return self._large.writer()
 
     def kept_until(self, entry: Entry) -> float:
         keep = KEEP_FOR_VALIDATION if entry.has_validator else KEEP_STALE
@@ -99,21 +109,20 @@ class RedisStore:
         return None if self._buffers.has_room(size) else Reason.BUFFERS_FULL
 
     def put(self, entry: Entry, body: bytes) -> None:
-        self._buffers.reserve(len(body))
+        self._buffers.take(len(body))
+        self.holders.take(entry)
         self._unwritten[entry.stamp] = body
         self._puts[entry.stamp] = entry
-        if self._seen_in_sweep is not None:
-            self._seen_in_sweep.add(entry.stamp)
+        if self._sweep is not None:
+            self._sweep.seen.add(entry.stamp)
         self._write_soon()
 
     def delete(self, entry: Entry, purging: bool) -> None:
         if self._puts.pop(entry.stamp, None) is not None:
             self._buffers.release(len(self._unwritten.pop(entry.stamp)))
-        elif self.available and len(self._deletes) < MAX_PENDING_DELETES:
-            self._deletes.append(self._name(entry))
-            self._write_soon()
         else:
-            self._needs_sweep = True
+            self.unlink([self._name(entry)])
+        self._large.delete(entry)
         if purging:
             self.purge_began()
 
@@ -141,9 +150,37 @@ class RedisStore:
                 await asyncio.wait([self._writer], timeout=0.01)
         return self._in_step
 
+    async def run(self, commands: Sequence[Command], size: int) -> list[Any] | None:
+        """None if Redis has failed, or is full."""
+        if not self.available:
+            return None
+        try:
+            results = await self._link.run(commands, size)
+            health.raise_for_faults(results)
+        except LinkError as error:
+            self._failed(error)
+            return None
+        if any(map(health.is_full, results)):
+            self.errors += 1
+            self._note_room(False)
+            return None
+        return results
+
+    def unlink(self, names: Iterable[bytes]) -> None:
+        if self.available and len(self._deletes) < MAX_PENDING_DELETES:
+            self._deletes += names
+            self._write_soon()
+        else:
+            self._needs_sweep = True
+
+    def damaged(self, entry: Entry | None) -> None:
+        self.errors += 1
+        if entry is not None:
+            self._owner.lost(entry)
+
     @property
     def _in_step(self) -> bool:
-        return self.available and not self._needs_sweep and self._seen_in_sweep is None
+        return self.available and not self._needs_sweep and self._sweep is None
 
     def _name(self, entry: Entry) -> bytes:
         return b"%b%016x:%x" % (self._namespace, entry.key, entry.stamp)
@@ -168,17 +205,13 @@ class RedisStore:
     async def _read(self) -> None:
         while self._reads:
             batch = [self._reads.pop(stamp) for stamp in list(islice(self._reads, BATCH))]
-            records: list[object] = [None] * len(batch)
-            if self.available:
-                commands = [("GET", self._name(entry)) for entry, _ in batch]
-                try:
-                    records = await self._link.run(commands, sum(entry.size for entry, _ in batch))
-                    health.raise_for_faults(records)
-                except LinkError as error:
-                    self._failed(error)
-            for (entry, answers), record in zip(batch, records, strict=True):
+            commands = [("GET", self._name(entry)) for entry, _ in batch]
+            records = await self.run(commands, sum(entry.size for entry, _ in batch))
+            for (entry, answers), record in zip(batch, records or [None] * len(batch), strict=True):
                 body = body_of(record, entry)
-                self.errors += body is None and record is not None
+                if body is None and records:
+                    self.errors += record is not None
+                    self._owner.lost(entry)
                 for answer in answers:
                     if not answer.done():
                         answer.set_result(body)
@@ -194,7 +227,7 @@ class RedisStore:
                 await self._rewrite(self._amended.popitem()[1])
             entries = [self._puts.pop(stamp) for stamp in list(islice(self._puts, BATCH))]
             names, self._deletes = self._deletes[:BATCH], self._deletes[BATCH:]
-            size = sum(entry.size for entry in entries)
+            size = sum(len(self._unwritten[entry.stamp]) for entry in entries)
             commands: list[Command] = [("UNLINK", name) for name in names]
             commands += [
                 self._set_command(entry, self._unwritten[entry.stamp]) for entry in entries
@@ -223,16 +256,13 @@ class RedisStore:
 
     async def _rewrite(self, entry: Entry) -> None:
         """A record is one string, so new metadata means writing all of it again."""
-        stored = False
-        try:
-            body = await self.get(entry)
-            if body is not None and self._owner.holds(entry.key, entry.stamp):
-                results = await self._link.run([self._set_command(entry, body)], entry.size)
-                health.raise_for_faults(results)
-                stored = not health.is_full(results[0])
-        except LinkError as error:
-            self._failed(error)
-        if not stored:
+        body: bytes | None = b""
+        if not entry.body_id:  # An earlier release's large record is not worth holding whole.
+            body = await self.get(entry) if entry.size <= MAX_SMALL_BODY else None
+        stored = None
+        if body is not None and self._owner.holds(entry.key, entry.stamp):
+            stored = await self.run([self._set_command(entry, body)], len(body))
+        if stored is None:
             self._owner.lost(entry)
 
     def _set_command(self, entry: Entry, body: bytes) -> Command:
@@ -254,47 +284,23 @@ class RedisStore:
                         log.info("Redis is back")
                     self.available, self._problem = True, ""
                 if self._needs_sweep and self.available:
-                    await self._sweep()
+                    await self._run_sweep()
             except LinkError as error:
                 self._failed(error)
             first_round.set()
             await asyncio.sleep(HEALTH_INTERVAL)
 
-    async def _sweep(self) -> None:
-        """Bring Redis and the catalog in step. The first sweep offers what a past run left."""
+    async def _run_sweep(self) -> None:
         self._needs_sweep = False
-        self._seen_in_sweep = seen = set(self._unwritten)
+        seen = set(self._unwritten)
+        self._sweep = Sweep(self._link, self._namespace, self._owner, self._large, seen)
         try:
-            async for names in self._link.scan(self._namespace + b"*"):
-                if self._adopting:
-                    await self._offer(self._strangers(names))
-                seen.update(self._key_and_stamp(name)[1] for name in names)
-                if strangers := self._strangers(names):
-                    results = await self._link.run([("UNLINK", name) for name in strangers])
-                    health.raise_for_faults(results)
-            await self._owner.keep_only(lambda entry: entry.stamp in seen)
+            await self._sweep.run(self._adopting)
         finally:
-            self._seen_in_sweep = None
-        self._adopting = False
+            self._sweep = None
+        was_first, self._adopting, self.taking_stock = self.taking_stock, False, False
         self._owner.stock_taken()
         if not self._needs_sweep:
             self._marker.clear()
-
-    async def _offer(self, names: list[bytes]) -> None:
-        starts = await self._link.run([("GETRANGE", name, 0, FIRST_READ - 1) for name in names])
-        health.raise_for_faults(starts)
-        for name, start in zip(names, starts, strict=True):
-            if isinstance(start, bytes) and FIRST_READ < body_offset(start) < 4 * MAX_HEAD:
-                (start,) = await self._link.run([("GETRANGE", name, 0, body_offset(start) - 1)])
-            if isinstance(start, bytes) and (entry := entry_of(start)) is not None:
-                self._owner.adopt(entry)
-
-    def _strangers(self, names: list[bytes]) -> list[bytes]:
-        return [name for name in names if not self._owner.holds(*self._key_and_stamp(name))]
-
-    def _key_and_stamp(self, name: bytes) -> tuple[int, int]:
-        try:
-            key, stamp = (int(part, 16) for part in name[len(self._namespace) :].split(b":"))
-        except ValueError:
-            return -1, -1
-        return key, stamp
+        if was_first and (remark := await self._link.memory_remark(self._room)):
+            log.warning("%s", remark)

@@ -1,0 +1,76 @@
+"""How long a proxy takes to take stock of a disk: `python -m benchmarks.stock [ENTRIES...]`.
+
+With `--cold`, which needs root, the kernel's page cache is emptied before the start.
+"""
+
+import argparse
+import os
+import re
+import tempfile
+import time
+import urllib.request
+from pathlib import Path
+
+from benchmarks.scale import BODY, FIELDS, REQUEST
+from parsicache.cli.config import load_config
+from proxy.config.partitions import store_identity
+from proxy.config.router import Router
+from proxy.limits import Buffers
+from proxy.rules.freshness import Defaults, freshness
+from proxy.stores.disk import record
+from proxy.stores.entry import new_entry
+from proxy.stores.registry import open_store
+from tests.support.processes import Processes, eventually, free_port
+
+
+def fill(file, count):
+    """As a proxy would have left it."""
+    config, now = load_config(file), time.time()
+    store = open_store(config.store, config.name, store_identity(config), Buffers(0))
+    store.directory.open()
+    store.directory.try_writing(0)
+    fresh, rules = freshness(200, FIELDS, now, now, Defaults()), Router(config).routes[0].rules
+    for number in range(count):
+        entry = new_entry(b"/%d" % number, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", FIELDS, fresh)
+        entry.size, entry.rules = len(BODY), rules
+        entry.surcharge = store.surcharge(entry)
+        written = record.encode(store.author, entry) + record.encode_body(entry, BODY)
+        store.directory.write_entry(entry.key, written)
+    store.directory.close()
+
+
+def measure(count, cold):
+    with tempfile.TemporaryDirectory() as directory, Processes(directory) as processes:
+        (file := Path(directory) / "site.toml").write_text(
+            f'origin = "http://127.0.0.1:{free_port()}"\nstore = "disk://{directory}/store"\n'
+            f'capacity = "{count * 5}kB"'
+        )
+        fill(file, count)
+        os.sync()
+        if cold:
+            Path("/proc/sys/vm/drop_caches").write_text("3")
+        began, first = time.perf_counter(), None
+        proxy = processes.proxy(None, "--config", file)
+        opener, waits = urllib.request.build_opener(urllib.request.ProxyHandler({})), []
+        while not waits or proxy.stats()["store_taking_stock"]:
+            asked = time.perf_counter()
+            with opener.open(f"{proxy.url}/{len(waits) * 7919 % count}") as response:
+                assert response.headers["Cache-Status"].endswith("hit")
+            waits.append(time.perf_counter() - asked)
+            first = first or time.perf_counter() - began
+            time.sleep(0.05)
+        seconds = eventually(lambda: re.search(r"stock of .* in (\S+) s", proxy.log.read_text()))[1]
+        assert proxy.stats()["entries"] == count
+        print(
+            f"{count:,} entries: stock taken in {seconds} s; first hit {first:.1f} s after the "
+            f"start; hits meanwhile {sorted(waits)[len(waits) // 2] * 1000:.0f} ms at the median"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("entries", nargs="*", type=int, default=[100_000, 1_000_000])
+    parser.add_argument("--cold", action="store_true")
+    chosen = parser.parse_args()
+    for entries in chosen.entries:
+        measure(entries, chosen.cold)

@@ -1,0 +1,69 @@
+"""What is allowed, but is probably not what the operator meant.
+
+The stores add their own: only they know the room on their disk or in their Redis.
+"""
+
+import os
+import resource
+from collections.abc import Iterator
+from pathlib import Path
+
+from policies.capacity import readable_size
+from proxy.config.settings import ProxyConfig
+from proxy.limits import MOST_HELD
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def remarks(config: ProxyConfig) -> list[str]:
+    used = {route.origin for route in (*config.routes, config.default_route)}
+    unused = [f"no route uses the origin `{name}`" for name in config.origins if name not in used]
+    return [*unused, *_contradictions(config), *_beyond_the_machine(config)]
+
+
+def _contradictions(config: ProxyConfig) -> Iterator[str]:
+    capacity, limits = config.capacity, config.limits
+    given = [route.max_object_size for route in (*config.routes, config.default_route)]
+    largest = max(size or 0 for size in (limits.max_object_size, *given))
+    if capacity.in_bytes and largest > capacity.amount:
+        yield (
+            f"--max-object-size is {readable_size(largest)}, but no whole object larger than "
+            f"--capacity, {readable_size(capacity.amount)}, can be stored"
+        )
+    if limits.max_buffered < min(largest or MOST_HELD, MOST_HELD):
+        yield (
+            f"--max-buffered is {readable_size(limits.max_buffered)}, so no larger object can be "
+            f"stored; each large one needs {readable_size(MOST_HELD)} while it arrives"
+        )
+    if not capacity.in_bytes and capacity.amount > limits.max_entries:
+        yield f"--capacity is {capacity.amount:,}, but --max-entries is {limits.max_entries:,}"
+    if not capacity.in_bytes and config.store.on_disk:
+        yield "--capacity counts objects, so nothing bounds the disk; give a size, such as 50GiB"
+
+
+def _beyond_the_machine(config: ProxyConfig) -> Iterator[str]:
+    option, bodies = "--memory-tier", config.store.memory_tier
+    if config.store.in_memory:
+        option, bodies = "--capacity", config.capacity.amount * config.capacity.in_bytes
+    if (needed := bodies + config.limits.max_buffered) > (memory := _machines_memory()):
+        advice = "; a larger cache needs --store disk:///path" * config.store.in_memory
+        yield (
+            f"{option} and --max-buffered come to {readable_size(needed)}, but this machine gives "
+            f"the proxy {readable_size(memory)} of memory{advice}"
+        )
+    files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    if files != resource.RLIM_INFINITY and files < config.limits.max_connections:
+        yield (
+            f"--max-connections is {config.limits.max_connections:,}, but this process may open "
+            f"only {files:,} files; see `ulimit -Hn`"
+        )
+
+
+def _machines_memory() -> int:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CONTAINER_LIMITS:
+        try:
+            limits.append(int(Path(path).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)

@@ -1,0 +1,47 @@
+"""Reading the bodies of cached entries, from the memory tier or else from the store."""
+
+from collections.abc import Callable
+
+from proxy.catalog.table import EntryTable
+from proxy.limits import Buffers
+from proxy.stores.entry import Entry
+from proxy.stores.large import BodyLost, Cursor
+from proxy.stores.memory import MemoryStore
+from proxy.stores.store import Store
+from proxy.stores.tier import MemoryTier
+
+
+class Bodies:
+    def __init__(self, table: EntryTable, store: Store, buffers: Buffers, tier_size: int) -> None:
+        self._table, self._store, self._buffers = table, store, buffers
+        size = 0 if isinstance(store, MemoryStore) else tier_size
+        self.tier = MemoryTier(size, lambda entry: table.rendered.pop(entry.url, None))
+        self.at_hand: Callable[[int], bytes | None] = (
+            store.peek if isinstance(store, MemoryStore) else self.tier.peek
+        )
+        """The body with this stamp, if it can be had without waiting."""
+
+    async def whole(self, entry: Entry) -> bytes | None:
+        """A small body. None if it has vanished, or cannot be read now."""
+        if (body := self.at_hand(entry.stamp)) is None:
+            body = await self._store.get(entry)
+            self._keep(entry, body)
+        return body
+
+    async def open(self, entry: Entry, span: range) -> Cursor | None:
+        """A large body, with the first piece of `span` read. The caller must close it."""
+        cursor = Cursor(self._store.open(entry), self._buffers)
+        try:
+            self._keep(entry, await cursor.prepare(span))
+        except BodyLost:
+            cursor.close()
+            return None
+        except BaseException:
+            cursor.close()
+            raise
+        return cursor
+
+    def _keep(self, entry: Entry, read: object) -> None:
+        is_whole = isinstance(read, bytes) and len(read) == entry.size
+        if isinstance(read, bytes) and is_whole and self._table.holds(entry.key, entry.stamp):
+            self.tier.keep(entry, read)

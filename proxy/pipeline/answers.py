@@ -1,0 +1,110 @@
+"""What the cache or a fetch has for a request, and the response that is cut from it."""
+
+from dataclasses import dataclass
+
+from proxy.http.message import Body, Request, Response
+from proxy.pipeline import responses
+from proxy.pipeline.context import Context
+from proxy.pipeline.fetch import Fetch
+from proxy.pipeline.resuming import Resumable
+from proxy.pipeline.visit import Found, Visit
+from proxy.rules.fields import Fields
+from proxy.rules.ranges import Part, wanted_range
+from proxy.rules.reasons import Reason
+from proxy.rules.reuse import CONDITIONAL
+from proxy.rules.validation import not_modified
+from proxy.stores.entry import Entry
+
+LENGTH_PATIENCE = 2.0
+"""How long a range waits for the end of a body of unknown length. After that it gets all of it."""
+
+
+@dataclass(slots=True)
+class Answer:
+    """A whole response or a slice, before the request's conditions and range are applied."""
+
+    result: str
+    """One of `counters.RESULTS`."""
+    status: int
+    head: bytes
+    """The status line and the fields, without `Content-Length`."""
+    ours: bytes
+    """The fields that the cache adds."""
+    body: bytes | Body
+    size: int | None
+    entry: Entry | None
+    """Set if it is one that may be shared."""
+    part: Part | None = None
+    fetch: Fetch | None = None
+    """Set while the body may still be arriving."""
+    not_stored: Reason | None = None
+
+    def close(self) -> None:
+        if not isinstance(self.body, bytes):
+            self.body.close()
+
+    def bytes_wanted(self, request: Request) -> range:
+        return bytes_wanted(request, self.status, self.head, self.size or 0)
+
+
+def from_entry(result: str, visit: Visit, found: Found, now: float, parameters: bytes) -> Answer:
+    entry = visit.trail.entry = found.entry
+    assert entry is not None
+    visit.as_sent = False  # Whatever the origin was asked, the cache answers the conditions now.
+    ours = responses.age_line(entry, now) + responses.cache_status(parameters)
+    part = None if visit.slice_number is None else Part.slice(visit.slice_number, entry.whole_size)
+    return Answer(result, entry.status, entry.head, ours, found.take(), entry.size, entry, part)
+
+
+def bytes_wanted(request: Request, status: int, head: bytes, size: int) -> range:
+    """Those of a body that the response to `request` will carry."""
+    if request.method == b"HEAD":
+        return range(0)
+    fields = Fields.of_head(head)
+    if not_modified(request.fields, status, fields):
+        return range(0)
+    wanted = wanted_range(request.fields, status, fields, size)
+    return range(size) if wanted is None else wanted
+
+
+async def respond(context: Context, visit: Visit, answer: Answer) -> Response:
+    """Answers the request's conditions and range, unless the origin has."""
+    try:
+        if answer.entry is not None and not isinstance(answer.body, bytes):
+            answer.body = Resumable(context, visit, answer.body, answer.entry)
+        conditional = visit.traits & CONDITIONAL and not visit.as_sent
+        if conditional and (response := await _conditionally(visit.request, answer)):
+            return response
+    except BaseException:
+        answer.close()
+        raise
+    if answer.size is None:
+        return Response(answer.status, answer.head + answer.ours, answer.body, sized=False)
+    length = responses.length_line(answer.status, answer.size)
+    return Response(answer.status, answer.head + length + answer.ours, answer.body)
+
+
+async def _conditionally(request: Request, answer: Answer) -> Response | None:
+    """None if the whole response is to be sent."""
+    fields, arriving = Fields.of_head(answer.head), answer.fetch and answer.fetch.body
+    if not_modified(request.fields, answer.status, fields):
+        if arriving:
+            await arriving.until_stored()
+        answer.close()
+        return responses.as_not_modified(fields, answer.ours)
+    if request.method != b"GET" or b"range" not in request.fields.values:
+        return None
+    if answer.size is None and arriving:
+        await arriving.until_stored(LENGTH_PATIENCE)
+        answer.size = arriving.size if arriving.ended and not arriving.error else None
+    size, body = answer.size or 0, answer.body
+    if (span := wanted_range(request.fields, answer.status, fields, size)) is None:
+        return None
+    if not span:
+        answer.close()
+        return responses.unsatisfiable(size, answer.ours)
+    head = responses.partial_head(fields, span, size) + answer.ours
+    if isinstance(body, bytes):
+        return Response(206, head, memoryview(body)[span.start : span.stop])
+    body.narrow(span)
+    return Response(206, head, body)

@@ -1,0 +1,130 @@
+"""A fetch's first half: what to ask the origin, and what the rules make of its answer."""
+
+from dataclasses import dataclass
+
+from proxy.http.message import status_line
+from proxy.http.pipe import Pipe
+from proxy.limits import MAX_SMALL_BODY, SLICE
+from proxy.pipeline.context import Context
+from proxy.pipeline.visit import Visit
+from proxy.rules.fields import Fields
+from proxy.rules.freshness import freshness
+from proxy.rules.ranges import OF_A_PART, Part, part_of, range_line, version_of
+from proxy.rules.reasons import Reason
+from proxy.rules.reuse import CONDITIONAL, COOKIE, ERROR_STATUSES, PERSONAL
+from proxy.rules.storing import NEVER_STORED, why_not_store, without_set_cookie
+from proxy.rules.validation import CLIENT_CONDITIONS, conditions_for, freshened, same_representation
+from proxy.rules.vary import as_matched
+from proxy.stores.entry import Entry, new_entry
+from proxy.upstream.exchange import OriginResponse
+
+
+@dataclass(slots=True)
+class Fetched:
+    """A response whose head has come."""
+
+    status: int
+    status_line: bytes
+    fields: Fields
+    whole: bytes | None
+    """The body, if it is small and came with the head. Otherwise it is read from `Fetch.body`."""
+    length: int | None
+    part: Part | None = None
+    """Set if a slice was asked for and a part came. Its head is then that of the whole object."""
+    validated: bool = False
+    """This is the stored response, which the origin has confirmed with a 304."""
+    entry: Entry | None = None
+    """Set if the response may be shared."""
+    not_stored: Reason | None = None
+    can_be_joined: bool = True
+    """False if all of its readers would have to go at the pace of the slowest."""
+
+    @property
+    def speaks_for_url(self) -> bool:
+        """It is neither a passing fault nor the answer to one request's conditions."""
+        return self.status < 500 and self.status not in NEVER_STORED
+
+
+async def ask(context: Context, visit: Visit, old: Entry | None) -> tuple[Fetched, Pipe]:
+    """Validates `old`, if it is given. A confirmed response comes without its body."""
+    fields = as_matched(visit.request.fields)
+    if visit.traits & CONDITIONAL and not visit.as_sent:
+        fields = Fields(fields.without(CLIENT_CONDITIONS))
+    if (number := visit.slice_number) is not None:
+        fields = Fields([*fields.lines, range_line(range(number * SLICE, (number + 1) * SLICE))])
+
+    async def get(fields: Fields) -> OriginResponse:
+        return await context.forward(visit.route, visit.request, fields, visit.trail)
+
+    if old is None:
+        response = await get(fields)
+    else:
+        stored = Fields.of_head(old.head)
+        response = await get(Fields(fields.lines + conditions_for(stored)))
+        if response.status == 304 and same_representation(stored, response.fields):
+            first_line = old.head[: old.head.index(b"\n") + 1]
+            part = None if number is None else Part.slice(number, old.whole_size)
+            updated = freshened(stored, response.fields)
+            return Fetched(
+                old.status, first_line, updated, None, old.size, part, True
+            ), response.body
+        if response.status == 304:  # It confirms something else than what we hold.
+            response = await get(fields)
+    fetched = _as_it_came(response)
+    if number is not None and fetched.status == 206:
+        _as_part_of_a_whole(fetched)
+    return fetched, response.body
+
+
+def apply_rules(
+    fetched: Fetched, visit: Visit, old: Entry | None, requested: float, now: float
+) -> Reason | None:
+    """Give `fetched` an entry, or say why it cannot have one."""
+    route, as_sent = visit.route, fetched.fields
+    if route.drop_set_cookie:
+        fetched.fields = without_set_cookie(as_sent)
+    request, status, fields = visit.request.fields, fetched.status, fetched.fields
+    fresh = freshness(status, fields, requested, now, route.defaults)
+    if visit.traits & PERSONAL:
+        fresh = fresh.if_personal()
+    if status in ERROR_STATUSES and old is not None and old.freshness.usable_until > visit.began:
+        return Reason.STATUS  # An error must not displace what can still be served.
+    if reason := why_not_store(request, status, fields, fresh, now):
+        return reason
+    entry = new_entry(visit.url, request, status, fetched.status_line, fields, fresh)
+    if fetched.validated and old is not None:
+        entry.version = old.version
+        entry.cookie_rules, entry.set_cookie_dropped = old.cookie_rules, old.set_cookie_dropped
+    elif fetched.whole is None or fetched.part is not None:
+        entry.version = version_of(fields) if status == 200 else b""
+    if (part := fetched.part) is not None:
+        entry.whole_size = part.whole_size
+        if part.whole_size > route.max_sliced_size:
+            return Reason.TOO_LARGE
+        if not entry.version or part != Part.slice(visit.slice_number or 0, part.whole_size):
+            return Reason.UNSLICEABLE
+    entry.rules = route.rules
+    if visit.traits & COOKIE:
+        entry.cookie_rules = route.cookie_rules
+    entry.set_cookie_dropped |= fields is not as_sent
+    fetched.entry = entry
+    return None
+
+
+def _as_it_came(response: OriginResponse) -> Fetched:
+    whole, length = response.body.whole(), None
+    if whole is not None:
+        length = len(whole)
+        whole = whole if length <= MAX_SMALL_BODY else None
+    elif (declared := response.fields.values.get(b"content-length")) is not None:
+        length = int(declared)
+    return Fetched(response.status, response.status_line, response.fields, whole, length)
+
+
+def _as_part_of_a_whole(fetched: Fetched) -> None:
+    """Make a 200 of a 206. One that does not say plainly what it holds stays as it is."""
+    part = part_of(fetched.fields)
+    if part is not None and fetched.length in (None, len(part.span)):
+        fetched.status, fetched.status_line = 200, status_line(200)
+        fetched.fields, fetched.length = Fields(fetched.fields.without(OF_A_PART)), len(part.span)
+        fetched.part = None if len(part.span) == part.whole_size else part

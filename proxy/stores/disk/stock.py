@@ -1,0 +1,148 @@
+"""Taking stock of what earlier runs left on the disk, while requests are served.
+
+A purge that comes meanwhile may cover files that have not been looked at. It is saved in a journal,
+which a later run obeys if this one ends before the stock is taken.
+"""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Protocol
+
+from policies.capacity import readable_size
+from proxy.stores.disk import record
+from proxy.stores.disk.directory import Directory
+from proxy.stores.disk.health import Health
+from proxy.stores.disk.record import Author, Record
+from proxy.stores.disk.threads import Threads
+from proxy.stores.entry import Entry
+from proxy.stores.purged import PurgedNames
+from proxy.stores.store import Holders, Owner
+
+log = logging.getLogger(__name__)
+
+STEP = 128
+"""Files that are looked at before other work gets its turn."""
+TYPICAL_FILE = 2**20
+"""A disk that has fewer files to spare than the capacity has of these will run out of them."""
+
+
+class Backing(Protocol):
+    """The store."""
+
+    taking_stock: bool
+    holders: Holders
+    directory: Directory
+    author: Author
+    room: int
+    health: Health
+    in_order: Threads
+    turn: asyncio.Lock
+    bodies_written: set[int]
+
+    def is_changing(self, key: int) -> bool: ...
+    def delete_files(self, keys: Iterable[int] = (), body_ids: Iterable[int] = ()) -> None: ...
+
+
+class Stocktaking:
+    def __init__(self, store: Backing, owner: Owner, adopting: bool) -> None:
+        self.done = asyncio.Event()
+        self.has_begun = self.has_journal = False
+        self._store, self._owner, self._adopting = store, owner, adopting
+        self._earlier = Record(0, 0, PurgedNames())
+        """An earlier run's journal. It does not cover that run's own files, which it knew of."""
+        self._counts: Counter[str] = Counter()
+        if not adopting:
+            log.warning("a purge never reached the disk before the last run ended; starting cold")
+
+    async def begin(self) -> None:
+        """Call it once the directory is ours. Raises OSError."""
+        if self.has_begun:
+            return
+        saved = await self._store.in_order.run(self._store.directory.read_journal)
+        if saved is not None:
+            everything = Record(0, 0, PurgedNames({b""}))  # For all we know, if it is damaged.
+            self._earlier = record.decode(saved, record.PURGES) or everything
+        self.has_begun, self.has_journal = True, saved is not None
+
+    def journal(self) -> bytes:
+        self.has_journal = True
+        names = self._earlier.content.joined(self._owner.purged_so_far())
+        return record.encode(self._store.author, names)
+
+    async def delete_journal(self) -> None:
+        store = self._store
+        if self.has_journal:
+            await store.in_order.run(store.directory.sync, [n << 60 for n in range(16)])
+            await store.in_order.run(store.directory.write_journal, None)
+            self.has_journal = False
+
+    async def offer(self, keys: Iterable[int]) -> None:
+        """Out of turn, for a request that is waiting. Raises OSError."""
+        await self._step(iter(keys), listed=False)
+
+    async def run(self) -> None:
+        """Raises OSError."""
+        store, began = self._store, time.monotonic()
+        keys = store.directory.keys()
+        while await self._step(keys, listed=True):
+            pass
+        body_ids = store.directory.body_ids()
+        while found := await store.in_order.run(lambda: list(islice(body_ids, STEP))):
+            unwanted = (n for n in found if n not in store.holders)
+            store.delete_files(body_ids=(n for n in unwanted if n not in store.bodies_written))
+        free = await store.in_order.run(store.directory.free_space)
+        store.taking_stock = False
+        store.bodies_written.clear()
+        self._owner.stock_taken()
+        self._report(time.monotonic() - began, *free)
+        self.done.set()
+
+    async def _step(self, keys: Iterator[int], listed: bool) -> bool:
+        store = self._store
+        async with store.turn:
+            files = await store.in_order.run(self._read, keys)
+            for key, found in files:
+                known = self._owner.has_key(key) or store.is_changing(key)
+                if known or not store.taking_stock or (found is None and not listed):
+                    continue
+                if not self._adopt(found):
+                    store.delete_files([key])
+        return bool(files)
+
+    def _read(self, keys: Iterator[int]) -> list[tuple[int, Record[Entry] | None]]:
+        return [(key, self._store.directory.read_entry(key)) for key in islice(keys, STEP)]
+
+    def _adopt(self, found: Record[Entry] | None) -> bool:
+        if found is None:
+            self._counts["damaged"] += 1
+            return False
+        entry, earlier = found.content, self._earlier
+        if found.site != self._store.author.site:
+            self._counts["foreign"] += 1
+            return False
+        if not self._adopting or (found.run != earlier.run and earlier.content.covers(entry)):
+            return False
+        adopted = self._store.holders.offer(self._owner, entry)
+        self._counts["adopted"] += adopted
+        self._counts["bytes"] += adopted * entry.charge
+        return adopted
+
+    def _report(self, seconds: float, free_bytes: float, free_files: float) -> None:
+        store, counts, path = self._store, self._counts, self._store.directory.path
+        held = f"{counts['adopted']:,} entries, {readable_size(counts['bytes'])}"
+        log.info("took stock of %s in %.1f s: %s", path, seconds, held)
+        if counts["damaged"]:
+            store.health.found_damage()
+        if counts["foreign"]:
+            log.warning("deleted %d entries that were another origin's", counts["foreign"])
+        if store.health.refusal is not None:
+            return
+        if store.room > (most := free_bytes + counts["bytes"]):
+            sizes = readable_size(store.room), path, readable_size(most)
+            log.warning("the capacity is %s, but the disk of %s has room for only %s", *sizes)
+        elif (store.room - counts["bytes"]) / TYPICAL_FILE > free_files:
+            log.warning("the disk of %s has too few inodes left for the capacity", path)

@@ -1,0 +1,174 @@
+"""Large bodies in Redis: a key for each chunk. No command moves more than one."""
+
+import asyncio
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
+
+from proxy.stores.chunks import CHUNK, chunk_count, is_sound, places_of, table_of
+from proxy.stores.entry import Entry
+from proxy.stores.large import LEAN_READ, BodyLost, LargeBody, Writer, new_body_id
+from proxy.stores.redis.link import Command
+from proxy.stores.redis.record import HEADER, body_offset, entry_of
+from proxy.stores.store import Holders
+
+MAX_KEEP = 30 * 86_400
+"""Chunks get this expiry, since a 304 may lengthen their use. They are deleted with their entry."""
+LONG_TRANSFERS, SHORT_TRANSFERS = 4, 32
+"""At once. Short ones have their own turn, so that a small range never waits behind downloads."""
+
+
+class Backing(Protocol):
+    """The store."""
+
+    holders: Holders
+
+    async def run(self, commands: Sequence[Command], size: int) -> list[Any] | None:
+        """None if Redis has failed, or is full."""
+
+    def unlink(self, names: Iterable[bytes]) -> None: ...
+    def damaged(self, entry: Entry | None) -> None: ...
+
+
+class LargeBodies:
+    def __init__(self, store: Backing, namespace: bytes) -> None:
+        self.store = store
+        self.prefix = namespace + b"chunk:"
+        self._users: Counter[int] = Counter()
+        self._long, self._short = map(asyncio.Semaphore, (LONG_TRANSFERS, SHORT_TRANSFERS))
+        self._verified: dict[int, asyncio.Task[int | None]] = {}
+        """By stamp; see `_InRecord`."""
+
+    def open(self, entry: Entry, record_name: bytes) -> LargeBody:
+        if entry.body_id:
+            return LargeBody(_Chunks(self, entry.body_id, entry.size), entry.size)
+        return LargeBody(_InRecord(self, entry, record_name), entry.size)
+
+    def writer(self) -> Writer:
+        body_id = new_body_id()
+        return Writer(_Chunks(self, body_id, 0), body_id)
+
+    def delete(self, entry: Entry) -> None:
+        self._verified.pop(entry.stamp, None)
+        if self.store.holders.let_go(entry):
+            self._delete_if_unused(entry.body_id, entry.size)
+
+    def is_wanted(self, name: bytes) -> bool:
+        try:
+            body_id = int(name.removeprefix(self.prefix).partition(b":")[0], 16)
+        except ValueError:
+            return False
+        return body_id in self.store.holders or body_id in self._users
+
+    def name(self, body_id: int, number: int) -> bytes:
+        return b"%b%x:%d" % (self.prefix, body_id, number)
+
+    def use(self, body_id: int) -> None:
+        self._users[body_id] += 1
+
+    def done_with(self, body_id: int, size: int) -> None:
+        self._users[body_id] -= 1
+        if not self._users[body_id]:
+            del self._users[body_id]
+            self._delete_if_unused(body_id, size)
+
+    async def transfer(self, commands: Sequence[Command], size: int) -> list[Any]:
+        async with self._long if size > LEAN_READ else self._short:
+            results = await self.store.run(commands, size * LONG_TRANSFERS)
+        if results is None:
+            raise BodyLost("Redis has failed, or is full")
+        return results
+
+    async def offset_in_record(self, entry: Entry, name: bytes) -> int | None:
+        """Where a version 1 record has its body. None if it is damaged."""
+        task = self._verified.get(entry.stamp)
+        if task is None or (task.done() and task.exception()):
+            task = self._verified[entry.stamp] = asyncio.create_task(self._verify(entry, name))
+        await asyncio.wait([task])
+        return task.result()
+
+    async def read(self, name: bytes, *spans: range) -> list[bytes]:
+        commands = [("GETRANGE", name, span.start, span.stop - 1) for span in spans]
+        results = await self.transfer(commands, sum(map(len, spans)))
+        return [result if isinstance(result, bytes) else b"" for result in results]
+
+    async def _verify(self, entry: Entry, name: bytes) -> int | None:
+        (start,) = await self.read(name, range(CHUNK))
+        if (found := entry_of(start)) is None or found.stamp != entry.stamp:
+            return None
+        checksum = zlib.crc32(start[HEADER.size :])
+        for at in range(CHUNK, body_offset(start) + entry.size, CHUNK):
+            checksum = zlib.crc32((await self.read(name, range(at, at + CHUNK)))[0], checksum)
+        return body_offset(start) if checksum == HEADER.unpack_from(start)[2] else None
+
+    def _delete_if_unused(self, body_id: int, size: int) -> None:
+        if body_id not in self._users and body_id not in self.store.holders:
+            self.store.unlink(self.name(body_id, number) for number in range(chunk_count(size)))
+
+
+class _Chunks:
+    def __init__(self, bodies: LargeBodies, body_id: int, size: int) -> None:
+        self._bodies, self._body_id, self._size = bodies, body_id, size
+        bodies.use(body_id)
+
+    async def read(self, blocks: range) -> bytes:
+        bodies, (number, *spans) = self._bodies, places_of(blocks)
+        sums, data = await bodies.read(bodies.name(self._body_id, number), *spans)
+        if not is_sound(data, sums, self._body_id, blocks):
+            bodies.store.damaged(bodies.store.holders.get(self._body_id))
+            raise BodyLost("a chunk has vanished from Redis, or is damaged")
+        return data
+
+    async def write(self, number: int, chunk: bytes) -> None:
+        bodies, value = self._bodies, table_of(chunk, self._body_id, number) + chunk
+        self._size += len(chunk)
+        command = ("SET", bodies.name(self._body_id, number), value, "EX", MAX_KEEP)
+        # It runs to its end even if the fetch is cancelled, or it could land after its deletion.
+        bodies.use(self._body_id)
+        writing = asyncio.create_task(bodies.transfer([command], len(value)))
+        writing.add_done_callback(self._written)
+        await asyncio.wait([writing])
+        writing.result()
+
+    def discard(self) -> None:
+        pass
+
+    def close(self) -> None:
+        self._bodies.done_with(self._body_id, self._size)
+
+    def _written(self, writing: asyncio.Task[list[Any]]) -> None:
+        if not writing.cancelled():
+            writing.exception()  # Whoever cares has been told.
+        self.close()
+
+
+class _InRecord:
+    """A large body that an earlier release stored within its record.
+
+    One checksum covers all of it, so it is verified once, before its first byte is used.
+    """
+
+    def __init__(self, bodies: LargeBodies, entry: Entry, name: bytes) -> None:
+        self._bodies, self._entry, self._name = bodies, entry, name
+        self._offset: int | None = None
+
+    async def read(self, blocks: range) -> bytes:
+        bodies, data = self._bodies, b""
+        offset = self._offset or await bodies.offset_in_record(self._entry, self._name)
+        if offset is not None:
+            self._offset, span = offset, range(offset + blocks.start, offset + blocks.stop)
+            (data,) = await bodies.read(self._name, span)
+        if len(data) != len(blocks):
+            bodies.store.damaged(self._entry)
+            raise BodyLost("a record has vanished from Redis, or is damaged")
+        return data
+
+    async def write(self, number: int, chunk: bytes) -> None:
+        raise BodyLost("a record is written whole")
+
+    def discard(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass

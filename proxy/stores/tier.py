@@ -1,0 +1,42 @@
+"""The memory tier: the bodies last read from disk or Redis, so that hot hits need not wait."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+
+from proxy.stores.entry import Entry
+
+OVERHEAD = 256
+"""About what it takes to keep one body, beyond its bytes."""
+LARGEST_SHARE = 16
+"""No body takes more than one part in so many."""
+
+
+class MemoryTier:
+    """It holds copies only, so what it drops is no eviction. The least recently used go first."""
+
+    def __init__(self, size: int, dropped: Callable[[Entry], object]) -> None:
+        self.used = 0
+        self._size = size
+        self._dropped = dropped
+        self._bodies: OrderedDict[int, tuple[Entry, bytes]] = OrderedDict()
+
+    def peek(self, stamp: int) -> bytes | None:
+        if (kept := self._bodies.get(stamp)) is None:
+            return None
+        self._bodies.move_to_end(stamp)
+        return kept[1]
+
+    def keep(self, entry: Entry, body: bytes) -> None:
+        weight = entry.size + OVERHEAD
+        if entry.stamp in self._bodies or weight * LARGEST_SHARE > self._size:
+            return
+        self._bodies[entry.stamp] = entry, body
+        self.used += weight
+        while self.used > self._size:
+            oldest, _ = next(iter(self._bodies.values()))
+            self.discard(oldest)
+            self._dropped(oldest)
+
+    def discard(self, entry: Entry) -> None:
+        if self._bodies.pop(entry.stamp, None) is not None:
+            self.used -= entry.size + OVERHEAD
