@@ -1,11 +1,13 @@
 """Running a service in this process: its sockets, its signals, and its tie to a parent."""
 
 import asyncio
+import ctypes
 import errno
 import gc
 import ipaddress
 import logging
 import os
+import platform
 import signal
 import socket
 import sys
@@ -42,6 +44,18 @@ def calm_the_collector() -> None:
     """A full collection walks every entry. Few objects here form cycles, so it can be rare."""
     gc.freeze()
     gc.set_threshold(10_000, 20, 1000)
+
+
+def calm_the_allocator() -> None:
+    """Have glibc reuse the memory of a large body's pieces.
+
+    By default it gives each back to the kernel at once, and the page faults of the next halve the
+    speed of large hits. Other C libraries are left as they are.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # From malloc.h.
+        for option, value in ((trim_threshold, 2**24), (mmap_threshold, 2**22), (arena_max, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 class Lifetime:

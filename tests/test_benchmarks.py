@@ -12,12 +12,14 @@ from tests.support.needs import ROOT, program
     ("arguments", "expected"),
     [
         ("reading 20000", "speed over csv.reader"),
+        ("large --mebibytes 8", "8 of 8"),
+        ("stock 300", "stock taken"),
         ("scale --one pooled-query 200", "bytes an entry"),
         ("peers --rounds 1 --seconds 1 --workloads misses --ours default", "× nginx"),
     ],
 )
 def test_a_benchmark_runs(arguments, expected):
-    for name in ("wrk", "nginx", "varnishd"):
+    for name in ("wrk", "nginx", "varnishd", "curl", "redis-server"):
         program(name)
     command = [sys.executable, "-m", *f"benchmarks.{arguments}".split()]
     assert expected in subprocess.check_output(command, cwd=ROOT, text=True)

@@ -17,7 +17,7 @@ from parsicache.cli.proxy_options import proxy_options, sources_of
 from parsicache.config.assembly import Settings, Sources
 from parsicache.config.reloading import reload
 from parsicache.config.remarks import remarks
-from parsicache.serving import Lifetime, listen, warn_if_exposed
+from parsicache.serving import Lifetime, calm_the_allocator, listen, warn_if_exposed
 from proxy.app import Proxy
 from proxy.config.settings import ProxyConfig
 from proxy.service import serving
@@ -45,6 +45,7 @@ def command(context: click.Context, /, **_: Any) -> None:
     with contextlib.suppress(ValueError, OSError):  # Each client takes a descriptor or two.
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    calm_the_allocator()
     uvloop.run(_serve(sources, settings, config, ports, early_reloads))
 
 

@@ -42,6 +42,11 @@ class Bodies:
         return cursor
 
     def _keep(self, entry: Entry, read: object) -> None:
-        is_whole = isinstance(read, bytes) and len(read) == entry.size
-        if isinstance(read, bytes) and is_whole and self._table.holds(entry.key, entry.stamp):
+        if entry.whole_size:  # One download in slices would push everything else out.
+            return
+        if (
+            isinstance(read, bytes)
+            and len(read) == entry.size
+            and self._table.holds(entry.key, entry.stamp)
+        ):
             self.tier.keep(entry, read)

@@ -28,9 +28,11 @@ async def look_up(context: Context, visit: Visit) -> Found:
     if entry is None:
         return Found(Cached.OTHER_VARIANTS if visit.vary else Cached.NOTHING)
     found = await _judged(context, visit, entry)
-    successor = _find(context, visit) if found.state is Cached.UNREADABLE else None
-    if successor is not None and successor is not entry:  # It was replaced while it was being read.
-        return await _judged(context, visit, successor)
+    if found.state not in SERVABLE and not context.catalog.holds(entry.key, entry.stamp):
+        successor = _find(context, visit)  # It may have been replaced while it was being read.
+        if successor is not None:
+            found.close()
+            return await _judged(context, visit, successor)
     return found
 
 

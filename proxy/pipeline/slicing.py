@@ -9,7 +9,6 @@ from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from itertools import islice
 
 from proxy.catalog.slices import SlicedObject
 from proxy.http.message import BrokenBody
@@ -30,8 +29,6 @@ from proxy.stores.large import BodyLost
 
 Obtain = Callable[[Visit], Awaitable[Answer | Outcome]]
 
-LOOK_AHEAD = 4
-"""Of a range with no end, so many slices must be cached for a hit. Players seldom read it all."""
 MAX_REMEMBERED, REMEMBERED_TIME = 10_000, 60.0
 
 
@@ -192,7 +189,7 @@ def _lead(visit: Visit, known: SlicedObject | None) -> tuple[int, range]:
         return any_number, range(1)
     numbers = range(wanted.start // SLICE, (wanted.stop - 1) // SLICE + 1)
     endless = asked is not None and asked.last is None and b"only-if-cached" not in visit.wants
-    checked = islice(numbers, LOOK_AHEAD if endless else None)
+    checked = numbers[:1] if endless else numbers  # A player seldom reads such a range to its end.
     number = next((n for n in checked if n not in known.slices), numbers.start)
     start = number * SLICE
     return number, range(max(0, wanted.start - start), min(SLICE, wanted.stop - start))
