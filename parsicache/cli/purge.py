@@ -67,7 +67,7 @@ async def _purge(session: aiohttp.ClientSession, replica: str, query: str) -> bo
                 raise ValueError((await response.text()).strip()[:200])
             response.raise_for_status()
             answer = await response.json()
-        pending = "" if answer["confirmed"] else "; its Redis has yet to confirm"
+        pending = "" if answer["confirmed"] else "; its store has yet to confirm"
         click.echo(f"{replica}: purged {int(answer['purged'])}{pending}")
         if hint := answer.get("hint"):
             console.remark(f"hint: {hint}")
