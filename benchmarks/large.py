@@ -21,8 +21,8 @@ from tests.support.peers import start_nginx
 from tests.support.processes import Processes
 from tests.support.redis_server import RedisServer
 
-SLOW_SECONDS = 20
-"""What a slow client takes for a GiB."""
+SLOW_RATE = "50M"
+"""Bytes a second, for curl."""
 
 
 def timed(connection, target, headers=None):
@@ -36,7 +36,7 @@ def timed(connection, target, headers=None):
 
 
 def download(url, slowly, ranged):
-    options = [*["--limit-rate", f"{1024 // SLOW_SECONDS}M"] * slowly, *["-r", "0-"] * ranged]
+    options = [*["--limit-rate", SLOW_RATE] * slowly, *["-r", "0-"] * ranged]
     curl = subprocess.Popen([program("curl"), "-sf", *options, url], stdout=subprocess.PIPE)
     return subprocess.Popen(["sha1sum"], stdin=curl.stdout, stdout=subprocess.PIPE, text=True)
 

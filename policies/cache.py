@@ -95,6 +95,15 @@ class Cache:
         policy.insert(key, weight)
         return victims
 
+    def make_room(self, key: Key, weight: int) -> list[Key]:
+        """Evict until `weight` is free, for what cannot be judged yet. `key` is a new one."""
+        may_decline, self._may_decline = self._may_decline, False
+        victims = self.admit(key, weight)
+        self._may_decline = may_decline
+        if key in self.weights:
+            self.remove(key)
+        return victims
+
     def has_room(self, weight: int) -> bool:
         return weight <= self.free and len(self.weights) < self._max_keys
 

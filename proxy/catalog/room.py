@@ -16,7 +16,7 @@ from policies.keys import Key, key_of
 from proxy.catalog.departures import Departures
 from proxy.catalog.table import EntryTable
 from proxy.catalog.tickets import Ticket
-from proxy.limits import MAX_OBJECT_IN_MEMORY, Buffers
+from proxy.limits import MAX_OBJECT_IN_MEMORY, SLICE, Buffers
 from proxy.stores.entry import Entry
 from proxy.stores.store import Store
 from proxy.stores.tier import MemoryTier
@@ -84,6 +84,8 @@ class Room:
         self._arriving[ticket] = size
         if ticket.entry is None or not self.has_claim(ticket):
             unclaimed = sum(n for each, n in self._arriving.items() if not self.has_claim(each))
+            if (lacking := unclaimed - self.room_without_claim()) > 0 and ticket.entry is None:
+                self._evict_for_unknown_length(ticket, size, lacking)
             return unclaimed <= self.room_without_claim()
         self._drop_condemned_while_overfull()
         previous = self._table.entries.get(ticket.entry.key)
@@ -136,10 +138,7 @@ class Room:
         if entry.key in self._claims:
             return
         self._clear_dead_weight(self.weight(entry), now)
-        for victim in self._cache.admit(entry.key, entry.charge):
-            self._claims.pop(victim, None)
-            if (evicted := self._table.entries.get(victim)) is not None:
-                self._drop(evicted)
+        self._drop_victims(self._cache.admit(entry.key, entry.charge))
         if entry.key in self._cache.weights:
             self._link(entry)
 
@@ -157,6 +156,19 @@ class Room:
         self.departures.note(entry.key, cause)
         if entry.vary:  # Once all of its variants have left, only the URL is known of a miss.
             self.departures.note(key_of(entry.url), cause)
+
+    def _evict_for_unknown_length(self, ticket: Ticket, size: int, lacking: int) -> None:
+        """Or a full cache could never store it. It may be endless, so it gets half at most."""
+        cache = self._cache
+        if cache.capacity.in_bytes and size <= cache.capacity.amount // 2:
+            stand_in = key_of(b"%d %d" % (ticket.number, size))
+            self._drop_victims(cache.make_room(stand_in, cache.free + lacking + SLICE))
+
+    def _drop_victims(self, victims: list[Key]) -> None:
+        for victim in victims:
+            self._claims.pop(victim, None)
+            if (evicted := self._table.entries.get(victim)) is not None:
+                self._drop(evicted)
 
     def _clear_dead_weight(self, weight: int, now: float) -> None:
         """Entries that can never be served again give way before the policy evicts a live one."""

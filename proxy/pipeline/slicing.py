@@ -29,6 +29,8 @@ from proxy.stores.large import BodyLost
 
 Obtain = Callable[[Visit], Awaitable[Answer | Outcome]]
 
+_ABOUT_THE_OBJECT = (200, 206, 404, 410, 416)
+"""Any other status, such as 429 or 503, does not say that the object has changed."""
 MAX_REMEMBERED, REMEMBERED_TIME = 10_000, 60.0
 
 
@@ -153,8 +155,8 @@ class _OtherSlices:
             self.slicer.count(answer)
             return answer
         answer.close()
-        if answer.status >= 500:
-            raise BrokenBody("the origin has failed")
+        if answer.status not in _ABOUT_THE_OBJECT:
+            raise BrokenBody(f"the origin has answered {answer.status}")
         if entry is None and version_of(Fields.of_head(answer.head)) == lead.version:
             raise BodyLost("the origin has not answered with a slice")
         self.slicer.note_change(self.visit, lead.version)

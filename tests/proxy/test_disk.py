@@ -287,3 +287,35 @@ async def test_a_capacity_beyond_the_disk_or_redis_is_named(start, store, redis_
     await start(store=store, capacity="900TiB")
     await start(store=redis_server.url)
     await until(lambda: "has room for only" in caplog.text and "only 20 MiB" in caplog.text)
+
+
+@pytest.mark.parametrize("policy", ["lru", "pooled-query", "adaptive-query"])
+async def test_a_full_cache_makes_room_for_a_long_body_of_unknown_length(
+    start, store, origin, path, policy
+):
+    rig, file = await start(store=store, capacity="48MiB", policy=policy), File(origin, MIB)
+    for number in range(50):
+        await rig.get(f"/{number}")
+    file.size, file.chunked = 22 * MIB, True
+    while await hits(rig, "/") != ["/"]:  # A policy that declines may want to see it again.
+        assert (await rig.get()).body == file.body
+        assert len(origin.seen) < 56
+    assert disk_usage(path) <= 48 * MIB
+
+
+async def test_a_304_survives_a_read_only_spell_and_nothing_leaks(
+    start, store, origin, path, monkeypatch
+):
+    def refuse(*arguments):
+        raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+
+    rig, file = await start(store=store), File(origin, 3 * MIB)
+    await rig.get()
+    rig.clock.advance(61)
+    with monkeypatch.context() as failing:
+        failing.setattr(os, "pwrite", refuse)
+        failing.setattr(os, "unlink", refuse)
+        assert "304" in (await rig.get()).cache
+        assert (await hits(rig, "/"), file.sent) == (["/"], 3 * MIB)
+        await rig.purge("url=/")
+    await until(lambda: not files_in(path))

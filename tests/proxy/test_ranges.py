@@ -235,3 +235,14 @@ async def test_conditions_reach_the_origin_once_a_url_has_proved_private(rig, or
     statuses = [(await rig.get("/", {"If-None-Match": '"1"'})).status for _ in range(3)]
     assert statuses == [304] * 3
     assert [seen["If-None-Match"] for seen in origin.seen] == [None, None, '"1"']
+
+
+@pytest.mark.parametrize(("status", "left"), [(429, 2), (503, 2), (404, 0)])
+async def test_a_refused_slice_costs_the_others_only_if_the_object_is_gone(
+    rig, origin, status, left
+):
+    File(origin, SIZE)
+    await part(rig, f"0-{MIB}")
+    origin.answer = lambda request: reply(status=status, cache=None)
+    assert not (await part(rig, "0-")).whole
+    assert len(held(rig)) == left

@@ -44,7 +44,7 @@ def test_curl(proxy):
         for options in (["--compressed"], []):
             head, body = curl(*options, f"{proxy.url}/docs/app.js")
             assert (body.decode(), status in head, "gzip" in head) == (SCRIPT, True, bool(options))
-    for expected in ("detail=status", "; hit"):
+    for expected in ("stored", "; hit"):
         head, body = curl("--range", "100-199999", f"{proxy.url}/blob.bin")
         assert (body, " 206 " in head, expected in head) == (BLOB[100:200_000], True, True)
         assert curl(f"{proxy.url}/blob.bin")[1] == BLOB

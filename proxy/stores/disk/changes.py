@@ -15,6 +15,8 @@ class Write:
     """The file, up to the body."""
     body: bytes | None
     """None if it is the one that the entry's file has now."""
+    renews: bool = False
+    """A 304 has confirmed its large body, so it can be served even if this write fails."""
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Batch:
 @dataclass
 class Failures:
     keys: list[int] = field(default_factory=list)
+    bodies: list[int] = field(default_factory=list)
     journal: bool = False
     error: OSError | None = None
 
@@ -52,6 +55,7 @@ def apply(directory: Directory, batch: Batch) -> Failures:
         try:
             delete(directory.body_path(body_id))
         except OSError as error:
+            failures.bodies.append(body_id)
             failures.error = error
     for key, write in sorted(batch.entries.items(), key=lambda item: item[1] is not None):
         try:

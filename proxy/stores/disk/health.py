@@ -3,12 +3,11 @@
 import asyncio
 import errno
 import logging
-import math
-import time
 from pathlib import Path
 from typing import TypeVar
 
 from proxy.rules.reasons import Reason
+from proxy.stores.complaint import Complaint
 
 log = logging.getLogger(__name__)
 
@@ -16,8 +15,6 @@ T = TypeVar("T")
 
 PATIENCE = 5.0
 """A disk that takes longer over one read or write is taken to hang."""
-QUIET_TIME = 600.0
-"""A disk that is nearly full fails again and again. The log says so at most once in this time."""
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -28,8 +25,8 @@ class Health:
         self.refusal: Reason | None = Reason.STORE_UNAVAILABLE
         """Why nothing new can be stored."""
         self._path = path
-        self._quiet_until = -math.inf
-        self._complained = self._told_of_damage = False
+        self._complaint = Complaint(f"{path} can be written to again")
+        self._told_of_damage = False
 
     async def in_time(self, job: asyncio.Future[T]) -> T:
         """Raises OSError, which is a TimeoutError if the disk hangs."""
@@ -41,18 +38,14 @@ class Health:
 
     def failed(self, error: Exception) -> None:
         self.errors += 1
-        was_well, full = self.refusal is None, getattr(error, "errno", None) in _FULL
+        full = getattr(error, "errno", None) in _FULL
         self.refusal = Reason.STORE_FULL if full else Reason.STORE_UNAVAILABLE
-        if time.monotonic() >= self._quiet_until and (was_well or not self._complained):
-            self._quiet_until, self._complained = time.monotonic() + QUIET_TIME, True
-            cause = getattr(error, "strerror", None) or error
-            log.warning("cannot write to %s, so nothing new is stored: %s", self._path, cause)
+        cause = getattr(error, "strerror", None) or error
+        self._complaint.make(f"cannot write to {self._path}, so nothing new is stored: {cause}")
 
     def recovered(self) -> None:
         self.readable, self.refusal = True, None
-        if self._complained:
-            self._complained = False
-            log.info("%s can be written to again", self._path)
+        self._complaint.withdraw()
 
     def found_damage(self) -> None:
         self.errors += 1

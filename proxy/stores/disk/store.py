@@ -61,6 +61,7 @@ class DiskStore(Store):
         self._buffers, self._marker, self._timeout = buffers, marker, timeout
         self._queued, self._under_way = Batch(), Batch()
         self._undeleted: set[int] = set()
+        self._undeleted_bodies: list[int] = []
         self._writer: asyncio.Task[None] | None = None
         self._lagging = self._purge_unconfirmed = False
 
@@ -123,8 +124,9 @@ class DiskStore(Store):
         return sum(size + -size % DISK_BLOCK + NAME_SIZE for size in files) - entry.size
 
     def put(self, entry: Entry, body: bytes) -> None:
+        renews = entry.body_id in self.holders and entry.key not in self._queued.entries
         self.holders.take(entry)
-        self._queue(entry.key, Write(entry, record.encode(self.author, entry), body))
+        self._queue(entry.key, Write(entry, record.encode(self.author, entry), body, renews))
 
     def delete(self, entry: Entry, purging: bool) -> None:
         write = self._queued.entries.get(entry.key)
@@ -215,8 +217,12 @@ class DiskStore(Store):
         self._buffers.release(sum(map(len, batch.buffered.values())))
         if failures.error is not None:
             self.health.failed(failures.error)
+        self._undeleted_bodies += failures.bodies
         for key in failures.keys:
-            if (write := batch.entries[key]) is not None:
+            write = batch.entries[key]
+            if write is not None and write.renews and not batch.purges:
+                continue
+            if write is not None:
                 self._owner.lost(write.entry)
                 self._queued.purges |= batch.purges
             elif key not in self._queued.entries:
@@ -268,8 +274,9 @@ class DiskStore(Store):
             except (OSError, InputError) as error:
                 self.health.failed(error)
                 await asyncio.sleep(HEALTH_INTERVAL)
-            if self.health.refusal is None and self._undeleted:
-                self.delete_files(list(self._undeleted))
+            if self.health.refusal is None and (self._undeleted or self._undeleted_bodies):
+                body_ids, self._undeleted_bodies = self._undeleted_bodies, []
+                self.delete_files(list(self._undeleted), body_ids)
 
     async def _forget_purges(self) -> None:
         """Once every file that a purge covers has gone, no later run needs to know of it."""

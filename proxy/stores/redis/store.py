@@ -14,6 +14,7 @@ from typing import Any
 
 from proxy.limits import MAX_SMALL_BODY, Buffers
 from proxy.rules.reasons import Reason
+from proxy.stores.complaint import Complaint
 from proxy.stores.entry import Entry
 from proxy.stores.large import LargeBody, Writer
 from proxy.stores.purge_marker import PurgeMarker
@@ -53,7 +54,7 @@ class RedisStore(Store):
         self._adopting = not marker.is_set
         if marker.is_set:
             log.warning("a purge never reached Redis before the last run ended; starting cold")
-        self._full = False
+        self._full, self._fullness = False, Complaint("Redis has room again")
         self._sweep: Sweep | None = None
         self._unwritten: dict[int, bytes] = {}
         self._puts: dict[int, Entry] = {}
@@ -195,12 +196,11 @@ class RedisStore(Store):
             self._problem = problem
 
     def _note_room(self, has_room: bool) -> None:
-        if self._full == has_room:
-            self._full = not has_room
-            if has_room:
-                log.info("Redis has room again")
-            else:
-                log.warning("Redis is full, so nothing new is stored; raise its maxmemory")
+        self._full = not has_room
+        if has_room:
+            self._fullness.withdraw()
+        else:
+            self._fullness.make("Redis is full, so nothing new is stored; raise its maxmemory")
 
     async def _read(self) -> None:
         while self._reads:
