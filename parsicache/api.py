@@ -32,6 +32,7 @@ def load_trace(
     decimal_mark: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
+    log_format: str | None = None,
     citibike_url: str = CITIBIKE_URL,
     cache_dir: Path | None = None,
 ) -> Trace:
@@ -52,6 +53,7 @@ def load_trace(
         decimal_mark=decimal_mark,
         date_order=date_order,
         encoding=encoding,
+        log_format=log_format,
         citibike_url=citibike_url,
         cache_dir=cache_dir,
     )

@@ -67,6 +67,7 @@ async def running_stack(
             "store_prefix": f"parsicache-demo-{secrets.token_hex(4)}",  # Always start cold.
             "oracle_timeout": PATIENT,
             "store_timeout": PATIENT,
+            "preserve_host": str(trace.has_hosts).lower(),
             "max_object_size": f"{MAX_SIZE}B",
             "max_buffered": f"{2 * MAX_SIZE}B",
         }

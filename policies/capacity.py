@@ -66,6 +66,10 @@ class Capacity:
         """What an object of `size` bytes takes of this capacity."""
         return max(size, 1) if self.in_bytes else 1
 
+    @property
+    def readable(self) -> str:
+        return readable_size(self.amount) if self.in_bytes else f"{self.amount:,}"
+
     def as_json(self) -> int | str:
         return str(self) if self.in_bytes else self.amount
 

@@ -13,6 +13,7 @@ from tests.support.needs import ROOT, program
     [
         ("reading 20000", "speed over csv.reader"),
         ("large --mebibytes 8", "8 of 8"),
+        ("advise 3000", "a verdict in"),
         ("stock 300", "stock taken"),
         ("scale --one pooled-query 200", "bytes an entry"),
         ("peers --rounds 1 --seconds 1 --workloads misses --ours default", "× nginx"),

@@ -12,11 +12,11 @@ from urllib.parse import quote
 import aiohttp
 from yarl import URL
 
+from loadgen.logs.collector import AS_SENT
 from loadgen.replay.bodies import MARK, SIZE_FIELD, body_for
 from loadgen.replay.cache_headers import was_hit
 from loadgen.replay.latency import Latencies
 from loadgen.replay.pacing import schedule
-from loadgen.traces.access_log import AS_SENT
 from loadgen.traces.trace import Trace
 from policies.errors import InputError
 
@@ -140,7 +140,9 @@ class Replay:
         # All of the target goes in as the path, so that no byte of it is tidied.
         url = URL.build(scheme=base.scheme, authority=base.raw_authority, path=target, encoded=True)
         try:
-            headers = None if size is None else {SIZE_FIELD: str(size)}
+            headers = {} if size is None else {SIZE_FIELD: str(size)}
+            if trace.has_hosts and trace.hosts[code] and "Host" not in session.headers:
+                headers["Host"] = trace.hosts[code]
             async with session.get(url, headers=headers, allow_redirects=False) as response:
                 checksum = length = 0
                 async for piece in response.content.iter_any():

@@ -30,6 +30,14 @@ class Chart:
     log_x: bool = False
     log_y: bool = False
     x_ticks: list[float] = field(default_factory=list)
+    x_labels: list[str] = field(default_factory=list)
+    """For the ticks, in place of their numbers."""
+
+    @property
+    def shows_nothing(self) -> bool:
+        """All of its points are at one height, or in one column."""
+        points = [point for series in self.series for point in series.points]
+        return any(len(set(values)) < 2 for values in zip(*points, strict=True))
 
     def draw(self, image_format: Literal["png", "svg"]) -> bytes:
         # Importing matplotlib is slow, and most runs draw nothing.
@@ -65,6 +73,8 @@ class Chart:
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
                 axis.set_minor_formatter(ticker.NullFormatter())
+            if self.x_labels:
+                axes.set_xticks(self.x_ticks, self.x_labels, fontsize=8)
             axes.set_title(printable(self.title), loc="left", fontsize=11, wrap=True)
             axes.grid(color="#e4e4e4")
             axes.spines[["top", "right"]].set_visible(False)

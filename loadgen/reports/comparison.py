@@ -1,14 +1,12 @@
-"""What a report shows of a sweep: its charts, and advice for an access log."""
+"""The charts of a sweep."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from statistics import fmean
 
-from loadgen.reports.advice import advise, contenders
 from loadgen.reports.charts import Chart, Series
-from loadgen.reports.page import Block
-from loadgen.reports.tables import over_seeds, result_tables
+from loadgen.reports.tables import over_seeds, shown_capacity
 from loadgen.simulation.result import Result
 from loadgen.simulation.sweep import Progress, Run, sweep
 from policies.capacity import Capacity
@@ -16,15 +14,13 @@ from policies.capacity import Capacity
 AROUND = (0.25, 0.5, 2.0)
 """A curve needs more than one capacity, so a single one is joined by these multiples of it."""
 BOUND = "lower bound"
-LOG_CAVEAT = "This takes every GET in the log as cacheable and never expiring."
 
 
 def compare(
     runs: Sequence[Run], results: Sequence[Result], jobs: int | None, progress: Progress | None
-) -> tuple[list[Block], list[Block]]:
-    """The advice, and the charts. This simulates whatever more they need."""
-    advice: list[Block] = []
-    charts: list[Block] = []
+) -> list[Chart]:
+    """This simulates whatever more the charts need."""
+    charts: list[Chart] = []
     for trace in dict.fromkeys(run.trace for run in runs):
         own = [
             (run, result) for run, result in zip(runs, results, strict=True) if run.trace is trace
@@ -44,23 +40,8 @@ def compare(
                 if s.capacity == first.capacity
             ]
             curves += sweep(more, jobs, progress)
-        if trace.has_real_targets:
-            tried = sweep(
-                [Run(trace, each) for each in contenders(first.capacity, first.seed)],
-                jobs,
-                progress,
-            )
-            (table,) = result_tables(tried)
-            advice.append(advise(tried))
-            charts.append(
-                replace(
-                    table,
-                    title=f"The grounds for the advice on {table.title}",
-                    notes=[*table.notes, LOG_CAVEAT],
-                )
-            )
         charts += [_by_capacity(curves), _over_time(shown), _by_queries(shown)]
-    return advice, charts
+    return [chart for chart in charts if not chart.shows_nothing]
 
 
 def _name(result: Result, with_budget: bool = True) -> str:
@@ -70,7 +51,9 @@ def _name(result: Result, with_budget: bool = True) -> str:
 
 
 def _title(what: str, result: Result, at_capacity: bool = True) -> str:
-    return f"{what}: {result.trace.rpartition('/')[2]}" + f" at {result.capacity}" * at_capacity
+    return (
+        f"{what}: {result.trace.rpartition('/')[2]}" + f" at {shown_capacity(result)}" * at_capacity
+    )
 
 
 def _series(
@@ -91,7 +74,7 @@ def _series(
 def _by_capacity(results: Sequence[Result]) -> Chart:
     capacities = {r.capacity: Capacity.parse(str(r.capacity)) for r in results}
     in_bytes = capacities[results[0].capacity].in_bytes
-    places = {name: each.amount / (2**20 if in_bytes else 1) for name, each in capacities.items()}
+    places = {name: float(each.amount) for name, each in capacities.items()}
     points = defaultdict(list)
     for group in over_seeds(results):
         points[_name(group[0])].append(
@@ -100,18 +83,14 @@ def _by_capacity(results: Sequence[Result]) -> Chart:
     if not results[0].optimal_exact:
         bounds = {(places[r.capacity], 100 * r.lower_bound_misses / r.requests) for r in results}
         points[BOUND] = list(bounds)
-    title, unit = (
-        _title("Miss ratio against capacity", results[0], False),
-        "MiB" if in_bytes else "objects",
-    )
-    ticks = [float(f"{place:.4g}") if in_bytes else place for place in places.values()]
     return Chart(
-        title,
-        f"capacity, {unit}",
+        _title("Miss ratio against capacity", results[0], False),
+        "capacity" if in_bytes else "capacity, objects",
         "miss ratio, %",
         _series(points, results),
         log_x=True,
-        x_ticks=ticks,
+        x_ticks=list(places.values()),
+        x_labels=[each.readable for each in capacities.values()],
     )
 
 

@@ -2,12 +2,22 @@
 
 import base64
 from collections.abc import Iterable
+from dataclasses import dataclass
 from html import escape
 
 from loadgen.reports.charts import Chart
 from loadgen.reports.tables import Table, printable
 
-Block = str | Table | Chart
+
+@dataclass(frozen=True)
+class Lines:
+    """Text to be copied into a file."""
+
+    title: str
+    text: str
+
+
+Block = str | Table | Chart | Lines
 
 _START = """<!doctype html>
 <html lang="en">
@@ -47,9 +57,12 @@ def _block(block: Block) -> str:
     if isinstance(block, Chart):
         image = base64.b64encode(block.draw("svg")).decode()
         return f'<img alt="{_text(block.title)}" src="data:image/svg+xml;base64,{image}">'
+    if isinstance(block, Lines):
+        text = "\n".join(map(_text, block.text.splitlines()))
+        return f"<h2>{_text(block.title)}</h2>\n<pre>{text}</pre>"
     rows = [_row("th", block.header, block), *(_row("td", row, block) for row in block.rows)]
     notes = "".join(f"<li>{_text(note)}</li>" for note in block.notes)
-    table = f'<div class="wide"><table>{"".join(rows)}</table></div>'
+    table = f'<div class="wide"><table>{"".join(rows)}</table></div>' * bool(block.rows)
     return f"<h2>{_text(block.title)}</h2>\n{table}\n<ul>{notes}</ul>"
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from loadgen.simulation.result import Result
+from policies.capacity import Capacity
 
 
 @dataclass
@@ -50,6 +51,11 @@ def over_seeds(results: Iterable[Result]) -> list[list[Result]]:
     return list(groups.values())
 
 
+def shown_capacity(result: Result) -> str:
+    given = result.capacity
+    return str(given) if isinstance(given, int) else Capacity.parse(given).readable
+
+
 def predictor_label(result: Result) -> str:
     mark = "(clairvoyant)" if result.clairvoyant else ""
     return f"{result.predictor or ''} {mark}".strip() or "-"
@@ -69,7 +75,7 @@ def _case_table(groups: list[list[Result]]) -> Table:
     header = ["policy", "predictor", "budget", "misses", "miss ratio"]
     header += ["byte miss ratio"] * sized + ["ratio" if first.optimal_exact else "× bound"]
     header += ["queries", "calls"]
-    title = f"{first.trace}: {first.requests:,} requests, capacity {first.capacity}; "
+    title = f"{first.trace}: {first.requests:,} requests, capacity {shown_capacity(first)}; "
     if first.optimal_exact:
         title += f"Belady misses {first.optimal_misses:,}"
         notes = ["ratio: evictions over Belady's evictions"]
@@ -124,7 +130,7 @@ def analysis_tables(results: Sequence[Result]) -> list[Table]:
         first, found = group[0], [r.analysis for r in group if r.analysis is not None]
         if not found:
             continue
-        title = f"{first.trace} at capacity {first.capacity}"
+        title = f"{first.trace} at capacity {shown_capacity(first)}"
         if found[0].phases is not None:
             title += f": {found[0].phases:,} phases, {found[0].clean_pages:,} clean pages"
         chains = sum((Counter(each.chain_lengths) for each in found), Counter[int]())

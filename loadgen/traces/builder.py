@@ -3,13 +3,16 @@
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from loadgen.logs.collector import Collector
+from loadgen.logs.log import GET, Log
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.text import from_code_page
-from loadgen.traces.times import TimeParser
+from loadgen.traces.times import TimeParser, are_serial_days, from_serial_days
 from loadgen.traces.trace import Trace
 from policies.errors import InputError
 
@@ -46,9 +49,22 @@ class Builder:
         self._notes: dict[str, None] = {}
         self._codes, self._times = array("I"), array("q")
         self._sizes: NDArray[np.int64] | None = None
+        self._collector: Collector | None = None
 
     def note(self, text: str) -> None:
         self._notes[text] = None
+
+    def log_collector(self) -> Collector:
+        """A log's rows go there, since its keys depend on whether it has several hosts."""
+        are_keys = self.options.key_column is not None
+        self._collector = self._collector or Collector(
+            self.clock, self.skipped, self.note, are_keys
+        )
+        return self._collector
+
+    def show_progress(self, requests: int) -> None:
+        if self.options.progress is not None:
+            self.options.progress(f"reading {self.name}", requests, None)
 
     def add(
         self,
@@ -68,41 +84,58 @@ class Builder:
                 known = np.pad(known, (0, 2 * len(self.places) - len(known)))
             np.maximum.at(known, batch, np.fromiter(sizes, np.int64))
             self._sizes = known
-        if self.options.progress is not None:
-            self.options.progress(f"reading {self.name}", len(self._codes), None)
+        self.show_progress(len(self._codes))
 
     def finish(self) -> Trace:
-        if not self._codes:
+        if not self._codes and not (self._collector and self._collector.gets):
             causes = "; ".join(
                 f"{count:,} skipped: {cause}" for cause, count in self.skipped.items()
             )
             raise InputError(f"{self.name} has no requests" + (f" ({causes})" if causes else ""))
-        codes, times = np.frombuffer(self._codes, np.uint32), None
-        order = self.options.order or ("time" if self.sort_by_default else "file")
-        if self.timed:
-            times = np.frombuffer(self._times, np.int64)
-            self.clock.resolve(
-                times, self.name, order == "time", self.format == "citibike", self.note
-            )
-        if order == "time":
-            if times is None:
-                raise InputError(f"{self.name} has no times to sort by; see --time-column")
-            if (times[1:] < times[:-1]).any():
-                places = np.argsort(times, kind="stable")
-                codes, times = codes[places], times[places]
+        if self._collector is not None:
+            return self._of_log(self._collector.finish())
+        codes = np.frombuffer(self._codes, np.uint32)
+        times = np.frombuffer(self._times, np.int64) if self.timed else None
+        if (places := self._settle_times(times)) is not None and times is not None:
+            codes, times = codes[places], times[places]
         sizes = None if self._sizes is None else self._sizes[: len(self.places)]
-        trace = Trace(
-            self.name,
-            self.format,
-            list(self.places),
-            codes,
-            sizes,
-            +self.skipped,
-            times,
-            tuple(self._notes),
-        )
-        return (
-            trace.compacted()
-            if len(np.flatnonzero(np.bincount(codes))) < len(self.places)
-            else trace
-        )
+        return self._trace(codes, sizes, times)
+
+    def _of_log(self, log: Log) -> Trace:
+        if (places := self._settle_times(log.times)) is not None:
+            log = log.rows(places)
+        gets = np.flatnonzero(log.kinds == GET)
+        hosts = {log.urls[code].host for code in np.unique(log.url_codes[gets]).tolist()}
+        apart = len(hosts - {""}) > 1
+        names = (u.host + u.target if apart and u.target[0] == "/" else u.target for u in log.urls)
+        place_of_url = [self.places.setdefault(name, len(self.places)) for name in names]
+        codes = np.array(place_of_url, np.uint32)[log.url_codes[gets]]
+        sizes = np.zeros(len(self.places), np.int64)
+        np.maximum.at(sizes, codes, log.sizes[gets])
+        times = None if log.times is None else log.times[gets]
+        trace = self._trace(codes, sizes if log.has_sizes else None, times)
+        return replace(trace, log=log, has_hosts=apart)
+
+    def _settle_times(self, times: NDArray[np.int64] | None) -> NDArray[np.intp] | None:
+        """Completes `times` in place. Returns the requests' order, if it is not the file's."""
+        by_time = (self.options.order or ("time" if self.sort_by_default else "file")) == "time"
+        if times is None:
+            if by_time and (self.options.order or self.options.time_column):
+                raise InputError(f"{self.name} has no times to sort by; see --time-column")
+            return None
+        self.clock.resolve(times, self.name, by_time, self.format == "citibike", self.note)
+        if self.format in ("csv", "log") and are_serial_days(times):
+            self.note("its times are read as a spreadsheet's days, and not as seconds")
+            times[:] = from_serial_days(times)
+        in_order = not by_time or not (times[1:] < times[:-1]).any()
+        return None if in_order else np.argsort(times, kind="stable")
+
+    def _trace(
+        self,
+        codes: NDArray[np.uint32],
+        sizes: NDArray[np.int64] | None,
+        times: NDArray[np.int64] | None,
+    ) -> Trace:
+        names, notes = list(self.places), tuple(self._notes)
+        trace = Trace(self.name, self.format, names, codes, sizes, +self.skipped, times, notes)
+        return trace.compacted() if len(np.flatnonzero(np.bincount(codes))) < len(names) else trace

@@ -1,13 +1,14 @@
 """The trace formats, and telling them apart by content. A new one is a reader and a line here."""
 
-import re
 from collections.abc import Callable
 
-from loadgen.traces.access_log import is_log, read_log
+from loadgen.logs import reading as logs
+from loadgen.logs.layouts import PUBLISHED
 from loadgen.traces.builder import NO_KEY, Builder, Codes
-from loadgen.traces.layout import citibike_layout, has_key_heading, table_delimiter
+from loadgen.traces.layout import citibike_layout, has_own_header, is_headed_table, table_delimiter
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.oracle_general import is_oracle_general, read_oracle_general
+from loadgen.traces.published import published_format, read_published
 from loadgen.traces.streams import Source
 from loadgen.traces.table import read_citibike, read_csv
 from loadgen.traces.text import Text, detect_encoding
@@ -29,7 +30,8 @@ TEXT_READERS: dict[str, Callable[[Text, Builder], None]] = {
     "keys": read_keys,
     "citibike": read_citibike,
     "csv": read_csv,
-    "log": read_log,
+    "log": logs.read_log,
+    **dict.fromkeys(PUBLISHED, read_published),
 }
 
 
@@ -48,30 +50,31 @@ def read_file(source: Source, builder: Builder) -> None:
         )
     else:
         text = Text(source, encoding)
-        _settle(builder, source, options.format or _detect(text, options))
+        _settle(builder, source, options.format or _detect(text, options), logs.is_json(text))
         TEXT_READERS[builder.format](text, builder)
 
 
 def _detect(text: Text, options: ReadOptions) -> str:
-    if is_log(text):
+    if options.log_format or logs.is_json(text) or logs.is_combined(text):
         return "log"
-    start = "".join(text.sample[:5]).lstrip()
-    if re.match(r'\[?\s*\{\s*"', start):
-        raise InputError(
-            f"{text.name} is JSON; extract its keys, one a line, or give --format keys"
-        )
     if options.key_column is not None:
         return "csv"
     if citibike_layout(text, options):
         return "citibike"
-    if start.lower().startswith(("<!doctype", "<html", "<?xml")):
+    if "".join(text.sample[:5]).lstrip().lower().startswith(("<!doctype", "<html", "<?xml")):
         raise InputError(
             f"{text.name} is a web page, as a failed download leaves; or give --format keys"
         )
-    return "csv" if options.delimiter or table_delimiter(text) or has_key_heading(text) else "keys"
+    if published := published_format(text):
+        return published
+    if options.delimiter or has_own_header(text, options):
+        return "csv"
+    if logs.has_requests(text) or (logs.resembles_a_log(text) and not is_headed_table(text)):
+        return "log"
+    return "csv" if table_delimiter(text) else "keys"
 
 
-def _settle(builder: Builder, source: Source, found: str) -> None:
+def _settle(builder: Builder, source: Source, found: str, is_json: bool = False) -> None:
     options = builder.options
     if builder.format not in ("", found):
         raise InputError(
@@ -79,6 +82,11 @@ def _settle(builder: Builder, source: Source, found: str) -> None:
         )
     if options.format not in (None, found):
         raise InputError(f"{source.name} is binary, like oracleGeneral, and not {options.format}")
-    if found != "csv" and (options.key_column or options.size_column or options.time_column):
-        raise InputError(f"{source.name} is in format {found}; columns apply to --format csv")
+    has_columns = found == "csv" or (found == "log" and is_json)
+    if not has_columns and (options.key_column or options.size_column or options.time_column):
+        raise InputError(
+            f"{source.name} is in format {found}; columns apply to JSON and to --format csv"
+        )
+    if options.log_format and found != "log":
+        raise InputError(f"--log-format is for logs, and {source.name} is read as {found}")
     builder.format = found

@@ -102,8 +102,23 @@ def table_delimiter(text: Text) -> str | None:
     return None
 
 
-def has_key_heading(text: Text) -> bool:
-    return simple(next(filter(str.strip, text.sample), "")) == "key"
+def has_own_header(text: Text, options: ReadOptions) -> bool:
+    """Whether it has a column named `key`, as `trace convert` writes it."""
+    if simple(next(filter(str.strip, text.sample), "")) == "key":
+        return True
+    found = _find_header(text, options, "key")
+    if found is None or not _is_own_header(text, *found):
+        return False
+    return len(found[2]) == _usual_width(text, found[0])
+
+
+def is_headed_table(text: Text) -> bool:
+    """Whether its first full row has only words, as the names of columns do."""
+    if (delimiter := table_delimiter(text)) is None:
+        return False
+    width = _usual_width(text, delimiter)
+    first = next((row for _, row in _rows(text, delimiter) if len(row) == width), [])
+    return not re.search(r"\d\d|/", "".join(first))
 
 
 def _rows(text: Text, delimiter: str) -> Iterator[tuple[int, Row]]:

@@ -1,8 +1,10 @@
 """From what the user names to traces: a path, `-`, a Citi Bike month or year, or a generator."""
 
 import contextlib
+import os
+import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
@@ -33,6 +35,21 @@ def load_one(source: str, options: ReadOptions, limit: int | None = None) -> Tra
     return _read(source, [source], options).head(limit)
 
 
+def load_joined(sources: Sequence[str], options: ReadOptions, limit: int | None = None) -> Trace:
+    """One trace of several files, such as a log and its rotated ones, in the order of time."""
+    if len(sources) == 1 and sources[0].partition(":")[0] in (*GENERATORS, "citibike"):
+        return load_one(sources[0], options, limit)
+    paths = sorted({os.path.realpath(path): path for path in sources}.values(), key=_oldest_first)
+    name = paths[-1] + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    return _read(name, paths, options, by_time=True).head(limit)
+
+
+def _oldest_first(path: str) -> int:
+    """For requests of the same second, or with no time: access.log.2 is older than access.log.1."""
+    rotation = re.search(r"\.(\d{1,4})(?:\.(?:gz|xz|zst|bz2))?$", path)
+    return -int(rotation[1]) if rotation else 0
+
+
 def load_each(
     source: str, options: ReadOptions, limit: int | None = None, split_archives: bool = False
 ) -> Iterator[Trace]:
@@ -61,13 +78,15 @@ def _months(path: str) -> list[str]:
             return list(archives.months_in(archive))
 
 
-def _read(name: str, paths: list[str], options: ReadOptions) -> Trace:
+def _read(name: str, paths: list[str], options: ReadOptions, by_time: bool = False) -> Trace:
     builder = Builder(name, options)
+    builder.sort_by_default = by_time
     for path in paths:
         with _opened(path, "standard input" if path == "-" else path) as source:
             if (options.month or options.member) and not source.is_zip:
                 raise InputError(f"--month and --member pick from a zip, and {path} is none")
-            _read_source(source, builder)
+            if source.sample or len(paths) == 1:  # A log that has just been rotated is empty.
+                _read_source(source, builder)
     return builder.finish()
 
 
@@ -77,7 +96,7 @@ def _read_source(source: Source, builder: Builder) -> None:
         return
     options = builder.options
     with archives.opened_zip(source) as archive:
-        outermost = "!" not in source.name[len(builder.name) :]
+        outermost = "!" not in source.name.removeprefix(builder.name)
         if outermost and options.month and not archives.months_in(archive):
             raise InputError(
                 f"--month picks by the names in a zip, and none in {source.name} has one"

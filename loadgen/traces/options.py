@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from loadgen.logs.layouts import PUBLISHED
 from policies.errors import InputError
 
-FORMATS = ("keys", "citibike", "csv", "log", "oracleGeneral")
+FORMATS = ("keys", "citibike", "csv", "log", "oracleGeneral", *PUBLISHED)
 CHOICES = {
     "format": FORMATS,
     "order": ("time", "file"),
@@ -32,6 +33,7 @@ class ReadOptions:
     decimal_mark: str | None = None
     date_order: str | None = None
     encoding: str | None = None
+    log_format: str | None = None
     citibike_url: str = CITIBIKE_URL
     cache_dir: Path | None = None
     progress: Callable[[str, int, int | None], None] | None = None

@@ -37,7 +37,7 @@ def read_citibike(text: Text, builder: Builder) -> None:
 
 def read_csv(text: Text, builder: Builder) -> None:
     layout = table_layout(text, builder.options)
-    builder.sort_by_default = builder.options.time_column is not None
+    builder.sort_by_default |= builder.options.time_column is not None
     if (
         layout.header
         and str(builder.options.key_column).isdecimal()

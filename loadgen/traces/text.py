@@ -48,13 +48,14 @@ class Text:
         """Known once the last line has been handed out."""
         self._source, self._encoding = source, encoding
         self._blocks = self._read_blocks()
-        self._first: list[str] = []
-        while len(self._first) < 200 and (block := next(self._blocks, None)) is not None:
-            self._first += block
-        self.sample = self._first[:200]
+        self.start: list[str] = []
+        """The lines that have been read ahead: at least those of `sample`."""
+        while len(self.start) < 200 and (block := next(self._blocks, None)) is not None:
+            self.start += block
+        self.sample = self.start[:200]
 
     def blocks(self) -> Iterator[list[str]]:
-        return chain([self._first], self._blocks)
+        return chain([self.start], self._blocks)
 
     def lines(self) -> Iterator[str]:
         return chain.from_iterable(self.blocks())

@@ -135,6 +135,17 @@ class TimeParser:
         return days * DAY
 
 
+def are_serial_days(times: NDArray[np.int64]) -> bool:
+    """Whether numbers that were read as seconds are all a spreadsheet's days, 1990 to 2099."""
+    return bool(times.min() >= 32_874 * SECOND and times.max() < 73_051 * SECOND)
+
+
+def from_serial_days(times: NDArray[np.int64]) -> NDArray[np.int64]:
+    """To the nearest second, since the digits that were kept tell little more."""
+    seconds = (times * (DAY // SECOND) + SECOND // 2) // SECOND
+    return seconds * SECOND + (_SPREADSHEET_EPOCH - _EPOCH) * DAY
+
+
 def _day_number(year: str, month: str, day: str) -> int | None:
     century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
     try:

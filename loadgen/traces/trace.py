@@ -10,6 +10,7 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import NDArray
 
+from loadgen.logs.log import Log
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.keys import Key, key_of
@@ -36,6 +37,10 @@ class Trace:
     """For each request, its microseconds since 1970."""
     notes: tuple[str, ...] = ()
     """What the user should know of how it was read."""
+    log: Log | None = field(default=None, repr=False)
+    """For an access log, all else that it says."""
+    has_hosts: bool = False
+    """It is a log of several hosts, so each name is a host followed by a target."""
 
     @classmethod
     def of(
@@ -62,10 +67,16 @@ class Trace:
         return self.format == "log"
 
     @cached_property
+    def hosts(self) -> list[str]:
+        """For each distinct key, the `Host` that a replay sends; empty for the target's own."""
+        return [name[: max(0, name.find("/")) * self.has_hosts] for name in self.names]
+
+    @cached_property
     def targets(self) -> list[str]:
         """For each distinct key, the URL path that a replay asks for."""
         if self.has_real_targets:
-            return [name if name[0] == "/" else OBJECTS + _segment(name) for name in self.names]
+            paths = [name[len(host) :] for name, host in zip(self.names, self.hosts, strict=True)]
+            return [path if path[0] == "/" else OBJECTS + _segment(path) for path in paths]
         paths = [OBJECTS + _segment(name) for name in self.names]
         if self.sizes is None:
             return paths
@@ -76,8 +87,7 @@ class Trace:
     @cached_property
     def keys(self) -> list[Key]:
         """For each request, the key that a proxy would derive, so both drivers see the same."""
-        distinct = np.array([key_of(target.encode()) for target in self.targets], object)
-        keys: list[Key] = distinct[self.codes].tolist()
+        keys: list[Key] = np.array(self._distinct_keys, object)[self.codes].tolist()
         return keys
 
     @cached_property
@@ -85,8 +95,12 @@ class Trace:
         """Empty if the trace has no sizes."""
         if self.sizes is None:
             return {}
-        pairs = zip(self.targets, self.sizes.tolist(), strict=True)
-        return {key_of(target.encode()): size for target, size in pairs}
+        return dict(zip(self._distinct_keys, self.sizes.tolist(), strict=True))
+
+    @cached_property
+    def _distinct_keys(self) -> list[Key]:
+        pairs = zip(self.targets, self.hosts, strict=True)
+        return [key_of((f"{target} {host}" if host else target).encode()) for target, host in pairs]
 
     def capacity(self, text: str) -> Capacity:
         """`10%` is a share of the footprint: bytes if there are sizes, else distinct keys."""
@@ -111,7 +125,8 @@ class Trace:
         if limit is None or limit >= len(self):
             return self
         times = None if self.times is None else self.times[:limit].copy()
-        return replace(self, codes=self.codes[:limit], times=times).compacted()
+        log = self.log and self.log.up_to_get(limit)
+        return replace(self, codes=self.codes[:limit], times=times, log=log).compacted()
 
     def compacted(self) -> "Trace":
         """Without the keys that no request has."""

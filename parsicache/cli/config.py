@@ -13,6 +13,7 @@ from parsicache.cli import console, options
 from parsicache.cli.options import option
 from parsicache.cli.proxy import command as proxy_command
 from parsicache.cli.proxy_options import sources_of
+from parsicache.config.assembly import Settings
 from parsicache.config.kinds import checked_servers
 from parsicache.config.remarks import remarks
 from policies.errors import InputError
@@ -77,17 +78,21 @@ def check(file: Path, explain: str | None) -> None:
 
 
 def load_config(file: Path) -> ProxyConfig:
-    """As `proxy --config FILE` would have it. Its origin may be left to --origin."""
-    with proxy_command.make_context("proxy", [f"--config={file}"]) as context:
+    """As `proxy --config FILE` would have it."""
+    return load_settings(file).proxy_config(seed=0)
+
+
+def load_settings(file: Path | None) -> Settings:
+    """Its origin may be left to --origin."""
+    arguments = [] if file is None else [f"--config={file}"]
+    with proxy_command.make_context("proxy", arguments) as context:
         settings = sources_of(context).read()
-    tables = (settings.defaults, *settings.file.routes)
-    origins = settings.origins()
-    if not origins or (
-        "default" not in origins and any(t.get("origin") == "default" for t in tables)
-    ):
+    tables, origins = (settings.defaults, *settings.file.routes), settings.origins()
+    if origins and ("default" in origins or all(t.get("origin") != "default" for t in tables)):
+        return settings
+    if file is not None:
         console.remark(f"{file} names no default origin, so the proxy will need --origin")
-        settings = replace(settings, options=settings.options | {"origin": (_UNKNOWN_ORIGIN,)})
-    return settings.proxy_config(seed=0)
+    return replace(settings, options=settings.options | {"origin": (_UNKNOWN_ORIGIN,)})
 
 
 def _is_public_site(url: str) -> bool:

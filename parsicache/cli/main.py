@@ -12,6 +12,7 @@ from policies.errors import InputError
 COMMANDS = (
     "demo",
     "proxy",
+    "advise",
     "config",
     "oracle",
     "origin",

@@ -13,7 +13,10 @@ from loadgen.reports.comparison import compare
 from loadgen.reports.page import Block, render_page
 from loadgen.simulation.result import Result
 from loadgen.simulation.sweep import Run
+from parsicache.advice.report import blocks
+from parsicache.advice.verdict import Question, advise
 from parsicache.cli import console
+from parsicache.cli.config import load_settings
 from parsicache.cli.options import ENV_PREFIX, option
 
 html = option(
@@ -31,15 +34,29 @@ def write_report(
     jobs: int | None = None,
 ) -> None:
     """`lead` comes before the charts of the runs."""
+    advice: list[Block] = []
+    grounds: list[Block] = []
     with console.progress() as progress:
-        advice, charts = compare(runs, results, jobs, progress)
+        charts = compare(runs, results, jobs, progress)
+        first_runs = {run.trace: run.setup for run in reversed(runs) if run.trace.log}
+        for trace, setup in reversed(first_runs.items()):
+            question = Question(trace, load_settings(None), False, setup.capacity, None, setup.seed)
+            for block in blocks(advise(question, jobs, progress)):
+                (advice if isinstance(block, str) else grounds).append(block)
     for sentence in advice:
         console.remark(str(sentence))
-    title = f"parsicache {click.get_current_context().info_name}"
-    console.save(path, render_page(title, _command_line(), [*advice, *lead, *charts]))
+    title, advice = f"parsicache {click.get_current_context().info_name}", advice + grounds
+    console.save(
+        path, render_page(title, command_line(), [*advice, *_introduced(lead, advice), *charts])
+    )
 
 
-def _command_line() -> str:
+def _introduced(lead: Sequence[Block], advice: Sequence[Block]) -> list[Block]:
+    caveat = "From here on, every GET in the log is taken as cacheable and as never expiring."
+    return [*[caveat] * bool(advice), *lead]
+
+
+def command_line() -> str:
     """With the variables that it read, and without the password of a URL."""
     names = [str(each.envvar) for each in click.get_current_context().command.params]
     variables = [

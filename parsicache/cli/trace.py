@@ -9,6 +9,7 @@ from loadgen.traces.info import describe
 from parsicache.cli import console, options
 from parsicache.cli.options import option
 from parsicache.cli.traces import Reader, reading
+from policies.capacity import readable_size
 from policies.errors import InputError
 
 
@@ -39,6 +40,7 @@ def info(
         console.print_json(facts)
         return
     size, span = facts["footprint_bytes"], facts["span_seconds"]
+    dates = f" ({facts['start']} to {facts['end']})"
     lines = {
         "trace": printable(trace.name),
         "format": trace.format,
@@ -47,10 +49,10 @@ def info(
         "skipped rows": f"{facts['skipped']:,}",
         "one-hit share": f"{facts['one_hit_share']:.1%} of the keys are requested once",
         "footprint": f"{facts['distinct']:,} objects"
-        + ("" if size is None else f", {size:,} bytes"),
+        + ("" if size is None else f", {readable_size(size)}"),
         "time span": "no times"
         if span is None
-        else f"{timedelta(seconds=round(span))} ({facts['start']} to {facts['end']})",
+        else f"{timedelta(seconds=round(span))}" + dates * bool(facts["start"]),
     }
     click.echo("\n".join(f"{name:15}{value}" for name, value in lines.items()))
 

@@ -1,7 +1,7 @@
 """Loading the traces that a command names, and the options that say how."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from loadgen.traces.citibike_download import CREDIT
-from loadgen.traces.load import load_each, load_one
+from loadgen.traces.load import load_each, load_joined, load_one
 from loadgen.traces.options import CHOICES, CITIBIKE_URL, FORMATS, ReadOptions
 from loadgen.traces.trace import Trace
 from parsicache.cli import console
@@ -33,9 +33,13 @@ OPTIONS = (
     ),
     option("--month", help="One month of a yearly Citi Bike archive: 2018-08, or 8."),
     option("--member", help="One file of a zip."),
-    option("--key-column", help="A table's keys, by name or by number from 1."),
-    option("--size-column", help="A table's sizes in bytes."),
-    option("--time-column", help="A table's times."),
+    option("--log-format", help="An nginx log_format or an Apache LogFormat, for other logs."),
+    option(
+        "--key-column",
+        help="A table's keys, by name or by number from 1. In JSON, a field's path: request.uri.",
+    ),
+    option("--size-column", help="Likewise, the sizes in bytes."),
+    option("--time-column", help="Likewise, the times."),
     option("--header-row", type=click.IntRange(min=0), help="The header's line; 0 for none."),
     option(
         "--delimiter",
@@ -72,6 +76,12 @@ class Reader:
     def one(self, source: str, limit: int | None = None) -> Trace:
         with console.progress() as show:
             trace = load_one(source, replace(self.options, progress=show), limit)
+        _speak_of([trace])
+        return trace
+
+    def joined(self, sources: Sequence[str], limit: int | None) -> Trace:
+        with console.progress() as show:
+            trace = load_joined(sources, replace(self.options, progress=show), limit)
         _speak_of([trace])
         return trace
 

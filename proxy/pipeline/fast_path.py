@@ -60,6 +60,7 @@ class FastPath:
         self._counters.fast_hits += 1
         if self._access_log.path is not None:
             trail = Trail(caller.sender, route.name, time.perf_counter(), entry=entry)
+            trail.cookies = shaped.fields.values.get(b"cookie", b"")
             self._access_log.record(replace(request, target=target), trail, 200, entry.size)
         return pieces
 

@@ -37,6 +37,7 @@ async def lead(context: Context, fetch: Fetch, visit: Visit, found: Found) -> An
         result, status = _leaders_status(arrived, found)
         if result == "bypass":
             visit.trail.cause = arrived.not_stored
+            visit.trail.cache_control = arrived.fields.values.get(b"cache-control")
         if visit.traits & CONDITIONAL or visit.request.method == b"HEAD" or fetch.only_source:
             fetch.outlives_readers = True
         answer = _answer(result, status, visit, fetch, arrived, reader)

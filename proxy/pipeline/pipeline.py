@@ -50,6 +50,7 @@ class Pipeline:
             if trail.origin_seconds is not None:
                 context.costs.add(target, caller.under(route).fields, trail)
         if context.access_log.path is not None:
+            trail.cookies = caller.under(route).fields.values.get(b"cookie", b"")
             response.sent = partial(context.access_log.record, request, trail, response.status)
         return response
 

@@ -10,10 +10,12 @@ import msgspec
 
 from proxy.http.message import Request
 from proxy.reporting.trail import Trail
+from proxy.rules.shaping import cookie_name
 
 LineFormat = Callable[[Request, Trail, int, int], bytes]
 """It takes the request as it was sent, its trail, the status, and the bytes of body sent."""
 
+MAX_COOKIES = 32
 _UNSAFE = re.compile(rb'[^\x20-\x7e]|["\\]')
 _NOT_ASCII = re.compile(rb"[^\x20-\x7e]")
 
@@ -49,6 +51,9 @@ def json_line(request: Request, trail: Trail, status: int, sent: int) -> bytes:
         "reason": trail.cause,
         "variant": _digest(entry.variant) if entry and entry.variant else None,
         "lifetime": round(entry.freshness.expires - entry.freshness.born, 3) if entry else None,
+        "validator": entry.has_validator if entry else None,
+        "cache_control": None if trail.cache_control is None else _text(trail.cache_control),
+        "cookies": _cookie_names(trail.cookies),
         "size": (entry and (entry.whole_size or entry.size)) or sent,
         "sent": sent,
         "total_time": round(time.perf_counter() - trail.began, 6),
@@ -75,6 +80,12 @@ def _escaped(text: bytes) -> bytes:
 def _text(value: bytes) -> str:
     """Bytes beyond printable ASCII are percent-encoded, since they need not be UTF-8."""
     return _NOT_ASCII.sub(lambda match: b"%%%02X" % match[0][0], value).decode()
+
+
+def _cookie_names(cookies: bytes) -> list[str]:
+    """Never their values. A piece with no `=` may be a value."""
+    pieces = cookies.split(b";")[:MAX_COOKIES] if cookies else ()
+    return [_text(cookie_name(each))[:64] if b"=" in each else "unnamed" for each in pieces]
 
 
 def _digest(variant: bytes) -> str:

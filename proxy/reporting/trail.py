@@ -17,5 +17,9 @@ class Trail:
     """Why the cache could not answer: one of `counters.MISS_CAUSES`."""
     entry: Entry | None = None
     """The response, if it is one that could be stored."""
+    cookies: bytes = b""
+    """Those that its route has let through."""
+    cache_control: bytes | None = None
+    """Of a response that could not be stored."""
     origin_seconds: float | None = None
     """Until the origin's head, if this request was the one to ask."""

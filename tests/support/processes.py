@@ -68,7 +68,7 @@ def metric(url, name, **labels):
 
 def cli(*arguments, **options):
     command = [*PARSICACHE, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=220, **options)
+    return subprocess.run(command, capture_output=True, text=True, **{"timeout": 220} | options)
 
 
 def cli_json(*arguments, **options):

@@ -1,0 +1,207 @@
+"""Every layout that is read without options, as data. A new one is a line here.
+
+A reader turns a line into a *row*, which maps these roles to text:
+
+    time, date           when; `date` only if `time` is a time of day
+    request              "GET /a HTTP/1.1"; or else `method`, and `target`, a path or a URL
+    query, host, scheme  where `target` lacks them
+    status, size, sent   `size` is the object's, and `sent` only given where it may be less
+    around, between      text in which a virtual host may stand
+    in_NAME, out_NAME    a field of the request, or of the response
+"""
+
+from dataclasses import dataclass
+
+# Lines of text. In a pattern, <name> stands for one of these parts.
+PARTS = {
+    "_": r"\S+",
+    "text": r'(?:[^"\\]|\\.)*+',
+    "prefix": r"(?P<around>.{0,512}?)",
+    "time": r"\[(?P<time>[^\]]{0,20}\d:\d\d[^\]]{0,30})\]",
+    "request": r'"(?P<request>(?:[A-Z-]+ (?:[^"\\]|\\.)*+|-))"',
+    "status": r"(?P<status>\d{3}|-|0|-1)",
+    # A dash before a number is a flag, as in Envoy's lines, and not a size.
+    "size": r"(?P<size>\d{1,15}|-(?! \d+ \d+ \d))(?=\s|$)",
+    "number": r"(?:-?\d+|-)",
+}
+LINES = {  # The first that matches counts.
+    "Envoy and Istio": (
+        r'<prefix><time> <request> <status> [A-Z,-]+ (?:<_> <_> "<text>" )?\d+ <size> <number> '
+        r'<number>(?: "<text>" "<text>" "<text>" "(?P<host>[^"]*)")?(?= "|$)'
+    ),
+    "Amazon S3": (
+        r"(?:.* )?(?P<host>\S+) <time> <_> <_> <_> [A-Z]+\.[A-Z_.]+ <_> (?:<request>|-) "
+        r"<status> <_> (?P<sent>\d+|-) (?P<size>\d+|-) "
+    ),
+    "combined": r'<prefix>\[(?P<time>[^\]]{1,64})\] +"(?P<request><text>)" +<status> +<size>',
+    "combined, with more before the request": (
+        r"<prefix><time>(?P<between>.{1,512}?)<request> +<status> +<size>"
+    ),
+    "combined, with the status first": r"<prefix><time> +<status> +<request> +<size>",
+    "Apache's TLS requests": r"<prefix><time> <_> (?:TLS|SSL|-)\S* <_> <request> <size>",
+    "AWS load balancers": (
+        r".{0,256}?(?P<time>\d{4}-\S+Z) <_> \S+:\d+ <_>(?: -?[\d.]+){3} <status> <_> \d+ <size> "
+        r'"(?P<request><text>)"'
+    ),
+    "HAProxy": (
+        r".{0,512}?<time> <_> \S+/\S+ (?:[-+]?\d+/){4}[-+]?\d+ <status> \+?<size> <_> <_> \S{4} "
+        r'<_> <_> (?:\{[^}]*\} ){0,2}"(?P<request>[^"]*)'
+    ),
+    "Squid": (
+        r"(?:.* )?(?P<time>\d{9,10}\.\d{3}) +-?\d+ <_> [A-Z_]+/<status> <size> (?P<method>\S+) "
+        r"(?P<target>\S+)"
+    ),
+    "Nginx Proxy Manager": (
+        r".{0,512}?<time> .{0,200}?<status> - (?P<method>\S+) (?P<scheme>https?) (?P<host>\S+) "
+        r'"(?P<target><text>)" \[Client [^\]]*\] \[Length (?P<size>\d+)\]'
+    ),
+}
+LAST_RESORT = (
+    r'(?P<around>.{0,512}?)(?:<time>.{0,512}?)?"(?P<request>[A-Z]+ <text>)(?<=HTTP/\d\.\d)" +'
+    r"(?P<status>[1-5]\d\d)(?=\s|$)"
+)
+"""A request and its status are plain to see in it. Which number is the size is not."""
+
+# What Docker, Kubernetes and syslog put before a line.
+PREFIXES = (
+    r"(?:\x1b\[[\d;]*m)?[\w.-]+ +\| ?(?:\x1b\[0m ?)?",  # docker compose logs
+    r"\[pod/\S+\] ",  # kubectl logs --prefix
+    r"(?P<time>\d{4}-\S+) std(?:out|err) (?P<part>[FP]) ",  # CRI
+    r"<\d+>1 (?P<time>\S+) \S+ \S+ \S+ \S+ (?:-|(?:\[[^\]]*\])+) ",  # RFC 5424
+    r"(?:<\d+>)?(?:[A-Z][a-z]{2} +\d+ [\d:.]+|(?P<time>\d{4}-\S+)) (?:\S+ )?[^\s\"]+: ",  # syslog
+    r"(?P<time>\d{4}-\S+\.\d{9}Z) ",  # docker logs --timestamps
+)
+# The fields of a JSON object that may hold the line, or the real object, and the time beside them.
+WRAPPING_FIELDS = ("log", "MESSAGE", "message", "textPayload", "jsonPayload", "_source", "line")
+WRAPPING_TIMES = ("time", "timestamp", "@timestamp", "__REALTIME_TIMESTAMP")
+
+# Named fields: JSON's, a W3C log's, name=value pairs, and nginx's variables. For each role, the
+# first name that has a value counts. Letter case does not, and a dot leads into an object.
+NAMES = {
+    "time": "time_iso8601 time_local msec startedDateTime StartUTC StartLocal EdgeStartTimestamp "
+    "start_time timestamp @timestamp ts time datetime date_time",
+    "date": "date",
+    "request": "request request_line cs-request http.request",
+    "method": "request_method method cs-method request.method RequestMethod ClientRequestMethod "
+    "httpRequest.requestMethod http_method http.method http.request.method req.method verb",
+    "target": "request_uri target request.uri request.url RequestPath ClientRequestURI "
+    "httpRequest.requestUrl x-envoy-origin-path cs-uri cs-uri-stem url.original req.url http.url "
+    "request_url url uri path request_path ClientRequestPath :path http_path",
+    "query": "cs-uri-query args query_string request_query query",
+    "host": "x-host-header cs-host cs(host) http_host request.host RequestHost ClientRequestHost "
+    ":authority authority vhost request_host req.headers.host url.domain host server_name",
+    "scheme": "scheme RequestScheme ClientRequestScheme cs-protocol",
+    "status": "status sc-status DownstreamStatus EdgeResponseStatus httpRequest.status "
+    "response_code response.status status_code statusCode response_status res.statusCode "
+    "http.response.status_code http.status_code http_status",
+    "size": "size body_bytes_sent DownstreamContentSize EdgeResponseBodyBytes EdgeResponseBytes "
+    "httpRequest.responseSize response.bodySize response.content.size sc-bytes bytes_sent "
+    "response_size response_bytes http.response.body.bytes bytes",
+    "sent": "sent",
+}
+OWN_NAMES = ("result", "reason", "variant", "lifetime", "validator", "cache_control", "cookies")
+"""What only parsicache's own JSON log says. It is known by the first four."""
+FIELD_TABLES = {  # Objects, or lists of names and values, that hold a message's fields.
+    "in": ("request.headers", "req.headers", "request_headers"),
+    "out": ("resp_headers", "response.headers", "res.headers", "response_headers"),
+}
+FIELD_PREFIXES = {
+    "in": ("http_", "request_", "cs("),
+    "out": ("sent_http_", "upstream_http_", "downstream_", "origin_", "sc("),
+}
+FIELDS = {  # Those that bear on caching.
+    "in": ("cookie", "authorization", "cache_control", "accept_encoding", "accept_language"),
+    "out": (
+        *("cache_control", "cdn_cache_control", "expires", "date", "last_modified", "etag"),
+        *("vary", "set_cookie", "content_encoding"),
+    ),
+}
+
+# Apache's directives, as nginx's variables.
+DIRECTIVES = {
+    "r": "request",
+    "m": "request_method",
+    "U": "uri",
+    "q": "query",
+    "s": "status",
+    "b": "body_bytes_sent",
+    "B": "body_bytes_sent",
+    "O": "bytes_sent",
+    "v": "server_name",
+    "V": "host",
+}
+# What a variable looks like, where the text after it cannot tell its end.
+SHAPES = {
+    "status": r"\d{3}|-",
+    "body_bytes_sent": r"\d+|-",
+    "bytes_sent": r"\d+|-",
+    "time_local": r"\S+ [-+]\d{4}",
+    "time_iso8601": r"\d{4}-[\d-]+T[\d:.]+(?:Z|[-+][\d:]+)?",
+    "request": r"\S+ \S+ HTTP/[\d.]+|[^\t|]*?",
+    "is_args": r"\??",
+    "scheme": r"https?|-",
+    "http_user_agent": r"[^\t]*?",
+}
+
+
+@dataclass(frozen=True)
+class Published:
+    """A research trace. Columns count from 0, or go by the names in its header."""
+
+    looks_like: str
+    """A pattern that its first lines all match, or that its header does."""
+    key: tuple[int | str, ...]
+    delimiter: str | None = ","
+    operation: int | str | None = None
+    reads: tuple[str, ...] = ()
+    size: int | str | None = None
+    time: int | str | None = None
+    seconds_per_tick: float = 1
+    ticks_at_1970: int = 0
+    repeats: int | str | None = None
+    """How many requests the row stands for."""
+    blocks: int | None = None
+    """How many consecutive keys it asks for."""
+    width: int | None = None
+    """Given if its key may hold the delimiter."""
+
+
+PUBLISHED = {
+    "cachelib": Published(
+        r"(?=.*\bkey,)(?=.*\bop,)(?=.*\bop_count\b)[a-z_,]+",
+        key=("key",),
+        operation="op",
+        reads=("get", "get_lease"),
+        size="size",
+        time="op_time",
+        repeats="op_count",
+    ),
+    "twitter": Published(
+        r"\d+,.+,\d+,\d+,\d+,(?:gets?|set|add|replace|cas|append|prepend|delete|incr|decr),\d+",
+        key=(1,),
+        operation=5,
+        reads=("get", "gets"),
+        size=3,
+        time=0,
+        width=7,
+    ),
+    "msr": Published(
+        r"\d{17,18},\w+,\d+,(?:Read|Write),\d+,\d+,\d+",
+        key=(1, 2, 4),
+        operation=3,
+        reads=("read",),
+        size=5,
+        time=0,
+        seconds_per_tick=1e-7,
+        ticks_at_1970=116_444_736_000_000_000,
+    ),
+    "spc": Published(
+        r"\d+, *\d+, *\d+, *[rRwW], *[\d.]+(?:,.*)?",
+        key=(0, 1),
+        operation=3,
+        reads=("r",),
+        size=2,
+        time=4,
+    ),
+    "arc": Published(r"\d+ +\d+ +\d+ +\d+", key=(0,), delimiter=None, blocks=1),
+}

@@ -1,0 +1,159 @@
+"""From one line of a log to its row, through whatever wraps it."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+
+from loadgen.logs import layouts
+from loadgen.logs.named import NamedFields, Row
+
+MAX_WRAPPERS = 4
+MAX_JOINED = 2**20
+
+
+def _compiled(pattern: str) -> re.Pattern[str]:
+    def expanded(found: re.Match[str]) -> str:
+        return layouts.PARTS[found[1]]
+
+    return re.compile(re.sub(r"(?<!\?P)<(\w+)>", expanded, pattern))
+
+
+LAYOUTS = {name: _compiled(pattern) for name, pattern in layouts.LINES.items()}
+_LAST_RESORT = _compiled(layouts.LAST_RESORT)
+_PREFIXES = [re.compile(pattern) for pattern in layouts.PREFIXES]
+_any_prefix = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", p) for p in layouts.PREFIXES)).match
+_START_OF_OBJECT = re.compile(r'\{\s*"')
+_PAIR = re.compile(r'([\w.:-]+)=(?:"((?:[^"\\]|\\.)*+)"|(\S*))')
+_W3C_VALUE = re.compile(r'"((?:[^"]|"")*+)"|(\S+)')
+_COLOURS = re.compile(r"\x1b\[[\d;]*m")
+
+
+class NoRequest(Exception):
+    """The line is skipped. With no cause it is a heading or the like, which is not counted."""
+
+
+class TooDeep(Exception):
+    pass
+
+
+class LineReader:
+    """It remembers a W3C log's fields, and the pieces of a line that a wrapper has split."""
+
+    def __init__(self, own_format: re.Pattern[str] | None, chosen: Mapping[str, str]) -> None:
+        self.named = NamedFields(chosen)
+        self._own_format = own_format
+        self._seen: list[re.Pattern[str]] = []
+        """The layouts that have matched so far, in their order. They are tried first."""
+        self._w3c_fields: list[str] = []
+        self._pieces = ""
+
+    def row(self, line: str, depth: int = 0) -> Row:
+        """Raises NoRequest or TooDeep."""
+        if depth > MAX_WRAPPERS:
+            raise TooDeep(f"it is inside more than {MAX_WRAPPERS} wrappers")
+        if self._own_format is not None and (found := self._own_format.match(line)):
+            return found.groupdict("")
+        if not line.strip():
+            raise NoRequest
+        if _any_prefix(line):
+            return self._without_prefix(line, depth)
+        start = _START_OF_OBJECT.search(line) if line.rstrip(", \t").endswith("}") else None
+        if start and (record := _parsed(line[start.start() :].rstrip(", \t"))) is not None:
+            try:
+                return self.row_of_record(record, depth)
+            except NoRequest:
+                if not start.start():  # Otherwise it may be the last field of a line of text.
+                    raise
+        if self._own_format is not None:
+            raise NoRequest("it does not match --log-format")
+        if line[0] == "#" and (self._w3c_fields or line.startswith("#Fields:")):
+            if line.startswith("#Fields:"):
+                self._w3c_fields = line.split()[1:]
+            raise NoRequest
+        return self._w3c_row(line) if self._w3c_fields else self._text_row(line)
+
+    def row_of_record(self, record: Any, depth: int = 0) -> Row:
+        if not isinstance(record, dict) or depth > MAX_WRAPPERS:
+            raise NoRequest("not a log line")
+        row = self.named.row(record)
+        if self.named.is_request(row):
+            return row
+        for name in layouts.WRAPPING_FIELDS:
+            inner = record.get(name)
+            if isinstance(inner, dict):
+                row = self.row_of_record(inner, depth + 1)
+            elif isinstance(inner, str):
+                # Docker splits a long line, and ends only its last piece with a line break.
+                is_whole = inner.endswith("\n") or "stream" not in record or len(inner) < 2**13
+                row = self.row(self._joined(inner, is_whole).rstrip("\r\n"), depth + 1)
+            else:
+                continue
+            times = (record[each] for each in layouts.WRAPPING_TIMES if each in record)
+            row["time"] = row.get("time") or str(next(times, ""))
+            return row
+        raise NoRequest("not a log line")
+
+    def _without_prefix(self, line: str, depth: int) -> Row:
+        found = next(filter(None, (prefix.match(line) for prefix in _PREFIXES)))
+        outer, inner = found.groupdict(""), line[found.end() :]
+        if "part" in outer:
+            inner = self._joined(inner, outer["part"] == "F")
+        row = self.row(inner, depth + 1)
+        row["time"] = row.get("time") or outer.get("time", "")
+        return row
+
+    def _joined(self, piece: str, is_last: bool) -> str:
+        whole, self._pieces = self._pieces + piece, ""
+        if len(whole) > MAX_JOINED:
+            raise TooDeep(f"its pieces come to more than {MAX_JOINED:,} characters")
+        if not is_last:
+            self._pieces = whole
+            raise NoRequest
+        return whole
+
+    def _text_row(self, line: str) -> Row:
+        if "\x1b" in line:
+            line = _COLOURS.sub("", line)
+        for layout in self._seen:
+            if found := layout.match(line):
+                return found.groupdict("")
+        for layout in LAYOUTS.values():
+            if layout not in self._seen and (found := layout.match(line)):
+                self._seen = [each for each in LAYOUTS.values() if each in (*self._seen, layout)]
+                return found.groupdict("")
+        if found := _LAST_RESORT.match(line):
+            return found.groupdict("")
+        if "method=" in line.lower():
+            row = self.named.row({name: a or b for name, a, b in _PAIR.findall(line)})
+            if "status" in row and self.named.is_request(row):
+                return row
+        raise NoRequest("not a log line")
+
+    def _w3c_row(self, line: str) -> Row:
+        if "\t" in line:
+            values = line.split("\t")
+        elif ' "' in line:
+            values = [quoted or bare for quoted, bare in _W3C_VALUE.findall(line)]
+        else:
+            values = line.split()
+        if len(values) != len(self._w3c_fields):
+            raise NoRequest("it does not have the fields that #Fields names")
+        row = self.named.row(dict(zip(self._w3c_fields, values, strict=True)))
+        if "target" not in row and "request" not in row:
+            raise NoRequest("no target")
+        return row
+
+
+def _parsed(text: str) -> Any:
+    try:
+        return msgspec.json.decode(text)
+    except UnicodeEncodeError:  # nginx logs bytes that are not UTF-8 as they came.
+        return _parsed(re.sub("[\udc80-\udcff]", lambda m: f"%{ord(m[0]) & 255:02X}", text))
+    except RecursionError:
+        raise TooDeep("its JSON is nested too deeply") from None
+    except msgspec.DecodeError:
+        # Without escape=json, nginx writes \x22, which JSON lacks.
+        mended = re.sub(r"(?<!\\)\\x([0-9A-Fa-f]{2})", r"%\1", text)
+        return None if mended == text else _parsed(mended)
