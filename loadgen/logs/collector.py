@@ -11,7 +11,7 @@ from urllib.parse import quote
 import numpy as np
 
 from loadgen.logs.facts import facts_of
-from loadgen.logs.log import CHANGE, GET, NO_FACTS, Facts, Log, Url
+from loadgen.logs.log import CHANGE, GET, NO_ANSWER, NO_FACTS, Facts, Log, Url
 from loadgen.logs.named import DETAILED, Row
 from loadgen.traces.times import SECOND, TimeParser
 
@@ -23,8 +23,10 @@ _ABSOLUTE = re.compile(r"(https?)://(?:[^/?@]*@)?([^/?#]*)/?([^#]*)", re.IGNOREC
 _ESCAPE = re.compile(rb'\\(?:x([0-9a-fA-F]{2})|(["\\]))')
 _is_plain = re.compile(r'[!"$-\[\]-~]*').fullmatch
 _HOST = r"((?:[\w-]+\.)+[a-zA-Z][\w-]*(?::\d+)?|[\w.-]+:(?:80|443|8\d{3})|localhost)"
-_HOST_BEFORE_CLIENT = re.compile(rf'(?:^|\s)"?{_HOST}"? "?(?!- )\S+ \S+ \S+ $')
-_HOST_BETWEEN = re.compile(rf'(?:^|[\s=])"?{_HOST}"?(?=\s)')
+_FORWARDERS = r'(?:"[^"]*" |(?:[\da-f.:]+, )+)?'
+_HOST_BEFORE_CLIENT = re.compile(rf'(?:^|\s)"?{_HOST}"? {_FORWARDERS}"?(?!- )\S+ \S+ \S+ $')
+_HOST_AFTER_CLIENT = re.compile(rf"[\da-f.:]+ {_HOST} (?:- )*")
+_HOST_BETWEEN = re.compile(rf'(?:^|[\s={{|])"?{_HOST}"?(?=[\s|}}])')
 _SCHEME_OF_PORT = {"80": "http", "443": "https"}
 
 
@@ -46,7 +48,7 @@ class Collector:
 
     def add(self, row: Row, where: Callable[[], str]) -> None:
         method, target = self._method_and_target(row)
-        status = int(text) if (text := row.get("status", "")).isdecimal() else 0
+        status = (_bytes(row["status"]) or NO_ANSWER) if "status" in row else 0
         if method != "GET" or not target:
             self._skipped["not a GET"] += 1
             if not (target and method in _CHANGING and status < 400):
@@ -59,14 +61,10 @@ class Collector:
             self._spellings[spelling] = code
         self._url_codes.append(code)
         self._statuses.append(status)
-        self._unsized += (size := row.get("size")) is None and method == "GET" and status == 200
-        self._sizes.append(size_in_bytes := _bytes(size))
-        self._sent.append(_bytes(row["sent"]) if "sent" in row else size_in_bytes)
-        self._times.append(self._time(row, where))
-        facts = self._facts
-        self._fact_codes.append(
-            facts.setdefault(facts_of(row), len(facts)) if DETAILED in row else 0
-        )
+        self._add_size(row, is_whole=method == "GET" and status == 200)
+        self._times.append(time := self._time(row, where))
+        facts = facts_of(row, time / SECOND) if DETAILED in row else NO_FACTS
+        self._fact_codes.append(self._facts.setdefault(facts, len(self._facts)))
 
     def finish(self) -> Log:
         sizes, times = np.array(self._sizes), np.array(self._times)
@@ -94,6 +92,20 @@ class Collector:
             times if is_timed else None,
         )
 
+    def _add_size(self, row: Row, is_whole: bool) -> None:
+        self._unsized += is_whole and "size" not in row
+        size = _bytes(row.get("size"))
+        sent = _bytes(row["sent"]) if "sent" in row else size
+        if part := row.get("out_content_range"):
+            size = _bytes(part.rpartition("/")[2])
+        self._sizes.append(max(size, sent))
+        self._sent.append(sent)
+        if row.get("other_size"):
+            self._note(
+                "two numbers follow the status, and the first is read as the size; --log-format "
+                "can say otherwise"
+            )
+
     def _method_and_target(self, row: Row) -> tuple[str, str]:
         if "request" in row:
             found = _REQUEST.fullmatch(row["request"])
@@ -107,6 +119,8 @@ class Collector:
     def _url(self, scheme: str, host: str, target: str) -> Url:
         if absolute := _ABSOLUTE.match(target):
             scheme, host, target = absolute[1], absolute[2], "/" + absolute[3]
+        if target.endswith("?"):
+            self._note("some queries seem to have been left out, so their URLs count as one")
         if not _is_plain(target) and (target[0] == "/" or not self._are_keys):
             # As it can be sent again: the log's escapes undone, and other bytes percent-encoded.
             raw = _ESCAPE.sub(lambda m: m[2] or bytes.fromhex(m[1].decode()), _encoded(target))
@@ -133,6 +147,8 @@ def _virtual_host(row: Row) -> str:
     around, found = row.get("around", ""), None
     if around.count(" ") > 3:
         found = _HOST_BEFORE_CLIENT.search(around)
+    elif not around.endswith("- - "):
+        found = _HOST_AFTER_CLIENT.fullmatch(around)
     if found is None and "between" in row:
         found = _HOST_BETWEEN.search(row["between"])
     return found[1] if found else ""

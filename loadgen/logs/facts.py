@@ -4,7 +4,7 @@ import re
 from email.utils import parsedate_to_datetime
 from functools import lru_cache
 
-from loadgen.logs.layouts import FIELDS
+from loadgen.logs.layouts import ALWAYS_NEEDED, FIELDS
 from loadgen.logs.log import Facts
 from loadgen.logs.named import Row
 
@@ -13,21 +13,28 @@ _SECRET = {"authorization": "x", "set_cookie": "x=1", "etag": '"x"'}
 """Only their presence counts."""
 
 
-def facts_of(row: Row) -> Facts:
+def facts_of(row: Row, now: float) -> Facts:
+    """`now` stands in for the response's `Date`, and is 0 if the row has no time."""
     if "result" in row:
         return _own_facts(row)
-    request = _fields(row, "in")
+    request, response = _fields(row, "in"), _fields(row, "out")
+    varied = re.split(r"[,\s]+", response.get("vary", "").lower())
+    needed = {name.replace("_", "-") for name in ALWAYS_NEEDED}.union(varied)
+    if "content-encoding" in response:
+        needed.add("accept-encoding")
+    request = {name: value for name, value in request.items() if name in needed}
     if "cookie" in request:
         request["cookie"] = _cookie_names(request["cookie"])
-    if "out_cache_control" not in row:
-        return Facts(tuple(request.items()))
-    response = _fields(row, "out")
-    date = _seconds(response.pop("date", ""))
+    response.pop("content-range", None)
+    date = _seconds(response.pop("date", "")) or now
     for name in response.keys() & {"expires", "last-modified"}:
         moment = _seconds(response[name])
         # Rounded, so that requests share their facts.
-        response[name] = "0" if moment is None or date is None else f"{moment - date:.2g}"
-    return Facts(tuple(request.items()), tuple(response.items()))
+        response[name] = "0" if moment is None or not date else f"{moment - date:.2g}"
+    lacking = "out_cache_control" not in row
+    if lacking and not response:
+        return Facts(tuple(request.items()))
+    return Facts(tuple(request.items()), tuple(response.items()), lacks_cache_control=lacking)
 
 
 def _own_facts(row: Row) -> Facts:

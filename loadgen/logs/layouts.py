@@ -6,6 +6,8 @@ A reader turns a line into a *row*, which maps these roles to text:
     request              "GET /a HTTP/1.1"; or else `method`, and `target`, a path or a URL
     query, host, scheme  where `target` lacks them
     status, size, sent   `size` is the object's, and `sent` only given where it may be less
+    other_size           a second number that may be the size
+    repeats              how many requests the line stands for
     around, between      text in which a virtual host may stand
     in_NAME, out_NAME    a field of the request, or of the response
 """
@@ -21,19 +23,22 @@ PARTS = {
     "request": r'"(?P<request>(?:[A-Z-]+ (?:[^"\\]|\\.)*+|-))"',
     "status": r"(?P<status>\d{3}|-|0|-1)",
     # A dash before a number is a flag, as in Envoy's lines, and not a size.
-    "size": r"(?P<size>\d{1,15}|-(?! \d+ \d+ \d))(?=\s|$)",
+    "size": r"(?P<size>\d{1,15}|-(?!(?: \"-\")* \d+ \d+ \d))(?=\s|$)",
+    "doubt": r'(?: (?P<other_size>\d+) ")?',
     "number": r"(?:-?\d+|-)",
 }
 LINES = {  # The first that matches counts.
     "Envoy and Istio": (
-        r'<prefix><time> <request> <status> [A-Z,-]+ (?:<_> <_> "<text>" )?\d+ <size> <number> '
-        r'<number>(?: "<text>" "<text>" "<text>" "(?P<host>[^"]*)")?(?= "|$)'
+        r'<prefix><time> <request> <status> [A-Z,-]+ (?:<_> <_> )?(?:"<text>" ){0,2}'
+        r'\d+ <size> <number> <number>(?: "<text>" "<text>" "<text>" "(?P<host>[^"]*)")?(?= "|$)'
     ),
     "Amazon S3": (
         r"(?:.* )?(?P<host>\S+) <time> <_> <_> <_> [A-Z]+\.[A-Z_.]+ <_> (?:<request>|-) "
         r"<status> <_> (?P<sent>\d+|-) (?P<size>\d+|-) "
     ),
-    "combined": r'<prefix>\[(?P<time>[^\]]{1,64})\] +"(?P<request><text>)" +<status> +<size>',
+    "combined": (
+        r'<prefix>\[(?P<time>[^\]]{1,64})\] +"(?P<request><text>)" +<status> +<size><doubt>'
+    ),
     "combined, with more before the request": (
         r"<prefix><time>(?P<between>.{1,512}?)<request> +<status> +<size>"
     ),
@@ -45,7 +50,7 @@ LINES = {  # The first that matches counts.
     ),
     "HAProxy": (
         r".{0,512}?<time> <_> \S+/\S+ (?:[-+]?\d+/){4}[-+]?\d+ <status> \+?<size> <_> <_> \S{4} "
-        r'<_> <_> (?:\{[^}]*\} ){0,2}"(?P<request>[^"]*)'
+        r'<_> <_> (?P<between>(?:\{[^}]*\} ){0,2})"(?P<request>[^"]*)'
     ),
     "Squid": (
         r"(?:.* )?(?P<time>\d{9,10}\.\d{3}) +-?\d+ <_> [A-Z_]+/<status> <size> (?P<method>\S+) "
@@ -68,8 +73,10 @@ PREFIXES = (
     r"\[pod/\S+\] ",  # kubectl logs --prefix
     r"(?P<time>\d{4}-\S+) std(?:out|err) (?P<part>[FP]) ",  # CRI
     r"<\d+>1 (?P<time>\S+) \S+ \S+ \S+ \S+ (?:-|(?:\[[^\]]*\])+) ",  # RFC 5424
-    r"(?:<\d+>)?(?:[A-Z][a-z]{2} +\d+ [\d:.]+|(?P<time>\d{4}-\S+)) (?:\S+ )?[^\s\"]+: ",  # syslog
+    r"(?:<\d+>)?(?:[A-Z][a-z]{2} +\d+ [\d:.]+|(?P<time>\d{4}-\S+)) (?:\S+ )??[^\s\"]+: ",  # syslog
     r"(?P<time>\d{4}-\S+\.\d{9}Z) ",  # docker logs --timestamps
+    r"(?P<time>\d{4}/\d\d/\d\d [\d:.]+)\t\S+\t(?=http\.log\.access)",  # Caddy's console format
+    r"message repeated (?P<repeats>\d{1,4}) times: \[ ?",  # rsyslog
 )
 # The fields of a JSON object that may hold the line, or the real object, and the time beside them.
 WRAPPING_FIELDS = ("log", "MESSAGE", "message", "textPayload", "jsonPayload", "_source", "line")
@@ -89,16 +96,19 @@ NAMES = {
     "request_url url uri path request_path ClientRequestPath :path http_path",
     "query": "cs-uri-query args query_string request_query query",
     "host": "x-host-header cs-host cs(host) http_host request.host RequestHost ClientRequestHost "
-    ":authority authority vhost request_host req.headers.host url.domain host server_name",
+    ":authority authority vhost request_host req.headers.host url.domain host server_name "
+    "s-sitename",
     "scheme": "scheme RequestScheme ClientRequestScheme cs-protocol",
     "status": "status sc-status DownstreamStatus EdgeResponseStatus httpRequest.status "
     "response_code response.status status_code statusCode response_status res.statusCode "
-    "http.response.status_code http.status_code http_status",
+    "http.response.status_code http.status_code http_status response code",
     "size": "size body_bytes_sent DownstreamContentSize EdgeResponseBodyBytes EdgeResponseBytes "
     "httpRequest.responseSize response.bodySize response.content.size sc-bytes bytes_sent "
-    "response_size response_bytes http.response.body.bytes bytes",
+    "response_size response_bytes http.response.body.bytes body_bytes bytes_out bytes",
     "sent": "sent",
 }
+OTHER_LOGGERS = r"http\.(?!log\.access)"
+"""Caddy's other loggers name requests too, which its access log has already."""
 OWN_NAMES = ("result", "reason", "variant", "lifetime", "validator", "cache_control", "cookies")
 """What only parsicache's own JSON log says. It is known by the first four."""
 FIELD_TABLES = {  # Objects, or lists of names and values, that hold a message's fields.
@@ -109,11 +119,13 @@ FIELD_PREFIXES = {
     "in": ("http_", "request_", "cs("),
     "out": ("sent_http_", "upstream_http_", "downstream_", "origin_", "sc("),
 }
+ALWAYS_NEEDED = ("cookie", "authorization", "cache_control")
+"""A request's other fields count only where the response varies on them."""
 FIELDS = {  # Those that bear on caching.
-    "in": ("cookie", "authorization", "cache_control", "accept_encoding", "accept_language"),
+    "in": (*ALWAYS_NEEDED, "accept_encoding", "accept_language", "accept", "origin", "user_agent"),
     "out": (
         *("cache_control", "cdn_cache_control", "expires", "date", "last_modified", "etag"),
-        *("vary", "set_cookie", "content_encoding"),
+        *("vary", "set_cookie", "content_encoding", "content_range"),
     ),
 }
 
@@ -149,7 +161,7 @@ class Published:
     """A research trace. Columns count from 0, or go by the names in its header."""
 
     looks_like: str
-    """A pattern that its first lines all match, or that its header does."""
+    """A pattern that its first lines all match, or the names that its header must have."""
     key: tuple[int | str, ...]
     delimiter: str | None = ","
     operation: int | str | None = None
@@ -168,7 +180,7 @@ class Published:
 
 PUBLISHED = {
     "cachelib": Published(
-        r"(?=.*\bkey,)(?=.*\bop,)(?=.*\bop_count\b)[a-z_,]+",
+        "key, size, op, op_count",
         key=("key",),
         operation="op",
         reads=("get", "get_lease"),

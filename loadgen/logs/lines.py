@@ -53,12 +53,19 @@ class LineReader:
         """Raises NoRequest or TooDeep."""
         if depth > MAX_WRAPPERS:
             raise TooDeep(f"it is inside more than {MAX_WRAPPERS} wrappers")
-        if self._own_format is not None and (found := self._own_format.match(line)):
-            return found.groupdict("")
+        own = self._own_format and self._own_format.match(line)
+        if _any_prefix(line):
+            try:
+                return self._without_prefix(line, depth)
+            except NoRequest as skip:
+                if not (
+                    own and skip.args
+                ):  # Otherwise the user's own format begins like a wrapper.
+                    raise
+        if own:
+            return own.groupdict("")
         if not line.strip():
             raise NoRequest
-        if _any_prefix(line):
-            return self._without_prefix(line, depth)
         start = _START_OF_OBJECT.search(line) if line.rstrip(", \t").endswith("}") else None
         if start and (record := _parsed(line[start.start() :].rstrip(", \t"))) is not None:
             try:
@@ -77,6 +84,8 @@ class LineReader:
     def row_of_record(self, record: Any, depth: int = 0) -> Row:
         if not isinstance(record, dict) or depth > MAX_WRAPPERS:
             raise NoRequest("not a log line")
+        if re.match(layouts.OTHER_LOGGERS, str(record.get("logger"))):
+            raise NoRequest("not an access log's line")
         row = self.named.row(record)
         if self.named.is_request(row):
             return row
@@ -102,6 +111,8 @@ class LineReader:
             inner = self._joined(inner, outer["part"] == "F")
         row = self.row(inner, depth + 1)
         row["time"] = row.get("time") or outer.get("time", "")
+        if "repeats" in outer:
+            row["repeats"] = outer["repeats"]
         return row
 
     def _joined(self, piece: str, is_last: bool) -> str:

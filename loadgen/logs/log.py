@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 GET, CHANGE = 0, 1
 """The kinds of request. A change is one that succeeded and so invalidates its URL."""
+NO_ANSWER = 999
 
 
 class Url(NamedTuple):
@@ -29,6 +30,8 @@ class Facts(NamedTuple):
     reason: str = ""
     variant: str = ""
     lifetime: float | None = None
+    lacks_cache_control: bool = False
+    """Other fields of the response were logged, but not that one."""
 
 
 NO_FACTS = Facts()
@@ -44,7 +47,7 @@ class Log:
     url_codes: NDArray[np.uint32]
     fact_codes: NDArray[np.uint32]
     statuses: NDArray[np.uint16]
-    """0 where there is none."""
+    """0 where the log has none, and `NO_ANSWER` where the request got none."""
     sizes: NDArray[np.int64]
     sent: NDArray[np.int64]
     times: NDArray[np.int64] | None

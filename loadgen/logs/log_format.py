@@ -9,7 +9,7 @@ from policies.errors import InputError
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
 _DIRECTIVE = re.compile(r"%(?:[<>]|!?[\d,]+)*(?:\{([^}]*)\})?[<>]?(\^?[A-Za-z]{1,2}?|%)")
 _NGINX_LINE = re.compile(r"\s*log_format\s+\S+\s+(?:escape=\w+\s+)?(.*)", re.DOTALL)
-_QUOTED = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)["]""", re.DOTALL)
+_QUOTED = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|#[^\n]*""", re.DOTALL)
 _APACHE_LINE = re.compile(r'\s*(?:LogFormat|CustomLog\s+\S+)\s+"(.*)"[^"]*', re.DOTALL | re.I)
 _FREE_TIME = "apache_time"
 
@@ -18,10 +18,14 @@ def compile_format(text: str) -> re.Pattern[str]:
     """Takes the format alone, or its whole line of configuration. Raises InputError."""
     if directive := _NGINX_LINE.fullmatch(text):
         text = "".join(one or other for one, other in _QUOTED.findall(directive[1]))
+    elif whole := _QUOTED.fullmatch(text.strip()):
+        text = whole[1] or whole[2] or ""
     elif directive := _APACHE_LINE.fullmatch(text):
         text = directive[1]
     text = text.replace('\\"', '"').replace("\\t", "\t").strip("\n")
     if not _VARIABLE.search(text):
+        if "%>s" in text:  # The final status counts, and not that before a redirect.
+            text = re.sub(r"(?<!\{)%<?s", "%X", text)
         text = _DIRECTIVE.sub(_as_variable, text)
     pieces = _VARIABLE.split(text)
     names = [one or other for one, other in zip(pieces[1::3], pieces[2::3], strict=True)]
@@ -49,6 +53,8 @@ def _as_variable(directive: re.Match[str]) -> str:
     if letter == "%":
         return "%"
     if letter == "t":
+        if argument and "%" in argument and not re.search("%[HIRTXcrsz]", argument):
+            return "${date}"
         is_fraction = field.endswith("_frac") or field == "_z"
         return "${other}" if is_fraction else f"${{{_FREE_TIME}}}" if argument else "[$time_local]"
     name = {"i": f"http_{field}", "o": f"sent_http_{field}"}.get(letter)
@@ -59,6 +65,8 @@ def _shape(name: str, following: str, is_last: bool) -> str:
     """What a variable matches: as a rule, everything up to the text that follows it."""
     if following.startswith('"'):
         return PARTS["text"]
+    if name == "date":
+        return r"\S+"
     if name == _FREE_TIME:
         return r"\S+(?: \d\d:[\d:.]+)?(?: [-+]\d{4})?" if following[:1] in " " else r".*?"
     if name in SHAPES and not (is_last and not following and name == "http_user_agent"):

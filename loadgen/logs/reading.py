@@ -75,7 +75,8 @@ def read_log(text: Text, builder: Builder) -> None:
             raise InputError(f"{where()}: {error}") from None
         else:
             found += 1
-            collector.add(row, where)
+            for _ in range(int(row.get("repeats", 1))):
+                collector.add(row, where)
             if found % 8192 == 0:
                 builder.show_progress(collector.gets)
     if not found and number:

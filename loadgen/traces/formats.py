@@ -65,7 +65,7 @@ def _detect(text: Text, options: ReadOptions) -> str:
         raise InputError(
             f"{text.name} is a web page, as a failed download leaves; or give --format keys"
         )
-    if published := published_format(text):
+    if published := published_format(text, options):
         return published
     if options.delimiter or has_own_header(text, options):
         return "csv"

@@ -38,7 +38,7 @@ def simple(name: str) -> str:
 
 
 def citibike_layout(text: Text, options: ReadOptions) -> Layout | None:
-    found = _find_header(text, options, _STATION[0])
+    found = find_header(text, options, _STATION[0])
     if found is None:
         return None
     delimiter, line, header = found
@@ -51,7 +51,7 @@ def table_layout(text: Text, options: ReadOptions) -> Layout:
     wanted = (options.key_column, options.size_column, options.time_column)
     named = [str(column) for column in wanted if column is not None and not str(column).isdecimal()]
     ours = options.key_column is None
-    found = _find_header(text, options, "key" if ours else named[0]) if ours or named else None
+    found = find_header(text, options, "key" if ours else named[0]) if ours or named else None
     if ours and found and not _is_own_header(text, *found):
         found = None
     if found is None and (ours or named):
@@ -106,7 +106,7 @@ def has_own_header(text: Text, options: ReadOptions) -> bool:
     """Whether it has a column named `key`, as `trace convert` writes it."""
     if simple(next(filter(str.strip, text.sample), "")) == "key":
         return True
-    found = _find_header(text, options, "key")
+    found = find_header(text, options, "key")
     if found is None or not _is_own_header(text, *found):
         return False
     return len(found[2]) == _usual_width(text, found[0])
@@ -136,7 +136,7 @@ def _usual_width(text: Text, delimiter: str) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _find_header(text: Text, options: ReadOptions, name: str) -> tuple[str, int, Row] | None:
+def find_header(text: Text, options: ReadOptions, name: str) -> tuple[str, int, Row] | None:
     for delimiter in options.delimiter or DELIMITERS + " ":
         width = _usual_width(text, delimiter)
         if width < 2 and table_delimiter(text) and not options.delimiter:

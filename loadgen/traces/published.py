@@ -8,6 +8,8 @@ import numpy as np
 
 from loadgen.logs.layouts import PUBLISHED, Published
 from loadgen.traces.builder import Builder, Codes
+from loadgen.traces.layout import find_header
+from loadgen.traces.options import ReadOptions
 from loadgen.traces.text import Text
 from loadgen.traces.times import SECOND
 from policies.errors import InputError
@@ -17,11 +19,14 @@ MAX_REPEATS = 10**6
 MAX_SIZE = 2**48
 
 
-def published_format(text: Text) -> str | None:
+def published_format(text: Text, options: ReadOptions) -> str | None:
     lines = [line.strip() for line in text.sample if line.strip()]
+    shown = lines[:-1] or lines  # The last may be cut.
     for name, layout in PUBLISHED.items():
-        shown = lines[:1] if _has_header(layout) else lines[:-1] or lines
-        matches = shown and all(re.fullmatch(layout.looks_like, line) for line in shown)
+        if _has_header(layout):
+            matches = _header_of(text, options, layout) is not None
+        else:
+            matches = bool(shown) and all(re.fullmatch(layout.looks_like, line) for line in shown)
         if matches and (layout.blocks is None or _are_numbered(shown)):
             return name
     return None
@@ -29,24 +34,27 @@ def published_format(text: Text) -> str | None:
 
 def read_published(text: Text, builder: Builder) -> None:
     name, layout, number = builder.format, PUBLISHED[builder.format], 0
-    codes, header = Codes(builder, str.strip), list[str]()
+    codes, delimiter, title_lines = Codes(builder, str.strip), layout.delimiter, 0
+    header: list[str] = []
+    if _has_header(layout):
+        if (found := _header_of(text, builder.options, layout)) is None:
+            raise InputError(f"{text.name} lacks the header of a {name} trace: {layout.looks_like}")
+        delimiter, title_lines, header = found
     for block in text.blocks():
         requests: list[tuple[int, int, int, int]] = []
         for line in block:
             number += 1
-            if not line.strip() or (cells := _cells(line, layout)) == header:
-                continue
-            if _has_header(layout) and not header:
-                header = cells
+            cells = _cells(line, delimiter, layout)
+            if number <= title_lines or not any(cells) or cells == header:
                 continue
             try:
-                found = _requests(layout, _cell_getter(cells, header))
+                asked = _requests(layout, _cell_getter(cells, header))
             except (ValueError, LookupError, OverflowError):
                 raise InputError(
                     f"{text.name}, line {number}: this is no row of a {name} trace: {line[:80]!r}"
                 ) from None
-            builder.skipped["not a read"] += not found
-            requests += [(codes[key], *rest) for key, *rest in found]  # type: ignore[misc]
+            builder.skipped["not a read"] += not asked
+            requests += [(codes[key], size, time, count) for key, size, time, count in asked]
         if requests:
             keys, sizes, times, counts = np.array(requests, np.int64).T
             timed = layout.time is not None and (not header or layout.time in header)
@@ -57,6 +65,17 @@ def read_published(text: Text, builder: Builder) -> None:
             )
     if text.unterminated:
         builder.note("its last line has no line break; check that it was not cut off")
+
+
+def _header_of(
+    text: Text, options: ReadOptions, layout: Published
+) -> tuple[str, int, list[str]] | None:
+    """Its delimiter, its line, and its names as the layout spells them."""
+    needed = layout.looks_like.split(", ")
+    if (found := find_header(text, options, needed[-1])) is None:
+        return None
+    names = [re.sub(r"\W+", "_", cell.strip().lower()) for cell in found[2]]
+    return (found[0], found[1], names) if set(needed) <= set(names) else None
 
 
 def _requests(
@@ -80,8 +99,8 @@ def _requests(
     return [(str(block), size, time, 1) for block in range(int(key), int(key) + count)]
 
 
-def _cells(line: str, layout: Published) -> list[str]:
-    cells = [cell.strip() for cell in line.split(layout.delimiter)]
+def _cells(line: str, delimiter: str | None, layout: Published) -> list[str]:
+    cells = [cell.strip().strip('"') for cell in line.split(delimiter)]
     if layout.width is not None and (extra := len(cells) - layout.width) > 0:
         place = int(layout.key[0])
         cells[place : place + extra + 1] = [",".join(cells[place : place + extra + 1])]

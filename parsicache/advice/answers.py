@@ -55,9 +55,10 @@ class Judge:
         if facts.result:
             return self._as_we_logged_it(route, status, facts, shaped)
         status = 200 if status in _PARTS_OF_A_200 else status
-        if facts.response is None:
-            return _by_the_rules(route, status, _assumed(route, status), shaped)
-        return _by_the_rules(route, status, _logged(facts), shaped)
+        lines = _logged(facts).lines
+        if facts.response is None or facts.lacks_cache_control:
+            lines += _assumed(route, status).lines
+        return _by_the_rules(route, status, Fields(lines), shaped)
 
     def _as_we_logged_it(
         self, route: Route, status: int, facts: Facts, shaped: Shaped

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from loadgen.logs.layouts import FIELDS
+from loadgen.logs.log import Log
 from loadgen.reports.charts import Chart, Series
 from loadgen.reports.page import Block, Lines
 from loadgen.reports.tables import Table
@@ -60,8 +62,8 @@ def sentences(verdict: Verdict) -> list[str]:
         ratios += " These are upper bounds, since the log has no lifetimes."
     most = model.outcome(None).hit_ratio
     enough = (
-        f"Past {verdict.enough.readable}, more capacity is of little use: a cache of any size "
-        f"would get {most:.1%}."
+        f"Past {verdict.enough.readable}{'' if verdict.enough.in_bytes else ' objects'}, more "
+        f"capacity is of little use: a cache of any size would get {most:.1%}."
     )
     return [ratios, _which_policy(verdict), enough]
 
@@ -85,6 +87,10 @@ def caveats(verdict: Verdict) -> list[str]:
             "Where neither the log nor a route gives a lifetime, nothing is taken to expire."
             + f" The hit ratio would be {others}." * bool(others)
         )
+    if not is_ours and (unknown := _varied_but_unread(log)):
+        said.append(f"Answers vary on {', '.join(unknown[:5])}, whose variants count as one.")
+    if not log.statuses.any():
+        said.append("The log has no statuses, so every answer is taken to be a 200.")
     if log.times is None:
         said.append("The log has no times, so nothing expires.")
     if not log.has_sizes:
@@ -213,6 +219,12 @@ def _findings(verdict: Verdict) -> list[Block]:
         paragraphs += [found["lines"], ""]
     text = "\n".join(paragraphs).rstrip() or "# None was found that would raise the hit ratio."
     return [Lines("Lines for the configuration file, each with its own gain", text)]
+
+
+def _varied_but_unread(log: Log) -> list[str]:
+    varies = {dict(facts.response or ()).get("vary", "").lower() for facts in log.facts}
+    names = {name.strip() for vary in varies for name in vary.split(",")} - {"", "*"}
+    return sorted(name for name in names if name.replace("-", "_") not in FIELDS["in"])
 
 
 def _assumes_lifetimes(verdict: Verdict) -> bool:

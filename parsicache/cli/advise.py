@@ -74,6 +74,9 @@ def _as_text(block: Block) -> str:
     if isinstance(block, Lines):
         return f"{block.title}\n\n{block.text}"
     if isinstance(block, Table) and not block.rows:
-        notes = (textwrap.fill(f"- {note}", WIDTH, subsequent_indent="  ") for note in block.notes)
+        notes = (
+            textwrap.fill(f"- {printable(note)}", WIDTH, subsequent_indent="  ")
+            for note in block.notes
+        )
         return "\n".join([block.title, "", *notes])
     return block.as_text() if isinstance(block, Table) else ""

@@ -6,6 +6,7 @@ import re
 
 import pytest
 
+from loadgen.logs.log import NO_ANSWER
 from parsicache import InputError, load_trace
 from tests.support.needs import shared
 from tests.support.processes import cli_json
@@ -19,6 +20,11 @@ LINES = {
     "IPv6": COMBINED.replace("10.0.0.1", "[::1]:5"),
     "status first": f'10.0.0.1 - - {WHEN}  200 "GET /a?b=1 HTTP/1.1" 77 "-" "agent" "-"',
     "Istio": f'[{ISO}] "GET /a?b=1 HTTP/2" 200 - via_upstream - "-" 5 77 3 2 "-" "x" "id" "h" "u"',
+    "older Istio": f'[{ISO}] "GET /a?b=1 HTTP/2" 200 - "-" "-" 5 77 3 2 "-" "x" "id" "h" "u" out',
+    "S3, a listing": f'o b {WHEN} 1.1.1.1 - r REST.GET.BUCKET - "GET /a?b=1" 200 - 77 - 1 1 "-"',
+    "Caddy's console": "2026/06/09 08:00:01.000\tINFO\thttp.log.access\thandled\t"
+    + json.dumps(CADDY | {"ts": None}),
+    "a part": json.dumps(CADDY | {"size": 5, "resp_headers": {"Content-Range": ["bytes 0-4/77"]}}),
     "Envoy's flags": f'[{ISO}] "GET /a?b=1 HTTP/1.1" 200 DC,UF 5 77 3 - "-" "x" "id" "h" "u"',
     "classic ELB": f"{ISO} lb 10.0.0.1:5 10.0.0.2:80 0.1 0.2 0.3 200 200 5 77 "
     '"GET http://h:80/a?b=1 HTTP/1.1"',
@@ -107,6 +113,8 @@ def test_a_document_is_read_record_by_record(read, indent):
             'LogFormat "%D %B %t \\"%m %U%q\\" %>s \\"%{User-Agent}i\\"" mine',
             f'web-1 | 5 77 {WHEN} "GET /a?b=1" 200 "an \\"agent\\""',
         ),
+        ('"%{%F}t %{%T}t %s %>s %b \\"%r\\""', '2026-06-09 08:00:01 302 200 77 "GET /a?b=1"'),
+        ("$msec|$bytes_sent|$request_uri", "Jun  9 08:00:01 box nginx: 1780992001|77|/a?b=1"),
         ("%{%Y-%m-%d %T}t %b %r", "2026-06-09 08:00:01 77 GET /a?b=1 HTTP/1.1"),
     ],
 )
@@ -169,3 +177,26 @@ def test_a_spreadsheets_serial_date_is_a_date(tmp_path):
     assert (facts["start"], facts["span_seconds"]) == ("2026-06-09 06:00:00", 6 * 3600)
     path.write_text("key,time\na,0\nb,46182.5\n")
     assert cli_json("trace", "info", path)["start"] is None
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"@ 10.0.0.2, {COMBINED}",
+        f'@:80 "10.0.0.3, 10.0.0.2" {COMBINED}',
+        COMBINED.replace("- -", "@"),
+        COMBINED.replace("- -", "@ -"),
+        LINES["HAProxy"].replace("{h|", "{@|").replace("https://h", ""),
+    ],
+)
+def test_a_host_is_found_wherever_it_stands_before_the_request(read, line):
+    trace = read("".join(line.replace("@", host) + "\n" for host in ("a.test", "b.test")))
+    assert trace.names == ["a.test/a?b=1", "b.test/a?b=1"]
+
+
+def test_each_request_counts_once_and_one_with_no_answer_is_known(read):
+    lines = [CADDY, CADDY | {"logger": "http.log.error"}, CADDY | {"status": 0}]
+    text = "".join(json.dumps(line) + "\n" for line in lines)
+    text += f"Jun  9 08:00:01 box nginx: message repeated 2 times: [ {COMBINED}]\n"
+    assert read(text).log.statuses.tolist() == [200, NO_ANSWER, 200, 200]
+    assert "two numbers" in read(COMBINED.replace(" 77 ", " 5 77 ") + "\n").notes[0]

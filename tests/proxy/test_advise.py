@@ -146,9 +146,11 @@ def test_logged_fields_count(tmp_path):
     lines = [line("/p", n, Cache_Control="private") for n in range(4)]
     lines += [line("/e", n, Cache_Control="max-age=2") for n in range(4)]
     lines += [line("/v", n, Cache_Control="max-age=99", Vary="Accept-Language") for n in range(4)]
-    (tmp_path / "log").write_text("\n".join(lines) + "\n")
+    lines += [line("/x", n, Expires="Sun, 09 Sep 2001 01:50:00 GMT") for n in range(4)]
+    flat = {"ts": 1e9, "request": "GET /c", "status": 200, "size": 5, "sent_http_set_cookie": "a=1"}
+    (tmp_path / "log").write_text("\n".join([*lines, json.dumps(flat)]) + "\n")
     misses = cli_json("advise", tmp_path / "log")["misses"]
-    assert misses == {"private": 4, "first-sight": 2, "expired": 1, "variant": 1}
+    assert misses == {"private": 4, "first-sight": 3, "expired": 1, "variant": 1, "set-cookie": 1}
 
 
 def test_only_known_parameters_are_safe_and_those_that_change_the_answer_are_left(tmp_path):

@@ -99,11 +99,10 @@ def test_the_steps_for_your_own_site_work(processes, tmp_path):
     proxy = processes.start(
         [*words, "--admin", "127.0.0.1:0", "--access-log", "FILE"], port, env=ENVIRONMENT
     )
-    curl, simulate = re.findall(r"`((?:curl|parsicache simulate) .*?)`", page.read_text())
+    curl, advise = re.findall(r"`((?:curl|parsicache advise) .*?)`", page.read_text())
     program("curl")
     assert "Cache-Status: parsicache; fwd" in subprocess.check_output(
         curl.replace("URL", proxy.url), **options
     )
     proxy.stop()
-    subprocess.check_output(simulate, **options)
-    assert "use --policy" in (tmp_path / "report.html").read_text()
+    assert "use --policy" in subprocess.check_output(advise, **options)
