@@ -29,7 +29,7 @@ from policies.keys import Key
 
 OUTCOMES = ("ok", "timeout", "error", "skipped", "throttled")
 FLUSH_INTERVAL = 0.1
-JOIN_BYTES, JOIN_BATCHES = 2**20, 32
+JOIN_BYTES, JOIN_BATCHES = 2**20, 64
 """The most that one message joins. The oracle replies to a message when it has served all of it."""
 MAX_UNANSWERED = 4096
 """Batches that may await a reply."""

@@ -35,7 +35,7 @@ class Feed:
         if len(keys) > max(SHED_FROM, SATURATED_RATE * since) and self.crowded():
             self._shed()
         self.trim()
-        batch = wire.Batch(self.elapsed, wire.pack(keys), wire.pack(sizes))
+        batch = wire.Batch(self.elapsed, wire.pack(keys), wire.pack(sizes), crowded=self.crowded())
         self.elapsed += len(keys)
         keys.clear()
         sizes.clear()

@@ -1,8 +1,9 @@
 """What the optimum, the lower bound and other policies would have missed on a proxy's accesses.
 
-Shadows run on keys and sizes alone. Once they hold too many, only a sample of the keys is followed,
-chosen by hash, in caches shrunk to match (Waldspurger et al., "Cache Modeling and Optimization
-using Miniature Simulations", 2017). The counts are estimates from then on.
+Shadows run on keys and sizes alone. Once they hold too many, or take too much of a busy proxy's
+processor, only a sample of the keys is followed, chosen by hash, in caches shrunk to match
+(Waldspurger et al., "Cache Modeling and Optimization using Miniature Simulations", 2017). The
+counts are estimates from then on.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,8 @@ OPTIMUM, BOUND = "belady", "lower-bound"
 SHADOWS = ("lru", "sieve", "s3fifo", "random-marker", "gdsf")
 FACTORS = {"0.5": 0.5, "2": 2.0}
 """LRU also runs at these multiples of the capacity."""
-MAX_SHADOW_KEYS = 65_536
+MAX_SHADOW_KEYS, LEAST_SHADOW_KEYS = 65_536, 200
+HALVINGS_WHEN_BUSY = 3
 
 
 class Scoreboard:
@@ -84,6 +86,12 @@ class Scoreboard:
             curve.add(self._accesses, self._misses[name])
         if len(self._shadows["lru"].weights) > self._max_keys:
             self._halve_sample()
+
+    def sample_more_thinly(self) -> None:
+        """To save time, as far as the shadows stay large enough to tell something."""
+        for _ in range(HALVINGS_WHEN_BUSY):
+            if len(self._shadows["lru"].weights) >= 2 * LEAST_SHADOW_KEYS:
+                self._halve_sample()
 
     def _raise_bound(self) -> None:
         """A bound on the requests up to any time holds for all later ones, so it never falls."""

@@ -27,7 +27,7 @@ HEARTBEAT = 20.0
 """So that a proxy whose host has died does not keep its name from its successor."""
 SAVE_INTERVAL = 30.0
 SCORING_DELAY = 0.02
-SCORING_STEP = 64
+SCORING_STEP = 128
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Oracle:
                     session = self._session_for(wire.decode_hello(message.data))
                     session.connections += 1
                     continue
-                replies = list(map(session.serve, wire.decode_batches(message.data)))
+                replies = session.serve(wire.decode_batches(message.data))
                 await socket.send_bytes(wire.encode(replies))
                 if self._scoring is None or self._scoring.done():
                     self._scoring = asyncio.create_task(self._score(SCORING_DELAY))

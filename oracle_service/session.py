@@ -2,11 +2,12 @@
 
 import logging
 import math
+import time
 from collections import deque
 from collections.abc import Sequence
 
 from oracle_service import wire
-from oracle_service.predictors.predictor import Predictor
+from oracle_service.predictors.predictor import Batching, Predictor
 from oracle_service.quality import Quality
 from oracle_service.scoreboard import Scoreboard
 from policies.keys import Key
@@ -15,6 +16,8 @@ log = logging.getLogger(__name__)
 
 MAX_BACKLOG = 262_144
 """Accesses that may wait for the scoreboard. Predictions never wait for it."""
+BUSY_WINDOW, BUSY_SHARE = 1.0, 0.04
+"""If scoring takes this share of a core while the proxy has several clients, the shadows sample."""
 
 
 class Session:
@@ -34,11 +37,34 @@ class Session:
         self.joined_at: int | None = None
         """The proxy's accesses before this oracle knew of it."""
         self._now = 0
+        self._window_began, self._scoring_time, self._crowded = time.monotonic(), 0.0, False
         self._unscored_keys: deque[Key] = deque()
         self._unscored_sizes: deque[int] = deque()
 
-    def serve(self, batch: wire.Batch) -> wire.Reply:
-        """Raises ValueError, having changed nothing, if the batch is malformed."""
+    def serve(self, batches: Sequence[wire.Batch]) -> list[wire.Reply]:
+        """Raises ValueError at the first batch that is malformed, which changes nothing."""
+        self._crowded |= any(batch.crowded for batch in batches)
+        batching = self.predictor if isinstance(self.predictor, Batching) else None
+        queries, waits = [], list[float]()
+        try:
+            for batch in batches:
+                keys, sizes, query = self._take(batch)
+                queries.append(query)
+                waits += self._consult(keys, sizes, query, batch.newcomer_first, batching)
+        finally:
+            if batching is not None and any(queries):
+                waits = batching.answer_noted()
+        replies, start = [], 0
+        for query in queries:
+            own, start = waits[start : start + len(query)], start + len(query)
+            replies.append(wire.Reply(own))
+        # Only the last query has seen all of these accesses. A newcomer's own is yet to come.
+        if replies:
+            residents = slice(batches[-1].newcomer_first, None)
+            self.quality.answered(queries[-1][residents], replies[-1].waits[residents])
+        return replies
+
+    def _take(self, batch: wire.Batch) -> tuple[list[Key], list[int], list[Key]]:
         keys, sizes, query = map(wire.unpack, (batch.keys, batch.sizes, batch.query))
         if len(keys) != len(sizes) or len(keys) > wire.MAX_BATCH or len(query) > wire.MAX_QUERY:
             raise ValueError("a batch needs one size for each key, and must keep to the limits")
@@ -58,10 +84,7 @@ class Session:
         else:
             self.scoreboard.note_gap(len(keys))
         self.quality.requested(keys)
-        waits = self._consult(keys, sizes, query, batch.newcomer_first)
-        residents = slice(batch.newcomer_first, None)  # The newcomer's own access is yet to come.
-        self.quality.answered(query[residents], waits[residents])
-        return wire.Reply(waits)
+        return keys, sizes, query
 
     @property
     def backlog(self) -> int:
@@ -70,18 +93,32 @@ class Session:
     def score(self, count: int) -> None:
         """Pass up to `count` accesses of the backlog to the scoreboard."""
         steps = range(min(count, self.backlog))
-        keys = [self._unscored_keys.popleft() for _ in steps]
+        began, keys = time.process_time(), [self._unscored_keys.popleft() for _ in steps]
         self.scoreboard.record(keys, [self._unscored_sizes.popleft() for _ in steps])
+        self._scoring_time += time.process_time() - began
+        if (elapsed := time.monotonic() - self._window_began) >= BUSY_WINDOW:
+            if self._crowded and self._scoring_time > BUSY_SHARE * elapsed:
+                self.scoreboard.sample_more_thinly()
+            self._window_began, self._scoring_time, self._crowded = time.monotonic(), 0.0, False
 
     def _consult(
-        self, keys: list[Key], sizes: list[int], query: list[Key], newcomer_first: bool
+        self,
+        keys: list[Key],
+        sizes: list[int],
+        query: list[Key],
+        newcomer_first: bool,
+        batching: Batching | None,
     ) -> list[float]:
+        """With `batching`, the query is only noted."""
         predictor, observe = self.predictor, self.predictor.observe
         predict = predictor.predict_with_newcomer if newcomer_first else predictor.predict
         try:
             times = range(self._now - len(keys) + 1, self._now + 1)
             for key, size, now in zip(keys, sizes, times, strict=True):
                 observe(key, size, now)
+            if batching is not None and query:
+                batching.note_query(query, newcomer_first)
+                return []
             waits = predict(query, self._now + 1) if query else ()
             return [float(wait) for wait, _ in zip(waits, query, strict=True)]
         except Exception:  # A plugged-in predictor's fault must not stop the scoreboard.

@@ -43,6 +43,8 @@ class Batch(msgspec.Struct, array_like=True):
     """Keys to predict, after the accesses."""
     newcomer_first: bool = False
     """The query's first key is the one that missed."""
+    crowded: bool = False
+    """The proxy has several clients, so this is no sequential replay that must stay exact."""
 
     @property
     def size(self) -> int:

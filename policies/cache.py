@@ -4,7 +4,7 @@ It keeps two promises whatever the policy does: the capacity holds, and a budget
 about at most `budget` keys for one miss.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, MutableMapping, Sequence
 
 from policies.errors import InputError
 from policies.keys import Key
@@ -23,7 +23,7 @@ class Cache:
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
         self.capacity = policy.context.capacity
-        self.weights = policy.context.new_table()
+        self.weights: MutableMapping[Key, int] = policy.context.new_table()
         self.free = self._amount = self.capacity.amount
         self.evictions = 0
         self.declined = 0

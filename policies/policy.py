@@ -1,17 +1,23 @@
 """What a policy is told, and what it must answer."""
 
 from abc import ABC, abstractmethod
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from random import Random
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.keys import Key
+from policies.tables.ordered import OrderedTable
 
 MAX_KEYS = 2**30 - 1
 """More than any cache holds, yet small enough for Python's fast integer comparison."""
+
+MAX_REQUEUED = 2048
+"""Keys that one eviction may pass over because they were hit. After that it takes the next, so
+that a large live cache never stalls."""
 
 Answers = Mapping[Key, float]
 """For each key, the predicted number of requests until its next one. Larger is a better victim."""
@@ -28,8 +34,10 @@ class PolicyContext:
     """The whole trace, for offline policies alone."""
     max_keys: int = MAX_KEYS
     """The cache never holds more keys than this, whatever their sizes."""
-    new_table: Callable[[], MutableMapping[Key, int]] = dict
+    new_table: Callable[[], MutableMapping[Key, Any]] = dict
     """Makes a large table whose order does not matter."""
+    new_ordered_table: Callable[[], OrderedTable] = OrderedDict
+    """Makes one whose keys are taken out oldest first."""
 
 
 class Policy(ABC):

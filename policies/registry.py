@@ -22,6 +22,7 @@ from policies.paper.robust_oracle import RobustOracle
 from policies.policy import Policy, PolicyContext
 from policies.pooled.pooled_query import PooledQuery
 from policies.spec import Spec, parse_spec
+from policies.tables.ordered import ShardedOrdered
 from policies.tables.sharded import Sharded
 
 DEFAULT_POLICY = "adaptive-query"
@@ -77,5 +78,7 @@ def build_policy(
     rng = Random(f"policy {seed}")
     context = PolicyContext(capacity, budget, rng, future if spec.factory.offline else None)
     if live_limit is not None:
-        context = replace(context, max_keys=live_limit, new_table=Sharded)
+        context = replace(
+            context, max_keys=live_limit, new_table=Sharded, new_ordered_table=ShardedOrdered
+        )
     return spec.factory(context, **spec.parameters)

@@ -4,8 +4,7 @@ A follower evicts only keys that the shadow does not hold. While it does, it mis
 than the shadow, plus once for each key by which the two differed when it began.
 """
 
-from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from policies.cache import Cache
 from policies.keys import Key
@@ -13,17 +12,17 @@ from policies.policy import Policy
 
 
 class Shadow:
-    def __init__(self, policy: Policy, residents: Mapping[Key, int]) -> None:
-        """`residents` is a live view of the real cache's keys and sizes."""
+    def __init__(self, policy: Policy, real_size: Callable[[Key], int]) -> None:
+        """`real_size` gives a key's size in the real cache, or 0 if it is not there."""
         self.cache = Cache(policy)
         self.misses = 0
-        self.surplus: OrderedDict[Key, int] = OrderedDict()
+        self.surplus = policy.context.new_ordered_table()
         """Residents that the shadow does not hold, with their sizes, longest gone first.
 
         Evicting them makes room for any key that the shadow has admitted.
         """
         self.surplus_size = 0
-        self._residents = residents
+        self._real_size = real_size
 
     def request(
         self, key: Key, size: int, answers: Mapping[Key, float] | None = None
@@ -40,17 +39,12 @@ class Shadow:
             victims = cache.admit(key, size, list(answers), list(answers.values()))
         else:
             victims = cache.admit(key, size)
-        if key in cache.weights:
+        if key in self.surplus and key in cache.weights:
             self.surplus_size -= self.surplus.pop(key, 0)
         for victim in victims:
-            if victim in self._residents:
-                self._add_surplus(victim)
+            if its_size := self._real_size(victim):
+                self._add_surplus(victim, its_size)
         return victims
-
-    def inserted(self, key: Key) -> None:
-        """The real cache has admitted `key`, which the shadow may have declined."""
-        if key not in self.cache.weights:
-            self._add_surplus(key)
 
     def evicted(self, key: Key) -> None:
         """The real cache has evicted `key`."""
@@ -62,6 +56,6 @@ class Shadow:
         if key in self.cache.weights:
             self.cache.remove(key)
 
-    def _add_surplus(self, key: Key) -> None:
-        self.surplus[key] = size = self._residents[key]
+    def _add_surplus(self, key: Key, size: int) -> None:
+        self.surplus[key] = size
         self.surplus_size += size

@@ -62,3 +62,15 @@ class Resumable(Predictor):
     @abstractmethod
     def restore(self, state: bytes) -> None:
         """Raises ValueError if `state` is not one of its snapshots."""
+
+
+class Batching(Predictor):
+    """A predictor that answers many queries at once for little more than the cost of one."""
+
+    @abstractmethod
+    def note_query(self, keys: Sequence[Key], has_newcomer: bool) -> None:
+        """In place of a prediction, at the same point among the accesses."""
+
+    @abstractmethod
+    def answer_noted(self) -> list[float]:
+        """The waits for all keys noted since the last call, in order."""

@@ -1,8 +1,19 @@
 """Greedy-Dual-Size-Frequency (Cherkasova, 1998)."""
 
+from collections.abc import MutableMapping
+
 from policies.keys import Key
-from policies.policy import Answers, Policy, PolicyContext, saves_bytes
-from policies.tables.pool import Item, Pool
+from policies.policy import MAX_REQUEUED, Answers, Policy, PolicyContext, saves_bytes
+from policies.tables.buckets import Member
+from policies.tables.pool import Pool
+
+
+class _Resident(Member, eq=False, gc=False):
+    key: Key
+    size: int
+    requests: int = 1
+    clock_at_hit: float | None = None
+    """A hit only notes the clock. The key moves in the queue when it reaches the front."""
 
 
 class Gdsf(Policy):
@@ -17,52 +28,50 @@ class Gdsf(Policy):
         super().__init__(context)
         self._ignores_size = saves_bytes(save, "gdsf")
         self._clock = 0.0
-        self._sizes: dict[Key, int] = {}
-        self._requests: dict[Key, int] = {}
-        self._queue = Pool()  # Ranked by the negated priority.
-        # A hit only notes the clock. The key moves in the queue when it reaches the front.
-        self._clock_at_hit: dict[Key, float] = {}
+        self._residents: MutableMapping[Key, _Resident] = context.new_table()
+        self._queue = Pool[_Resident]()
+        self._chosen: list[tuple[float, int, _Resident]] = []
+        """The victims that `declines` has found for the newcomer, the first one last."""
 
     def insert(self, key: Key, size: int) -> None:
-        self._sizes[key], self._requests[key] = size, 1
-        self._queue.put(key, -self._priority(self._clock, 1, size))
+        self._residents[key] = resident = _Resident(0, key, size)
+        self._queue.put(resident, self._priority(self._clock, 1, size))
 
     def hit(self, key: Key) -> None:
-        self._requests[key] += 1
-        self._clock_at_hit[key] = self._clock
+        resident = self._residents[key]
+        resident.requests += 1
+        resident.clock_at_hit = self._clock
 
     def remove(self, key: Key) -> None:
-        del self._sizes[key], self._requests[key]
-        self._queue.items.pop(key, None)
-        self._clock_at_hit.pop(key, None)
+        self._queue.remove(self._residents.pop(key))
 
     def declines(self, incoming: Key, size: int, needed: int, answers: Answers) -> bool:
         own, examined = self._priority(self._clock, 1, size), []
         while needed > 0:
-            priority, _, key = item = self._pop_lowest()
+            priority, _, resident = item = self._pop_lowest()
             examined.append(item)
             if priority > own:
-                break
-            needed -= self._sizes[key]
-        self._queue.put_back(examined)
-        if needed > 0:
-            self._clock = own
-        return needed > 0
+                self._queue.put_back(examined)
+                self._clock = own
+                return True
+            needed -= resident.size
+        self._chosen = examined[::-1]
+        return False
 
     def evict(self, incoming: Key, answers: Answers) -> Key:
-        priority, _, victim = self._pop_lowest()
+        priority, _, victim = self._chosen.pop() if self._chosen else self._pop_lowest()
         self._clock = max(self._clock, priority)
-        self.remove(victim)
-        return victim
+        del self._residents[victim.key]
+        return victim.key
 
     def _priority(self, clock: float, requests: int, size: int) -> float:
         return clock + (requests if self._ignores_size else requests / size)
 
-    def _pop_lowest(self) -> Item:
-        while True:
-            if (item := self._queue.pop()) is None:
-                continue
-            key = item[2]
-            if (clock := self._clock_at_hit.pop(key, None)) is None:
+    def _pop_lowest(self) -> tuple[float, int, _Resident]:
+        for _ in range(MAX_REQUEUED):
+            resident = (item := self._queue.pop())[2]
+            if (clock := resident.clock_at_hit) is None:
                 return item
-            self._queue.put(key, -self._priority(clock, self._requests[key], self._sizes[key]))
+            resident.clock_at_hit = None
+            self._queue.put(resident, self._priority(clock, resident.requests, resident.size))
+        return self._queue.pop()

@@ -1,9 +1,9 @@
 """S3-FIFO (Yang, Zhang, Qiu, Yue and Rashmi, SOSP 2023), with libCacheSim's choices."""
 
-from collections import OrderedDict
+from collections.abc import MutableMapping
 
 from policies.keys import Key
-from policies.policy import Answers, Policy, PolicyContext
+from policies.policy import MAX_REQUEUED, Answers, Policy, PolicyContext
 
 SMALL_SHARE = 0.1
 GHOST_SHARE = 0.9
@@ -14,8 +14,8 @@ MAX_CREDIT = 3
 class _Queue:
     __slots__ = ("sizes", "used")
 
-    def __init__(self) -> None:
-        self.sizes: OrderedDict[Key, int] = OrderedDict()
+    def __init__(self, context: PolicyContext) -> None:
+        self.sizes = context.new_ordered_table()
         self.used = 0
 
     def push(self, key: Key, size: int) -> None:
@@ -45,8 +45,8 @@ class S3Fifo(Policy):
         self._small_limit = max(1, int(capacity * SMALL_SHARE))
         self._main_limit = capacity - self._small_limit
         self._ghost_limit = int(capacity * GHOST_SHARE)
-        self._small, self._main, self._ghost = _Queue(), _Queue(), _Queue()
-        self._hits: dict[Key, int] = {}
+        self._small, self._main, self._ghost = (_Queue(context) for _ in range(3))
+        self._hits: MutableMapping[Key, int] = context.new_table()
         self._returning = self._has_evicted = False
 
     def miss(self, key: Key, size: int, answers: Answers) -> None:
@@ -74,10 +74,10 @@ class S3Fifo(Policy):
         return victim
 
     def _evict_small(self) -> Key | None:
-        ghost = self._ghost
+        ghost, promoted = self._ghost, 0
         while self._small.used:
             key, size = self._small.pop()
-            if self._hits[key] < HITS_TO_PROMOTE:
+            if self._hits[key] < HITS_TO_PROMOTE or (promoted := promoted + 1) > MAX_REQUEUED:
                 ghost.push(key, size)
                 while ghost.used > self._ghost_limit or len(ghost.sizes) > self.context.max_keys:
                     ghost.pop()
@@ -87,9 +87,10 @@ class S3Fifo(Policy):
         return None
 
     def _evict_main(self) -> Key:
-        while True:
+        for _ in range(MAX_REQUEUED):
             key, size = self._main.pop()
-            if not self._hits[key]:
+            if not (hits := self._hits[key]):
                 return key
-            self._hits[key] = min(self._hits[key], MAX_CREDIT) - 1
+            self._hits[key] = min(hits, MAX_CREDIT) - 1
             self._main.push(key, size)
+        return self._main.pop()[0]

@@ -5,7 +5,7 @@ them all. Marking policies differ only in whom they ask about and how they choos
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import MutableMapping, Sequence
 
 from policies.keys import Key
 from policies.policy import Answers, Policy, PolicyContext
@@ -22,10 +22,10 @@ class Marking(Policy):
         super().__init__(context)
         # The unmarked keys are the first `_unmarked` of `_keys`.
         self._keys: list[Key] = []
-        self._places = context.new_table()
+        self._places: MutableMapping[Key, int] = context.new_table()
         self._unmarked = 0
         # The last key of each chain of this phase, with the evictions on that chain.
-        self._chain_ends = context.new_table()
+        self._chain_ends: MutableMapping[Key, int] = context.new_table()
         self._spent_chains: list[dict[Key, int]] = []  # Freed bit by bit, not in one stall.
         self._position = 0
         self.phases = 1

@@ -22,8 +22,8 @@ class RobustOracle(Policy):
     def __init__(self, context: PolicyContext) -> None:
         super().__init__(context)
         self._sizes: dict[Key, int] = {}
-        self.blind = Shadow(BlindOracle(context), self._sizes)
-        self.marker = Shadow(RandomMarker(context), self._sizes)
+        self.blind = Shadow(BlindOracle(context), self._size_of)
+        self.marker = Shadow(RandomMarker(context), self._size_of)
         self._now = 0
         self._due: dict[Key, float] = {}  # Predicted times, for the blind shadow's residents.
 
@@ -55,6 +55,9 @@ class RobustOracle(Policy):
         self.blind.evicted(victim)
         self.marker.evicted(victim)
         return victim
+
+    def _size_of(self, key: Key) -> int:
+        return self._sizes.get(key, 0)
 
     def _request(self, key: Key, size: int) -> None:
         self._now += 1

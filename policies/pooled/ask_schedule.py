@@ -4,60 +4,69 @@ Time is counted in misses, since only a miss can ask. A lap is the k / b misses 
 resident could be asked about once.
 """
 
-from collections.abc import Mapping
+import math
 
 from policies.keys import Key
-from policies.tables.pool import Pool
+from policies.tables.buckets import BucketQueue, Member
 
 AFTER_REQUEST = 0.7
 """Laps after which a key that was requested is due. Until then it may well be requested again."""
 LONGEST_AGE = 4
 """A key that is not requested is due whenever its age has about doubled, up to this many laps."""
+STEP_BITS = 5
+"""Deadlines are rounded down, to about one part in 2^5 of a lap."""
+
+
+class Turn(Member, eq=False, gc=False):
+    """One resident's place in the schedule."""
+
+    key: Key
+    size: int
+    last_requested: int = 0
+    awaited: bool = False
+    """It was asked about and not requested since, so that the answer still applies."""
 
 
 class AskSchedule:
-    def __init__(self, sizes: Mapping[Key, int], budget: int) -> None:
-        """`sizes` is a live view of the residents."""
+    def __init__(self, budget: int) -> None:
         self.misses = 0
-        self.awaited: set[Key] = set()
-        """Keys that were asked about and not requested since, so that the answer still applies."""
-        self._sizes = sizes
         self._budget = max(1, budget)
-        self._used = 0
-        self._last_requested: dict[Key, int] = {}
-        self._deadlines = Pool()  # Negated.
+        self._count = self._used = 0
+        self._deadlines = BucketQueue[Turn]()
 
     def take(self, count: int) -> list[Key]:
         """The keys that are due first. Each gets its next deadline."""
-        chosen = self._deadlines.take(count)
-        lap = len(self._sizes) / self._budget
-        for key in chosen:
-            age = min(self.misses - self._last_requested[key], LONGEST_AGE * lap)
-            self._postpone(key, age + lap)
-        self.awaited.update(chosen)
-        return chosen
+        chosen, put, now = self._deadlines.take(count), self._deadlines.put, self.misses
+        lap, mean_size = self._count / self._budget, self._used / max(1, self._count)
+        oldest, dropped = LONGEST_AGE * lap, (int(lap) >> STEP_BITS).bit_length()
+        for turn in chosen:
+            age, turn.awaited = now - turn.last_requested, True
+            misses = (age if age < oldest else oldest) + lap
+            if turn.size != mean_size:
+                misses *= _haste(mean_size, turn.size)
+            put(turn, now + int(misses) >> dropped << dropped)
+        return [turn.key for turn in chosen]
 
-    def inserted(self, key: Key, has_answer: bool) -> None:
+    def inserted(self, turn: Turn, has_answer: bool) -> None:
         """A newcomer with no answer is due at once, so that it can be the next victim."""
-        self._used += self._sizes[key]
-        self._restart(key, AFTER_REQUEST if has_answer else 0)
+        self._count += 1
+        self._used += turn.size
+        self.requested(turn, AFTER_REQUEST if has_answer else 0)
 
-    def hit(self, key: Key, had_answer: bool) -> None:
-        if had_answer or self._last_requested[key] != self.misses:
-            self._restart(key, AFTER_REQUEST)
+    def requested(self, turn: Turn, laps: float = AFTER_REQUEST) -> None:
+        turn.last_requested, turn.awaited = self.misses, False
+        lap = self._count / self._budget
+        misses, dropped = laps * lap, (int(lap) >> STEP_BITS).bit_length()
+        if turn.size * self._count != self._used:
+            misses *= _haste(self._used / self._count, turn.size)
+        self._deadlines.put(turn, self.misses + int(misses) >> dropped << dropped)
 
-    def forget(self, key: Key) -> None:
-        """Call it while `key` is still among the residents."""
-        self._used -= self._sizes[key]
-        self.awaited.discard(key)
-        del self._last_requested[key], self._deadlines.items[key]
+    def forget(self, turn: Turn) -> None:
+        self._count -= 1
+        self._used -= turn.size
+        turn.place = 0
 
-    def _restart(self, key: Key, laps: float) -> None:
-        self._last_requested[key] = self.misses
-        self.awaited.discard(key)
-        self._postpone(key, laps / self._budget * len(self._sizes))
 
-    def _postpone(self, key: Key, misses: float) -> None:
-        """A large object is due sooner than a small one, since more room is at stake."""
-        smallness = self._used / (len(self._sizes) * self._sizes[key])
-        self._deadlines.put(key, -self.misses - misses * smallness**0.5)
+def _haste(mean_size: float, size: int) -> float:
+    """A large object is due sooner than a small one, since more room is at stake."""
+    return math.sqrt(mean_size / size)

@@ -3,7 +3,7 @@
 docs/prediction.md has the proof of its bound.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable
 
 from policies.keys import Key
 from policies.policy import Policy
@@ -21,11 +21,11 @@ class Ledger(Shadow):
     The unit is the request or, with `in_bytes`, the byte.
     """
 
-    def __init__(self, policy: Policy, residents: Mapping[Key, int], in_bytes: bool) -> None:
-        super().__init__(policy, residents)
+    def __init__(self, policy: Policy, real_size: Callable[[Key], int], in_bytes: bool) -> None:
+        super().__init__(policy, real_size)
         self._in_bytes = in_bytes
         self._balance = 0.0
-        self._resident_size = 0
+        self._resident_count = self._resident_size = 0
 
     def hit(self, key: Key) -> None:
         """The real cache has had a hit."""
@@ -38,14 +38,17 @@ class Ledger(Shadow):
         self._run_shadow(key, size)
         self._balance -= size if self._in_bytes else 1
 
-    def inserted(self, key: Key) -> None:
-        super().inserted(key)
-        self._resident_size += self._residents[key]
+    def inserted(self, key: Key, size: int) -> None:
+        """The real cache has admitted `key`, which the shadow may have declined."""
+        if key not in self.cache.weights:
+            self._add_surplus(key, size)
+        self._resident_count += 1
+        self._resident_size += size
 
-    def evicted(self, key: Key) -> None:
-        """Call it, and `removed`, while `key` is still among the residents."""
-        super().evicted(key)
-        self._resident_size -= self._residents[key]
+    def left(self, key: Key, size: int, was_evicted: bool) -> None:
+        (self.evicted if was_evicted else self.removed)(key)
+        self._resident_count -= 1
+        self._resident_size -= size
 
     def holds(self, key: Key) -> bool:
         """Whether the shadow does."""
@@ -53,8 +56,11 @@ class Ledger(Shadow):
 
     def cost(self, key: Key) -> int:
         """What the real cache comes to owe by going without `key`."""
-        size = self.cache.weights.get(key, 0)
-        return size if self._in_bytes else min(size, 1)
+        return self.cache.weights.get(key, 0) if self._in_bytes else key in self.cache.weights
+
+    def can_afford(self, victim: Key, incoming: Key) -> bool:
+        """Evicting `victim`, while the newcomer pays off whatever debt it was."""
+        return self.slack() + self.cost(incoming) >= self.cost(victim)
 
     def slack(self) -> float:
         """What would be left of the balance and the credit once every debt was paid."""
@@ -62,13 +68,13 @@ class Ledger(Shadow):
         return self._balance + credit - self._debt()
 
     def _cacheful(self) -> int:
-        return self.cache.capacity.amount if self._in_bytes else len(self._residents)
+        return self.cache.capacity.amount if self._in_bytes else self._resident_count
 
     def _debt(self) -> int:
         shadow = self.cache
         if self._in_bytes:
             return shadow.capacity.amount - shadow.free - self._resident_size + self.surplus_size
-        return len(shadow.weights) - len(self._residents) + len(self.surplus)
+        return len(shadow.weights) - self._resident_count + len(self.surplus)
 
     def _run_shadow(self, key: Key, size: int) -> None:
         if self.request(key, size) is not None:

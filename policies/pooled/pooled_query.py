@@ -3,18 +3,26 @@
 docs/prediction.md describes it, and how its constants were chosen.
 """
 
-from collections.abc import Sequence
+from collections.abc import MutableMapping, Sequence
 
 from policies.heuristics.gdsf import Gdsf
 from policies.heuristics.s3fifo import S3Fifo
 from policies.keys import Key
 from policies.policy import Answers, Policy, PolicyContext, saves_bytes
-from policies.pooled.ask_schedule import AskSchedule
+from policies.pooled.ask_schedule import AskSchedule, Turn
 from policies.pooled.ledger import Ledger
-from policies.tables.pool import Item, Pool
+from policies.tables.buckets import BucketQueue, Member
 
 REST_FROM = 8
 """With equal sizes and this budget or more, every other miss asks nothing. That loses few hits."""
+RANK_BITS = 4
+RANK_UNIT = 64
+"""Ranks are whole numbers, and a wait may be a fraction."""
+LONGEST_WAIT = 1e30
+
+
+class _Resident(Member, eq=False, gc=False):
+    turn: Turn
 
 
 class PooledQuery(Policy):
@@ -32,16 +40,17 @@ class PooledQuery(Policy):
     def __init__(self, context: PolicyContext, *, save: str = "requests") -> None:
         super().__init__(context)
         self._saves_bytes = saves_bytes(save, "pooled-query")
-        self._sizes: dict[Key, int] = {}
+        self._residents: MutableMapping[Key, _Resident] = context.new_table()
         self._sizes_differ = False
         # The first ledger is in charge. GDSF's runs beside it until it is needed.
-        self._ledgers = [Ledger(S3Fifo(context), self._sizes, in_bytes=False)]
+        self._ledgers = [Ledger(S3Fifo(context), self._size_of, in_bytes=False)]
         if context.capacity.in_bytes:
-            self._ledgers.append(Ledger(Gdsf(context, save=save), self._sizes, self._saves_bytes))
-        self._schedule = AskSchedule(self._sizes, context.budget)
-        self._ranked = Pool()
-        self._newcomer_rank: float | None = None
-        self._chosen_victims: list[Key] = []
+            self._ledgers.append(Ledger(Gdsf(context, save=save), self._size_of, self._saves_bytes))
+        self._schedule = AskSchedule(context.budget)
+        self._ranked = BucketQueue[_Resident]()
+        """The residents that have an answer, by their negated rank."""
+        self._newcomer_rank: int | None = None
+        self._chosen_victims: list[_Resident] = []
         self._now = 0
         self._resting = False
 
@@ -60,16 +69,17 @@ class PooledQuery(Policy):
         if not self._sizes_differ and self._ledgers[0].cache.sizes_differ:
             self._sizes_differ = True
             del self._ledgers[0]
-            self._ranked = Pool()  # Ranks have another meaning from here on.
+            self._ranked.clear()  # Ranks have another meaning from here on.
         self._newcomer_rank = self._rank(answers[key], size) if key in answers else None
-        self.answered_late(answers)
+        if answers:
+            self.answered_late(answers)
 
     def answered_late(self, answers: Answers) -> None:
-        awaited = self._schedule.awaited
+        find, put, rank = self._residents.get, self._ranked.put, self._rank
         for key, wait in answers.items():
-            if key in awaited:
-                awaited.remove(key)
-                self._ranked.put(key, self._rank(wait, self._sizes[key]))
+            if (resident := find(key)) is not None and (turn := resident.turn).awaited:
+                turn.awaited = False
+                put(resident, -rank(wait, turn.size))
 
     def declines(self, incoming: Key, size: int, needed: int, answers: Answers) -> bool:
         ledger, own_rank = self._ledgers[0], self._newcomer_rank
@@ -77,64 +87,76 @@ class PooledQuery(Policy):
             return not ledger.holds(incoming)
         slack = ledger.slack()
         affordable = slack + ledger.cost(incoming)
-        victims: list[Item] = []
+        victims: dict[_Resident, None] = {}
         outranks_a_victim = False
-        while needed > 0 and (item := self._ranked.pop()) is not None:
-            victims.append(item)
-            negated_rank, _, key = item
-            outranks_a_victim = own_rank > -negated_rank
-            affordable -= ledger.cost(key)
+        for negated_rank, resident in self._ranked.in_order():
+            if resident in victims:
+                continue
+            victims[resident], outranks_a_victim = None, own_rank > -negated_rank
+            affordable -= ledger.cost(resident.turn.key)
             if outranks_a_victim or affordable < 0:
                 break
-            needed -= self._sizes[key]
-        if needed <= 0:
-            self._chosen_victims = [key for _, _, key in reversed(victims)]
-            return False
-        self._ranked.put_back(victims)
+            if (needed := needed - resident.turn.size) <= 0:
+                self._chosen_victims = list(reversed(victims))
+                return False
         return (outranks_a_victim and slack >= 0) or not ledger.holds(incoming)
 
     def evict(self, incoming: Key, answers: Answers) -> Key:
-        victim = self._chosen_victims.pop() if self._chosen_victims else self._next_victim(incoming)
+        chosen = self._chosen_victims
+        victim = chosen.pop() if chosen else self._next_victim(incoming)
         for ledger in self._ledgers:
-            ledger.evicted(victim)
+            ledger.left(victim.turn.key, victim.turn.size, was_evicted=True)
         self._forget(victim)
-        return victim
+        return victim.turn.key
 
     def insert(self, key: Key, size: int) -> None:
-        self._sizes[key] = size
+        self._residents[key] = resident = _Resident(0, Turn(0, key, size))
         for ledger in self._ledgers:
-            ledger.inserted(key)
+            ledger.inserted(key, size)
         if self._newcomer_rank is not None:
-            self._ranked.put(key, self._newcomer_rank)
-        self._schedule.inserted(key, self._newcomer_rank is not None)
+            self._ranked.put(resident, -self._newcomer_rank)
+        self._schedule.inserted(resident.turn, self._newcomer_rank is not None)
 
     def hit(self, key: Key) -> None:
         self._now += 1
         for ledger in self._ledgers:
             ledger.hit(key)
-        had_answer = self._ranked.items.pop(key, None) is not None
-        self._schedule.hit(key, had_answer or key in self._schedule.awaited)
+        resident = self._residents[key]
+        turn = resident.turn
+        if resident.place or turn.awaited or turn.last_requested != self._schedule.misses:
+            resident.place = 0
+            self._schedule.requested(turn)
 
     def remove(self, key: Key) -> None:
+        resident = self._residents[key]
         for ledger in self._ledgers:
-            ledger.removed(key)
-        self._forget(key)
+            ledger.left(key, resident.turn.size, was_evicted=False)
+        self._forget(resident)
 
-    def _rank(self, wait: float, size: int) -> float:
-        if not self._sizes_differ:
-            return self._now + wait
-        return wait if self._saves_bytes else wait * size
+    def _size_of(self, key: Key) -> int:
+        resident = self._residents.get(key)
+        return 0 if resident is None else resident.turn.size
 
-    def _next_victim(self, incoming: Key) -> Key:
+    def _rank(self, wait: float, size: int) -> int:
+        """Rounded down, by up to one part in 2^RANK_BITS of the wait."""
+        if not -LONGEST_WAIT < wait < LONGEST_WAIT:
+            wait = LONGEST_WAIT if wait > 0 else -LONGEST_WAIT
+        if self._sizes_differ:
+            rank = scale = int(wait * (RANK_UNIT if self._saves_bytes else size * RANK_UNIT))
+        else:
+            rank = self._now + (scale := int(wait))
+        dropped = (scale >> RANK_BITS + 1).bit_length()
+        return rank >> dropped << dropped
+
+    def _next_victim(self, incoming: Key) -> _Resident:
         ledger = self._ledgers[0]
-        if (item := self._ranked.pop()) is not None:
-            if ledger.slack() + ledger.cost(incoming) >= ledger.cost(item[2]):
-                return item[2]
-            self._ranked.put_back([item])
+        victim = self._ranked.first()
+        if victim is not None and ledger.can_afford(victim.turn.key, incoming):
+            return victim
         self.fallbacks += 1
-        return next(iter(ledger.surplus))
+        return self._residents[next(iter(ledger.surplus))]
 
-    def _forget(self, key: Key) -> None:
-        self._schedule.forget(key)
-        self._ranked.items.pop(key, None)
-        del self._sizes[key]
+    def _forget(self, resident: _Resident) -> None:
+        self._schedule.forget(resident.turn)
+        resident.place = 0
+        del self._residents[resident.turn.key]

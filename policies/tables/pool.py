@@ -1,67 +1,54 @@
-"""Ranked keys, with the highest at hand."""
+"""Members with exact ranks, with the lowest at hand."""
 
 from collections.abc import Iterable
 from heapq import heappop, heappush
+from typing import Generic
 
-from policies.keys import Key
-
-Item = tuple[float, int, Key]
-"""The negated rank, a serial number that breaks ties, and the key."""
+from policies.tables.buckets import M
 
 _MOVES_A_PUT = 3
-_MAX_SKIPS = 1024
 
 
-class Pool:
-    """A max-heap with lazy deletion. No call does work in proportion to its size.
+class Pool(Generic[M]):
+    """A heap with lazy deletion, whose items are a rank, a serial number and a member.
 
     When outdated items outnumber the others, the heap is retired, and each `put` moves a few items
     from its end to a new one. Taking from the end leaves a heap a heap.
     """
 
     def __init__(self) -> None:
-        self.items: dict[Key, Item] = {}
-        """Delete a key here to take it out."""
-        self._heap: list[Item] = []
-        self._retired: list[Item] = []
-        self._puts = 0
+        self._heap: list[tuple[float, int, M]] = []
+        self._retired: list[tuple[float, int, M]] = []
+        self._puts = self._outdated = 0
 
-    def put(self, key: Key, rank: float) -> None:
-        self._puts += 1
-        self.items[key] = item = (-rank, self._puts, key)
-        heappush(self._heap, item)
+    def put(self, member: M, rank: float) -> None:
+        """`member` is not in the pool."""
+        self._puts = member.place = self._puts + 1
+        heappush(self._heap, (rank, member.place, member))
         if self._retired:
             for moved in self._retired[-_MOVES_A_PUT:]:
-                if self.items.get(moved[2]) is moved:
+                if moved[2].place == moved[1]:
                     heappush(self._heap, moved)
+                else:
+                    self._outdated -= 1
             del self._retired[-_MOVES_A_PUT:]
-        elif len(self._heap) > 4 * len(self.items) + 256:
+        elif 2 * self._outdated > len(self._heap) + 256:
             self._heap, self._retired = [], self._heap
 
-    def pop(self) -> Item | None:
-        """Remove the highest item; of equal ranks, the one put first.
+    def remove(self, member: M) -> None:
+        member.place = 0
+        self._outdated += 1
 
-        It gives None if there is none, or if it has met very many outdated items first.
-        """
-        heap, retired, items = self._heap, self._retired, self.items
-        for _ in range(_MAX_SKIPS):
-            if not (heap or retired):
-                break
+    def pop(self) -> tuple[float, int, M]:
+        """Remove the lowest item; of equal ranks, the one put first. There must be one."""
+        heap, retired = self._heap, self._retired
+        while True:
             item = heappop(retired if retired and (not heap or retired[0] < heap[0]) else heap)
-            if items.get(item[2]) is item:
-                del items[item[2]]
+            if item[2].place == item[1]:
                 return item
-        return None
+            self._outdated -= 1
 
-    def take(self, count: int) -> list[Key]:
-        """Remove the `count` highest keys, or as many as `pop` finds."""
-        taken: list[Key] = []
-        while len(taken) < count and (item := self.pop()) is not None:
-            taken.append(item[2])
-        return taken
-
-    def put_back(self, popped: Iterable[Item]) -> None:
+    def put_back(self, popped: Iterable[tuple[float, int, M]]) -> None:
         """Undo the `pop`s that gave these items."""
         for item in popped:
-            self.items[item[2]] = item
             heappush(self._heap, item)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 K = TypeVar("K")
 V = TypeVar("V")
 
-_SHARDS = 251
+SHARDS = 251
 _REQUIRED: Any = object()
 
 
@@ -21,23 +21,23 @@ class Sharded(MutableMapping[K, V]):
     __slots__ = ("_length", "shards")
 
     def __init__(self) -> None:
-        self.shards: list[dict[K, V]] = [{} for _ in range(_SHARDS)]
+        self.shards: list[dict[K, V]] = [{} for _ in range(SHARDS)]
         self._length = 0
 
     def __getitem__(self, key: K) -> V:
-        return self.shards[hash(key) % _SHARDS][key]
+        return self.shards[hash(key) % SHARDS][key]
 
     def __setitem__(self, key: K, value: V) -> None:
-        shard = self.shards[hash(key) % _SHARDS]
+        shard = self.shards[hash(key) % SHARDS]
         self._length += key not in shard
         shard[key] = value
 
     def __delitem__(self, key: K) -> None:
-        del self.shards[hash(key) % _SHARDS][key]
+        del self.shards[hash(key) % SHARDS][key]
         self._length -= 1
 
     def __contains__(self, key: Any) -> bool:
-        return key in self.shards[hash(key) % _SHARDS]
+        return key in self.shards[hash(key) % SHARDS]
 
     def __iter__(self) -> Iterator[K]:
         return chain.from_iterable(self.shards)
@@ -46,10 +46,10 @@ class Sharded(MutableMapping[K, V]):
         return self._length
 
     def get(self, key: K, default: V | None = None) -> V | None:  # type: ignore[override]
-        return self.shards[hash(key) % _SHARDS].get(key, default)
+        return self.shards[hash(key) % SHARDS].get(key, default)
 
     def pop(self, key: K, default: Any = _REQUIRED) -> Any:
-        shard = self.shards[hash(key) % _SHARDS]
+        shard = self.shards[hash(key) % SHARDS]
         if key not in shard and default is not _REQUIRED:
             return default
         value = shard.pop(key)

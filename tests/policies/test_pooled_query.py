@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 
 from loadgen.traces.lower_bound import lower_bound
 from parsicache import Trace, simulate
-from policies.tables.pool import Pool
 from tests.support.predictors import Constant, Wild
 from tests.support.runs import real_trace, run, skewed
 
@@ -56,21 +55,3 @@ def test_it_saves_requests_or_bytes_as_asked():
     )
     assert requests.misses < volume.misses
     assert volume.missed_bytes < requests.missed_bytes
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_pool_gives_the_highest_rank_and_stays_small(seed):
-    rng, pool, model = random.Random(seed), Pool(), {}
-    for _ in range(20_000):
-        key = rng.randrange(40)
-        draw = rng.random()
-        if draw < 0.2 and key in model:
-            del pool.items[key], model[key]
-        elif draw > 0.995:
-            highest = sorted(model, key=model.get, reverse=True)[:3]
-            assert pool.take(3) == highest
-            model = {key: rank for key, rank in model.items() if key not in highest}
-        else:
-            model[key] = rng.random()
-            pool.put(key, model[key])
-        assert len(pool._heap) + len(pool._retired) < 600

@@ -110,4 +110,4 @@ async def test_the_answer_for_an_uncacheable_miss_is_not_wasted(start):
         await rig.get(f"/{number}")
     rig.origin.answer = lambda request: reply(cache="no-store")
     await rig.get("/private")
-    await until(lambda: len(rig.proxy.cache.policy._ranked.items) == 4)
+    await until(lambda: len(list(rig.proxy.cache.policy._ranked.in_order())) == 4)

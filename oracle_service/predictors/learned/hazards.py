@@ -5,13 +5,14 @@ exponential model of survival analysis. Its likelihood takes a sample that has n
 exactly that, so learning never waits for labels.
 """
 
+from functools import cache, lru_cache
 from typing import Annotated
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from oracle_service.predictors.learned.history import FEATURES
+from oracle_service.predictors.learned.history import COLUMNS, FEATURES, TO_FEATURES
 
 HIDDEN = 32
 SPANS = 20
@@ -25,15 +26,15 @@ SEEN_SHARE = 0.5
 """Spans that end beyond this share of the time so far are taught like the first such span."""
 
 Floats = NDArray[np.float32]
+Doubles = NDArray[np.float64]
 
 ENDS = (32 * 2.0 ** np.arange(SPANS)).astype(np.float32)
 _STARTS = np.concatenate([[0], ENDS[:-1]]).astype(np.float32)
 _WIDTHS = ENDS - _STARTS
-_UP_TO = np.triu(np.ones((SPANS, SPANS), np.float32))
-_MINUS_UP_TO = -_UP_TO
-# By the trapezoid rule, survival @ _HELD + _WIDTHS[0] / 2 is the expected time held to each end.
-_HELD = ((np.diag(_WIDTHS) + np.diag(_WIDTHS[1:], 1)) / 2 @ _UP_TO).astype(np.float32)
-_FIRST_HELD = float(_WIDTHS[0] / 2)
+_UP_TO = np.triu(np.ones((SPANS, SPANS)))
+# It gives the logarithm of survival at the end of each span, after that of the start, which is 0.
+_MINUS_UP_TO = np.hstack([np.zeros((SPANS, 1)), -_UP_TO])
+_ZERO, _MAX_LOG_HAZARD = np.zeros(()), np.array(MAX_LOG_HAZARD)
 _SPLIT = FEATURES * HIDDEN
 _WEIGHTS = _SPLIT + (HIDDEN + 1) * SPANS
 
@@ -54,9 +55,26 @@ def _layers(flat: Floats) -> tuple[Floats, Floats, Floats]:
     return flat[:_SPLIT].reshape(FEATURES, HIDDEN), output[:-1], output[-1]
 
 
+@cache
+def _horizons(first_span: int) -> tuple[Doubles, Doubles]:
+    """Survival times these is the expected time held, and the chance of a hit, up to each end."""
+    starts, ends = np.eye(SPANS + 1, SPANS), np.eye(SPANS + 1, SPANS, -1)
+    held = (starts + ends) * _WIDTHS / 2 @ _UP_TO  # By the trapezoid rule.
+    hits = -ends
+    hits[0] = 1.000001
+    return held[:, first_span:].copy(), hits[:, first_span:].copy()
+
+
+@lru_cache(64)
+def _row_starts(rows: int, width: int) -> NDArray[np.intp]:
+    """On so few numbers, `reduceat` takes half the time that `min` along an axis does."""
+    return np.arange(0, rows * width, width)
+
+
 class Hazards:
     def __init__(self, rng: np.random.Generator) -> None:
         self.steps = 0
+        self._for_answers: tuple[Doubles, Doubles] | None = None
         self._values = np.zeros((4, _WEIGHTS), np.float32)
         self._gradient = np.zeros(_WEIGHTS, np.float32)
         self._trained, self._averaged = _layers(self._values[0]), _layers(self._values[1])
@@ -67,20 +85,32 @@ class Hazards:
         bias[:] = INITIAL_LOG_HAZARD
         self._values[1] = self._values[0]
 
-    def waits(self, features: Floats, first_span: int) -> Floats:
+    def waits(self, raw: Doubles, first_span: int) -> Doubles:
         """Requests held for each hit gained, if a key is held up to the horizon that suits it best.
 
         This is the inverse of its Gittins index. For a constant hazard it is the expected wait.
         """
-        first, second, bias = self._averaged
-        logs = np.maximum(features.dot(first), 0).dot(second)
-        logs += bias
-        survival = np.exp(np.exp(np.minimum(logs, MAX_LOG_HAZARD)).dot(_MINUS_UP_TO))
-        held = survival.dot(_HELD)
-        held += _FIRST_HELD
-        held /= 1.000001 - survival
-        best: Floats = np.minimum.reduce(held[:, first_span:], 1)
+        first, second = self._for_answers or self._prepare_answers()
+        hidden = np.log(raw).dot(first)
+        values = np.maximum(hidden, _ZERO, out=hidden).dot(second)
+        np.exp(np.minimum(values, _MAX_LOG_HAZARD, out=values), values)
+        survival = values.dot(_MINUS_UP_TO)
+        np.exp(survival, survival)
+        to_held, to_hits = _horizons(first_span)
+        held = survival.dot(to_held)
+        held /= survival.dot(to_hits)
+        best: Doubles = np.minimum.reduceat(held.ravel(), _row_starts(*held.shape))
         return best
+
+    def _prepare_answers(self) -> tuple[Doubles, Doubles]:
+        """A call of numpy costs more than its arithmetic does, so the steps are folded together.
+
+        The first layer takes the features' scaling, and gets a unit that is always 1 for the bias.
+        """
+        first, second = np.zeros((COLUMNS, HIDDEN + 1)), self._values[1, _SPLIT:].astype(np.float64)
+        first[:, :HIDDEN], first[0, HIDDEN] = TO_FEATURES.dot(self._averaged[0]), 1
+        self._for_answers = first, second.reshape(HIDDEN + 1, SPANS)
+        return self._for_answers
 
     def learn(
         self, features: Floats, watched: Floats, returned: NDArray[np.bool_], elapsed: int
@@ -112,6 +142,7 @@ class Hazards:
         by_span = change[_SPLIT:].reshape(-1, SPANS)
         by_span[:, last_seen + 1 :] = by_span[:, last_seen : last_seen + 1]
         weights -= change
+        self._for_answers = None
         average += (weights - average) * max(AVERAGING, 2 / (steps + 1))
 
     def snapshot(self) -> bytes:
@@ -127,4 +158,4 @@ class Hazards:
         values = np.frombuffer(saved.values, "<f4").reshape(4, -1)
         if saved.model != _MODEL or not np.isfinite(values).all() or (values[3] < 0).any():
             raise ValueError(f"it does not hold a sound {_MODEL} model")
-        self._values[:], self.steps = values, saved.steps
+        self._values[:], self.steps, self._for_answers = values, saved.steps, None

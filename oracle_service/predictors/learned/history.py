@@ -4,6 +4,7 @@ import math
 import struct
 from collections import OrderedDict
 from collections.abc import Sequence
+from itertools import repeat, starmap
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,45 +28,63 @@ _SCALING = {
 }
 FEATURES = len(_SCALING)
 
-_SCALE, _SHIFT = np.array(list(_SCALING.values()), np.float32).T.copy()
+COLUMNS = FEATURES + 1
+COUNT, DISCOUNT = 5, FEATURES
+"""Places in a record."""
+COUNT_PRIOR = 0.25
+"""Waits shrink with this power of a key's count, up to 8. Far horizons are learned last, and until
+then frequency is the best guide to them."""
+
+TO_FEATURES = np.zeros((COLUMNS, FEATURES))
+"""The logarithms of the raw values, times this, are the features. The first raw value is e."""
+TO_FEATURES[:FEATURES] = np.diag([scale for scale, _ in _SCALING.values()])
+TO_FEATURES[0] = [shift for _, shift in _SCALING.values()]
+
+_E = math.e
 _NO_GAP = math.exp(5)  # Which scales to 0.
-_FLAGS = [[math.e if count <= most else 1.0 for most in (1, 2, 3)] for count in range(5)]
-_pack = struct.Struct(f"{FEATURES}f").pack
+_DISCOUNTS = [max(count, 1) ** -COUNT_PRIOR for count in range(9)]
+_pack = struct.Struct(f"{COLUMNS}d").pack
+ROW_SIZE = 8 * COLUMNS
 
 Record = tuple[float, ...]
-"""The time of the last request, then the raw features from "count" on."""
+"""The raw features, with the time of the last request in place of the age; then the discount."""
 
 
 class History:
     def __init__(self) -> None:
         self.records: OrderedDict[Key, Record] = OrderedDict()
-        self._forgotten_until = 0.0
+        self._unknown = _first_record(0, 1)
+        """A key that is not remembered counts as seen once, just before all that are."""
         self._previous_gap = self._previous_origin = 0.0
 
     def observe(self, key: Key, now: int, limit: int) -> None:
         """At most `limit` keys are remembered, the most recent."""
         records = self.records
         known = records.get(key)
-        if not records:
-            self._forgotten_until = now - 1
-        records[key] = self.after_request(known, now)
-        if known is None:
-            self._previous_gap = 0
-            for _ in range(min(2, len(records) - limit)):
-                self._forgotten_until = records.popitem(False)[1][0]
-        else:
+        if known is not None:
+            records[key] = self.after_request(known, now, now)
             records.move_to_end(key)
-            self._previous_gap, self._previous_origin = now - known[0], known[0]
+            self._previous_gap, self._previous_origin = now - known[1], known[1]
+            return
+        if not records:
+            self._unknown = _first_record(now - 1, 1)
+        records[key], self._previous_gap = _first_record(now, self._previous_gap + 1), 0
+        if len(records) > limit:
+            for _ in range(min(2, len(records) - limit)):
+                self._unknown = _first_record(records.popitem(False)[1][1], 1)
 
-    def after_request(self, known: Record | None, now: int) -> Record:
-        """What a key's record becomes when it is requested at `now`."""
-        neighbour = self._previous_gap + 1
+    def after_request(self, known: Record | None, now: int, dated: int) -> Record:
+        """What a key's record becomes when it is requested at `now`, but for its time."""
         if known is None:
-            return (now, 1, _NO_GAP, _NO_GAP, _NO_GAP, 1, 1, 1, 1, neighbour, 1)
-        last, count, gap1, gap2, _, fast, brisk, slow, slowest, _, _ = known
+            return _first_record(dated, self._previous_gap + 1)
+        _, last, once, twice, _, count, gap1, gap2, _, fast, brisk, slow, slowest, _, _, _ = known
         gap = now - last
         return (
-            now,
+            _E,
+            dated,
+            1.0,
+            once,
+            twice,
             count + 1,
             gap,
             gap1,
@@ -74,22 +93,43 @@ class History:
             1 + brisk * 0.5 ** (gap / 2**10),
             1 + slow * 0.5 ** (gap / 2**13),
             1 + slowest * 0.5 ** (gap / 2**16),
-            neighbour,
+            self._previous_gap + 1,
             abs(last - self._previous_origin) + 1,
+            _DISCOUNTS[int(count) + 1 if count < 7 else 8],
         )
 
     def recall(self, keys: Sequence[Key]) -> list[Record]:
-        """A key that is not remembered counts as seen once, just before all that are."""
-        unknown = (self._forgotten_until, 1, _NO_GAP, _NO_GAP, _NO_GAP, 1, 1, 1, 1, 1, 1)
-        get = self.records.get
-        return [get(key, unknown) for key in keys]
+        return list(map(self.records.get, keys, repeat(self._unknown)))
 
 
-def features(records: Sequence[Record], now: int) -> NDArray[np.float32]:
-    rows = [_pack(1, now - r[0], *_FLAGS[int(r[1]) if r[1] < 4 else 4], *r[1:]) for r in records]
-    matrix: NDArray[np.float32] = np.log(
-        np.ndarray((len(rows), FEATURES), np.float32, b"".join(rows))
+def _first_record(time: float, neighbour: float) -> Record:
+    return (
+        _E,
+        time,
+        _E,
+        _E,
+        _E,
+        1,
+        _NO_GAP,
+        _NO_GAP,
+        _NO_GAP,
+        1.0,
+        1.0,
+        1.0,
+        1.0,
+        neighbour,
+        1.0,
+        1.0,
     )
-    matrix *= _SCALE
-    matrix += _SHIFT
+
+
+def packed(records: Sequence[Record]) -> bytearray:
+    return bytearray().join(starmap(_pack, records))
+
+
+def raw_values(rows: bytearray, now: int | NDArray[np.float64]) -> NDArray[np.float64]:
+    """As they are at `now`, which may differ from row to row. It reuses the memory of `rows`."""
+    matrix: NDArray[np.float64] = np.ndarray((len(rows) // ROW_SIZE, COLUMNS), np.float64, rows)
+    ages = matrix[:, 1]
+    np.subtract(now, ages, ages)
     return matrix

@@ -3,15 +3,26 @@
 import math
 from collections.abc import Sequence
 
-from oracle_service.predictors.learned.hazards import SPANS, Floats, Hazards
-from oracle_service.predictors.learned.history import History, Record, features
+import numpy as np
+from numpy.typing import NDArray
+
+from oracle_service.predictors.learned.hazards import SPANS, Hazards
+from oracle_service.predictors.learned.history import (
+    COUNT,
+    DISCOUNT,
+    ROW_SIZE,
+    History,
+    packed,
+    raw_values,
+)
 from oracle_service.predictors.learned.samples import Samples
-from oracle_service.predictors.predictor import PredictorContext, Resumable
+from oracle_service.predictors.predictor import Batching, PredictorContext, Resumable
 from policies.keys import Key
 
 BATCH = 128
 SAMPLES_A_QUERY = 4
-SAMPLES_A_STEP, SAMPLES_AN_EARLY_STEP = 16, 4
+SAMPLES_AN_EARLY_STEP, MOST_SAMPLES_A_STEP, STEPS_A_SAMPLE = 4, 128, 32
+"""A model that has learned much gains little from a step, so its steps grow further apart."""
 UNTRAINED_STEPS, EARLY_STEPS, UNASKED_STEPS = 20, 300, 1000
 QUIET = 16
 """Requests without a query, after which an early model is taught on random recent keys."""
@@ -22,15 +33,10 @@ SHORTEST_HORIZON = 0.1
 SHORTEST_HORIZON_WITH_SIZES = 4
 """The more sizes differ, the longer a small object is worth holding, and the further ahead we look.
 Their spread is the mean over the geometric mean: 1 if they are equal, and 3 to 8 on the web."""
-COUNT_PRIOR = 0.25
-"""Waits shrink with this power of a key's count, up to 8. Far horizons are learned last, and until
-then frequency is the best guide to them."""
 MIN_HISTORY, HISTORY_A_RESIDENT, MAX_HISTORY = 65_536, 8, 1_000_000
 
-_DISCOUNTS = [max(count, 1) ** -COUNT_PRIOR for count in range(9)]
 
-
-class Learned(Resumable):
+class Learned(Resumable, Batching):
     """Learns when keys return from past requests alone. Its memory is bounded.
 
     Its clock counts the accesses that it has observed. A busy proxy sends a random share of them,
@@ -43,35 +49,44 @@ class Learned(Resumable):
         self._recent: list[Key] = [0] * RECENT
         self._observed = self._last_query = self._turn = self._unlearned = 0
         self._bytes = self._log_bytes = 0.0
-        self._arriving: dict[Key, Floats] = {}
-        """The features of newcomers that become samples once their request is observed."""
+        self._last_size, self._log_of_last_size = 1, 0.0
+        self._arriving: set[Key] = set()
+        """Newcomers that become samples once their request is observed."""
+        self._noted, self._noted_at = bytearray(), list[int]()
         self._size_up()
 
     def observe(self, key: Key, size: int, now: int) -> None:
-        self._recent[self._observed % RECENT] = key
         self._observed = now = self._observed + 1
         self._history.observe(key, now, self._history_limit)
         if key in self._samples.waiting:
             self._samples.returned(key, now)
         if key in self._arriving:
-            self._samples.add(key, self._arriving.pop(key), now + 1)
+            self._arriving.remove(key)
+            self._samples.add(key, packed(self._history.recall([key])), now + 1)
+        if size != self._last_size:
+            self._last_size, self._log_of_last_size = size, math.log(size or 1)
         self._bytes += size
-        self._log_bytes += math.log(size or 1)
+        self._log_bytes += self._log_of_last_size
         if now % 256 == 1:
             self._size_up()
-        early = self._model.steps < (EARLY_STEPS if self._last_query else UNASKED_STEPS)
-        if early and now - self._last_query > QUIET and now % 2:
-            self._sample_recent(now + 1)
+        if self._model.steps < (EARLY_STEPS if self._last_query else UNASKED_STEPS):
+            self._recent[(now - 1) % RECENT] = key
+            if now - self._last_query > QUIET and now % 2:
+                self._sample_recent(now + 1)
 
     def predict(self, keys: Sequence[Key], now: int) -> Sequence[float]:
-        return self._answer(keys, self._history.recall(keys), has_newcomer=False)
+        return self._waits(self._rows_for(keys, False), self._last_query)
 
     def predict_with_newcomer(self, keys: Sequence[Key], now: int) -> Sequence[float]:
-        history = self._history
-        _, *rest = history.after_request(history.records.get(keys[0]), self._observed + 1)
-        # Its age is 1, as it will be for the request after its own.
-        newcomer = (self._observed, *rest)
-        return self._answer(keys, [newcomer, *history.recall(keys[1:])], has_newcomer=True)
+        return self._waits(self._rows_for(keys, True), self._last_query)
+
+    def note_query(self, keys: Sequence[Key], has_newcomer: bool) -> None:
+        self._noted += self._rows_for(keys, has_newcomer)
+        self._noted_at += [self._last_query] * len(keys)
+
+    def answer_noted(self) -> list[float]:
+        rows, times, self._noted, self._noted_at = self._noted, self._noted_at, bytearray(), []
+        return self._waits(rows, times[0] if times[0] == times[-1] else np.array(times, np.float64))
 
     def snapshot(self) -> bytes:
         return self._model.snapshot()
@@ -79,34 +94,39 @@ class Learned(Resumable):
     def restore(self, state: bytes) -> None:
         self._model.restore(state)
 
-    def _answer(
-        self, keys: Sequence[Key], records: list[Record], has_newcomer: bool
-    ) -> list[float]:
+    def _rows_for(self, keys: Sequence[Key], has_newcomer: bool) -> bytearray:
+        """The keys' packed records. A few of them become samples."""
+        history, count = self._history, len(keys)
         self._last_query = now = self._observed + 1
-        matrix = features(records, now)
-        if self._model.steps < UNTRAINED_STEPS:
-            waits = [(now - record[0]) / record[1] for record in records]
-        else:
-            learned = self._model.waits(matrix, self._first_span).tolist()
-            waits = [
-                wait * _DISCOUNTS[int(record[1]) if record[1] < 8 else 8]
-                for wait, record in zip(learned, records, strict=True)
-            ]
-        self._turn += 1
-        taken = min(SAMPLES_A_QUERY, len(keys))
-        for place in range(self._turn, self._turn + taken):
-            place = place * (3 if len(keys) % 3 else 1) % len(keys)
+        records = history.recall(keys)
+        if has_newcomer:  # Its age is 1, as it will be for the request after its own.
+            records[0] = history.after_request(history.records.get(keys[0]), now, now - 1)
+        rows, stride = packed(records), 3 if count % 3 else 1
+        taken = min(SAMPLES_A_QUERY, count)
+        self._turn, add = self._turn + 1, self._samples.add
+        for turn in range(self._turn, self._turn + taken):
+            place = turn * stride % count
             if place or not has_newcomer:
-                self._samples.add(keys[place], matrix[place], now)
+                add(keys[place], rows[place * ROW_SIZE : (place + 1) * ROW_SIZE], now)
             else:
-                self._expect(keys[0], matrix[0])
+                self._expect(keys[0])
         self._learn(taken, now)
-        return waits
+        return rows
 
-    def _expect(self, newcomer: Key, row: Floats) -> None:
+    def _waits(self, rows: bytearray, now: int | NDArray[np.float64]) -> list[float]:
+        raw = raw_values(rows, now)
+        if self._model.steps < UNTRAINED_STEPS:
+            waits = raw[:, 1] / raw[:, COUNT]
+        else:
+            waits = self._model.waits(raw, self._first_span)
+            waits *= raw[:, DISCOUNT]
+        answers: list[float] = waits.tolist()
+        return answers
+
+    def _expect(self, newcomer: Key) -> None:
         if len(self._arriving) >= MAX_ARRIVING:  # These turned out not to be cacheable.
             self._arriving.clear()
-        self._arriving[newcomer] = row
+        self._arriving.add(newcomer)
 
     def _size_up(self) -> None:
         """For a capacity in bytes, k is estimated from the sizes seen."""
@@ -122,12 +142,17 @@ class Learned(Resumable):
     def _sample_recent(self, now: int) -> None:
         back = int(self.context.rng.random() * min(self._observed, 2 * self._k, RECENT))
         key = self._recent[(self._observed - 1 - back) % RECENT]
-        self._samples.add(key, features(self._history.recall([key]), now)[0], now)
+        self._samples.add(key, packed(self._history.recall([key])), now)
         self._learn(1, now)
 
     def _learn(self, new_samples: int, now: int) -> None:
         self._unlearned += new_samples
-        due = SAMPLES_AN_EARLY_STEP if self._model.steps < EARLY_STEPS else SAMPLES_A_STEP
+        steps = self._model.steps
+        due = (
+            SAMPLES_AN_EARLY_STEP
+            if steps < EARLY_STEPS
+            else min(MOST_SAMPLES_A_STEP, steps // STEPS_A_SAMPLE)
+        )
         if self._unlearned >= due and self._samples.count >= BATCH // 2:
             self._unlearned = 0
             batch = self._samples.draw(BATCH, now, self.context.rng, self._looks_far)
