@@ -1,4 +1,4 @@
-"""parsicache, nginx and Varnish under wrk, in turn: `python -m benchmarks.peers --trace TRACE`.
+"""parsicache, nginx and Varnish under wrk, in turn: `python -m benchmarks.peers`.
 
 A cache has the first core for all of its processes, its oracle and its Redis included. wrk and the
 origin share the second.
@@ -16,7 +16,6 @@ from statistics import median
 
 from benchmarks.machine import memory
 from loadgen.reports.tables import Table
-from parsicache import load_trace
 from tests.support.needs import program
 from tests.support.peers import start_nginx, start_nginx_cache, start_varnish
 from tests.support.processes import Processes, cli, fetch
@@ -82,7 +81,7 @@ class Workload:
     """Lua that runs before the targets are read, or in their place if there are none."""
 
 
-def workloads(trace):
+def workloads():
     small = [f"/1/{number}" for number in range(200)]
     return [
         Workload("hits-1k", small),
@@ -101,7 +100,6 @@ def workloads(trace):
         ),
         Workload("hits-1k-many-visitors", None, ours=("config init",), script=MANY_VISITORS),
         Workload("misses", None, 8, script=ALWAYS_NEW),
-        Workload("trace", [f"/4/{code}" for code in load_trace(trace).codes.tolist()], 8),
         Workload("hits-1k-1000-connections", small, connections=1000, ours=("default",)),
     ]
 
@@ -144,7 +142,7 @@ def start_cache(processes, name, origin, size, drops_query):
 
 
 def measure(name, workload, seconds):
-    """Requests a second, p50 and p99 in ms, MiB, the share fetched from the origin, and errors."""
+    """Requests a second, p50 and p99 in ms, MiB, the share missed, errors, and calls answered."""
     with (
         tempfile.TemporaryDirectory() as directory,
         Processes(directory) as processes,
@@ -171,8 +169,10 @@ def measure(name, workload, seconds):
             ]
             printed = subprocess.check_output([*command, cache.url, "--", str(run)], text=True)
         count, micros, p50, p99, errors = map(int, re.search("result (.*)", printed)[1].split())
-        missed = (fetches(origin) - before) / count
-        return count / micros * 1e6, p50 / 1000, p99 / 1000, sum(map(memory, pids)), missed, errors
+        missed, held = (fetches(origin) - before) / count, sum(map(memory, pids))
+        calls = cache.stats()["oracle_calls"] if cache.admin else {}
+        answered = calls["ok"] / sum(calls.values()) if any(calls.values()) else 1
+        return count / micros * 1e6, p50 / 1000, p99 / 1000, held, missed, errors, answered
 
 
 def fetches(origin):
@@ -200,6 +200,7 @@ def compare(workload, names, rounds, seconds):
                 *(f"{medians[n]:.1f} ({median(ratios(name, 'nginx', n)):.1f}×)" for n in (1, 2, 3)),
                 f"{min(medians[4], 1):.0%}",
                 str(sum(run[5] for run in own)),
+                f"{min(run[6] for run in own):.1%}",
             ]
         )
     header = [
@@ -212,19 +213,19 @@ def compare(workload, names, rounds, seconds):
         "MiB",
         "missed",
         "errors",
+        "oracle calls answered",
     ]
     return Table(workload.name, header, rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trace", default="synthetic:stations=20000,requests=100000")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=int, default=2)
     parser.add_argument("--workloads", nargs="+")
     parser.add_argument("--ours", nargs="+", default=list(OURS), choices=OURS)
     chosen = parser.parse_args()
-    for each in workloads(chosen.trace):
+    for each in workloads():
         if each.name in (chosen.workloads or [each.name]):
             names = [*PEERS, *each.more_peers, *(each.ours or chosen.ours)]
             print(

@@ -1,7 +1,8 @@
 """From ten thousand entries to a million: `python -m benchmarks.scale [POLICY...]`.
 
-The proxy runs in this process, with no oracle. It is filled and turned over by direct calls, each
-timed for stalls. Then wrk sends hits and misses, and the cost is this process's processor time.
+The proxy runs in this process, with no oracle. It is filled and turned over by direct calls, a miss
+and a hit in turn, each pair timed for stalls. Then wrk sends hits and misses, and the cost
+is this process's processor time.
 """
 
 import asyncio
@@ -33,7 +34,9 @@ from tests.support.processes import Processes, free_port
 
 SIZES = (10_000, 1_000_000)
 SAMPLE = 100_000
-BODY = b"x" * 1024  # One object for all, so that only the overhead is measured.
+BODY = b"x" * 1024
+BODIES = [b"x" * size for size in range(524, 1525, 50)]
+"""Entries share these, so that only the overhead is measured."""
 FIELDS = Fields(
     [
         (b"Server", b"nginx/1.22.1"),
@@ -51,7 +54,8 @@ class Bench:
     def __init__(self, policy, size, origin):
         absent = f"http://127.0.0.1:{free_port()}"
         origins = {"default": OriginSettings((origin,))}
-        self.proxy = Proxy(ProxyConfig(origins, absent, parse_policy(policy), Capacity(size), 8, 1))
+        capacity = Capacity(size * len(BODY), in_bytes=True)
+        self.proxy = Proxy(ProxyConfig(origins, absent, parse_policy(policy), capacity, 8, 1))
         self.rng, self.count = random.Random(1), 0
 
     async def miss(self):
@@ -63,9 +67,13 @@ class Bench:
         ticket.consultation.asked = ()
         fresh = freshness(200, FIELDS, now, now, Defaults())
         entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", FIELDS, fresh)
-        entry.size, entry.rules = len(BODY), self.proxy.context.router.routes[0].rules
+        body = self.rng.choice(BODIES)
+        entry.size, entry.rules = len(body), self.proxy.context.router.routes[0].rules
         if await self.proxy.catalog.claim(ticket, entry, now) is None:
-            self.proxy.catalog.commit(ticket, BODY)
+            self.proxy.catalog.commit(ticket, body)
+        earlier = b"/articles/2024/%09d.html" % self.rng.randint(self.count // 2, self.count)
+        if known := self.proxy.catalog.table.find(earlier, REQUEST):
+            self.proxy.catalog.hit(known)
         self.proxy.catalog.hand_back(ticket)
         self.proxy.oracle.feed.keys.clear()
         self.proxy.oracle.feed.sizes.clear()
@@ -119,7 +127,8 @@ def measure(policy, size, processes):
     empty, stalls, overheads = memory(os.getpid(), "Rss", children=False), [], []
     for count in (size, int(size * 1.05)):  # Fill it, then go through a whole phase.
         stalls.append(uvloop.run(bench.longest_miss(count)))
-        overheads.append((memory(os.getpid(), "Rss", children=False) - empty) * 2**20 / size)
+        taken = (memory(os.getpid(), "Rss", children=False) - empty) * 2**20
+        overheads.append(taken / len(bench.proxy.catalog.table.entries))
     hit, miss = uvloop.run(bench.costs(processes.directory))
     print(
         f"{policy}, {size:,} entries: hit {hit * 1e6:.1f} µs, miss {miss * 1e6:.0f} µs; "
@@ -133,7 +142,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as scratch, Processes(scratch) as started:
             measure(sys.argv[2], int(sys.argv[3]), started)
     else:
-        for name in sys.argv[1:] or ["adaptive-query"]:
+        for name in sys.argv[1:] or ["pooled-query", "gdsf", "s3fifo"]:
             for entries in SIZES:  # Each in a process of its own, for the sake of its memory.
                 subprocess.run(
                     [sys.executable, "-m", "benchmarks.scale", "--one", name, str(entries)],

@@ -24,3 +24,15 @@ def test_a_benchmark_runs(arguments, expected):
         program(name)
     command = [sys.executable, "-m", *f"benchmarks.{arguments}".split()]
     assert expected in subprocess.check_output(command, cwd=ROOT, text=True)
+
+
+def test_every_cache_gets_the_whole_trace(tmp_path):
+    for name in ("wrk", "nginx", "varnishd"):
+        program(name)
+    rows = "".join(f"{n % 90},{20_000 + n % 90}\n" for n in range(900))
+    (trace := tmp_path / "t.csv").write_text("key,size\n" + rows)
+    command = [sys.executable, "-m", "benchmarks.web_trace", trace, "--capacity=9MiB", "--rounds=1"]
+    lines = subprocess.check_output(command, cwd=ROOT, text=True).splitlines()
+    sent = [int(line.split()[-3]) for line in lines if "default" in line]
+    assert len(sent) == 2
+    assert all(90 <= count <= 91 for count in sent)  # nginx counts the question too.

@@ -1,6 +1,7 @@
 """Reading the bodies of cached entries, from the memory tier or else from the store."""
 
 from collections.abc import Callable
+from operator import attrgetter
 
 from proxy.catalog.table import EntryTable
 from proxy.limits import Buffers
@@ -16,14 +17,14 @@ class Bodies:
         self._table, self._store, self._buffers = table, store, buffers
         size = 0 if isinstance(store, MemoryStore) else tier_size
         self.tier = MemoryTier(size, lambda entry: table.rendered.pop(entry.url, None))
-        self.at_hand: Callable[[int], bytes | None] = (
-            store.peek if isinstance(store, MemoryStore) else self.tier.peek
+        self.at_hand: Callable[[Entry], bytes | None] = (
+            attrgetter("body") if isinstance(store, MemoryStore) else self.tier.peek
         )
-        """The body with this stamp, if it can be had without waiting."""
+        """Its body, if it can be had without waiting."""
 
     async def whole(self, entry: Entry) -> bytes | None:
         """A small body. None if it has vanished, or cannot be read now."""
-        if (body := self.at_hand(entry.stamp)) is None:
+        if (body := self.at_hand(entry)) is None:
             body = await self._store.get(entry)
             self._keep(entry, body)
         return body

@@ -14,12 +14,12 @@ change that it allows happen without yielding to the event loop, so no race can 
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from oracle_service.client import OracleClient
 from oracle_service.telemetry import Curve
 from policies.cache import Cache
-from policies.keys import Key, key_of
+from policies.keys import Key
 from proxy.catalog.bodies import Bodies
 from proxy.catalog.consultation import Consultation
 from proxy.catalog.departures import BY_THE_POLICY
@@ -31,7 +31,7 @@ from proxy.limits import Buffers
 from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
 from proxy.rules.tags import tags_of
-from proxy.rules.urls import object_and_slice
+from proxy.rules.urls import key_of_url, object_and_slice
 from proxy.rules.vary import Names, variant_of
 from proxy.stores.entry import Entry
 from proxy.stores.large import Writer
@@ -102,7 +102,7 @@ class Catalog:
     async def recall(self, url: bytes, request: Fields) -> None:
         """While the store takes stock, have it look now for what this request could be served."""
         variants = (variant_of(vary, request) for vary in self._varies_seen)
-        await self.store.recall([key_of(url + variant) for variant in variants])
+        await self.store.recall([key_of_url(url + variant) for variant in variants])
 
     def drop_if_dead(self, entry: Entry, now: float) -> None:
         if not entry.has_validator and now >= entry.freshness.usable_until:
@@ -125,7 +125,7 @@ class Catalog:
             for entry in filter(purge.covers, self.table.of_url(url)):
                 self._apply(purge, entry)
         if likely_variant is not None and self.store.available:
-            ticket.consultation.begin(key_of(url + likely_variant))
+            ticket.consultation.begin(key_of_url(url + likely_variant))
         return ticket
 
     def widen(self, ticket: Ticket) -> None:
@@ -144,9 +144,11 @@ class Catalog:
             return reason
         entry.surcharge = self.store.surcharge(entry)
         ticket.consultation.begin(entry.key, entry.charge)
-        waits = await ticket.consultation.waits()
-        if reason := self.why_not(ticket, entry):
-            return reason
+        waits: Sequence[float] = ()
+        if ticket.consultation.asked:
+            waits = await ticket.consultation.waits()
+            if reason := self.why_not(ticket, entry):
+                return reason
         self.tickets.answered(ticket, entry.vary, entry.variant, entry.version)
         if not self._room.is_refresh(entry):
             self._count_miss(entry)

@@ -23,10 +23,11 @@ class Departures:
 
     def note(self, key: Key, cause: str) -> None:
         start, fingerprint = _place(key)
-        bucket = self._slots[start : start + _BUCKET]
-        bucket.pop(next((n for n, s in enumerate(bucket) if s ^ fingerprint <= _CAUSE_MASK), -1))
-        bucket.insert(0, fingerprint | _CODES[cause])
-        self._slots[start : start + _BUCKET] = bucket
+        slots, moving = self._slots, fingerprint | _CODES[cause]
+        for place in range(start, start + _BUCKET):  # Each moves down, up to this key's old slot.
+            slots[place], moving = moving, slots[place]
+            if not moving or moving ^ fingerprint <= _CAUSE_MASK:
+                break
 
     def cause_of(self, key: Key) -> str:
         start, fingerprint = _place(key)

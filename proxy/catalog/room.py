@@ -42,7 +42,7 @@ class Room:
         self.removals = dict.fromkeys(REMOVAL_CAUSES, 0)
         self.departures = Departures()
         self._table = table
-        self._cache = cache
+        self._cache, self._in_bytes = cache, cache.capacity.in_bytes
         self._store = store
         self._claims: dict[Key, Ticket] = {}
         self._condemned: dict[Key, Entry] = {}
@@ -52,7 +52,7 @@ class Room:
         """The bytes of each large body that is being written."""
 
     def weight(self, entry: Entry) -> int:
-        return self._cache.capacity.weight(entry.charge)
+        return (entry.size + entry.surcharge or 1) if self._in_bytes else 1
 
     def is_refresh(self, entry: Entry) -> bool:
         """To the policy, a new response of the same weight is the same object."""

@@ -9,7 +9,7 @@ from itertools import islice
 
 from sortedcontainers import SortedList
 
-from policies.keys import Key, key_of
+from policies.keys import Key
 from policies.tables.sharded import Sharded
 from proxy.catalog.purges import Purge
 from proxy.catalog.slices import SliceIndex
@@ -17,7 +17,7 @@ from proxy.limits import MAX_VARIANTS
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import Freshness
 from proxy.rules.spelling import canonical_target
-from proxy.rules.urls import object_and_slice
+from proxy.rules.urls import key_of_url, object_and_slice
 from proxy.rules.vary import Names, variant_of
 from proxy.stores.entry import Entry
 
@@ -52,7 +52,7 @@ class EntryTable:
 
     def of_url(self, url: bytes) -> list[Entry]:
         # Two URLs may share a key. The later one then displaces the earlier.
-        entry = self.entries.get(key_of(url))
+        entry = self.entries.get(key_of_url(url))
         if entry is not None and entry.url == url and not entry.vary:
             return [entry]
         return list(self._varied.get(url) or ())

@@ -68,7 +68,7 @@ class FastPath:
         entry = self._catalog.table.find(url, shaped.fields)
         if entry is None or entry.status != 200 or entry.key not in self._catalog.cache.weights:
             return None
-        fresh, body = entry.freshness, self._catalog.bodies.at_hand(entry.stamp)
+        fresh, body = entry.freshness, self._catalog.bodies.at_hand(entry)
         if body is None or entry.rules != route.rules or not fresh.born <= now < fresh.expires:
             return None
         age = int(now - fresh.born)

@@ -170,11 +170,16 @@ def _narrow_sharing(visit: Visit, leader: Visit, arrived: Fetched | OriginError 
 def _answer(
     result: str, parameters: bytes, visit: Visit, fetch: Fetch, fetched: Fetched, reader: Reader
 ) -> Answer:
-    visit.trail.entry, whole = fetched.entry, fetched.whole
+    entry, whole = fetched.entry, fetched.whole
+    if entry is not None and b"age" not in fetched.fields.values:
+        head = entry.head
+    else:
+        head = fetched.status_line + render(fetched.fields.without(_LENGTH))
+    visit.trail.entry = entry
     return Answer(
         result,
         fetched.status,
-        fetched.status_line + render(fetched.fields.without(_LENGTH)),
+        head,
         responses.cache_status(parameters),
         reader if whole is None else whole,
         fetched.length,

@@ -1,11 +1,11 @@
 """The pipeline's first question: what does the cache have for this request?"""
 
-from policies.keys import key_of
 from proxy.pipeline.answers import bytes_wanted
 from proxy.pipeline.context import Context
 from proxy.pipeline.visit import SERVABLE, Cached, Found, Visit
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import FOR_ORIGIN, Verdict, judge, usable_on_error
+from proxy.rules.urls import key_of_url
 from proxy.rules.vary import variant_of
 from proxy.stores.entry import Entry
 from proxy.stores.large import Cursor
@@ -60,10 +60,10 @@ def cause_of_miss(context: Context, visit: Visit, found: Found) -> str:
     """One of `counters.MISS_CAUSES`. The response may yet turn out to have a weightier one."""
     state, departures = found.state, context.catalog.departures
     if state is Cached.NOTHING:
-        return departures.cause_of(key_of(visit.url))
+        return departures.cause_of(key_of_url(visit.url))
     if state is Cached.OTHER_VARIANTS:
         variant = variant_of(visit.vary, visit.request.fields)
-        cause = departures.cause_of(key_of(visit.url + variant))
+        cause = departures.cause_of(key_of_url(visit.url + variant))
         return "variant" if cause == "first-sight" else cause
     if state is Cached.STALE:
         return Reason.PURGED if found.entry and found.entry.softly_purged else "expired"
@@ -92,7 +92,7 @@ async def _read_body(
     if not entry.is_large:
         return await bodies.whole(entry)
     # A large body that may be validated is opened in the store, where a 304 will leave it.
-    if state is Cached.FRESH and (body := bodies.at_hand(entry.stamp)) is not None:
+    if state is Cached.FRESH and (body := bodies.at_hand(entry)) is not None:
         return body
     span = visit.wanted_of_slice or bytes_wanted(
         visit.request, entry.status, entry.head, entry.size

@@ -47,7 +47,27 @@ class Fields:
         return cls([(name, value) for name, _, value in parts])
 
     def without(self, names: Container[bytes]) -> list[Line]:
+        if len(self.values) == len(self.lines):  # No name repeats, so the two are in step.
+            return [
+                line
+                for line, name in zip(self.lines, self.values, strict=True)
+                if name not in names
+            ]
         return [line for line in self.lines if line[0].lower() not in names]
+
+    def remove(self, name: bytes) -> None:
+        """Only for fields that nobody else has yet."""
+        if len(self.values) == len(self.lines):
+            del self.lines[list(self.values).index(name)]
+        else:
+            self.lines = self.without((name,))
+        del self.values[name]
+
+    def append(self, line: Line) -> None:
+        """Likewise. Its value has no space around it."""
+        name, value = line[0].lower(), line[1]
+        self.lines.append(line)
+        self.values[name] = b"%b, %b" % (self.values[name], value) if name in self.values else value
 
     def changed(self, changes: Mapping[bytes, bytes | None]) -> "Fields":
         """With new values for fields that it has, by lower-case name. None removes a field."""

@@ -76,15 +76,21 @@ def request_lines(request: Fields, sender: Sender, preserve_host: bool) -> list[
 
 
 def response_fields(response: Fields, site: Site, preserve_host: bool, now: float) -> Fields:
-    lines = [*_end_to_end_lines(response), VIA]
-    if b"date" not in response.values:  # §6.6.1
-        lines.append((b"Date", format_date(int(now))))
-    if b"location" in response.values:
-        lines = [
+    """It takes `response` over, and may change it."""
+    values = response.values
+    for name in _hop_by_hop(values.get(b"connection", b"")).intersection(values):
+        response.remove(name)
+    response.append(VIA)
+    if b"date" not in values:  # §6.6.1
+        response.append((b"Date", format_date(int(now))))
+    if b"location" not in values:
+        return response
+    return Fields(
+        [
             (name, _public(value, site, preserve_host) if name.lower() == b"location" else value)
-            for name, value in lines
+            for name, value in response.lines
         ]
-    return Fields(lines)
+    )
 
 
 def named_targets(target: bytes, host: bytes, response: Fields, site: Site) -> set[bytes]:

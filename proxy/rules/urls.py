@@ -9,7 +9,13 @@ It has up to five parts, with a space between them, and trailing spaces left out
 5. for a slice of a large object, its number.
 """
 
+from functools import lru_cache
+
+from policies.keys import key_of
 from proxy.rules.spelling import canonical_target
+
+key_of_url = lru_cache(1024)(key_of)
+"""For a URL, with its variant if it has one. A miss needs that key at several of its steps."""
 
 
 def url_suffix(host: bytes, partition: bytes, front: bytes) -> bytes:

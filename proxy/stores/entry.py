@@ -4,12 +4,13 @@ from random import Random
 
 import msgspec
 
-from policies.keys import Key, key_of
+from policies.keys import Key
 from proxy.limits import FREE_METADATA, MAX_SMALL_BODY
 from proxy.rules.fields import Fields, render
 from proxy.rules.freshness import Freshness
 from proxy.rules.storing import refused_traits
 from proxy.rules.tags import tags_of
+from proxy.rules.urls import key_of_url
 from proxy.rules.validation import has_validator
 from proxy.rules.vary import Names, variant_of, vary_names
 
@@ -48,6 +49,8 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     """The strong validator of a large body or a slice, if it has one."""
     whole_size: int = 0
     """For a slice, the size of the object that it is part of."""
+    body: bytes | None = None
+    """In the memory store only, a body of one piece. A table for these would cost memory."""
 
     @property
     def charge(self) -> int:
@@ -73,7 +76,7 @@ def new_entry(
         url,
         vary,
         variant,
-        key_of(url + variant),
+        key_of_url(url + variant),
         _stamps.getrandbits(60),
         status,
         head,

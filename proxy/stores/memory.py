@@ -1,9 +1,7 @@
 """Bodies in the proxy's own memory."""
 
 import asyncio
-from collections.abc import Callable
 
-from policies.tables.sharded import Sharded
 from proxy.stores.chunks import CHUNK
 from proxy.stores.entry import Entry
 from proxy.stores.large import LargeBody, Piece, Writer, new_body_id
@@ -15,19 +13,13 @@ class MemoryStore(Store):
 
     def __init__(self) -> None:
         self.holders = Holders()
-        self._bodies = Sharded[int, bytes]()
-        """By stamp: the small bodies, and the large ones that are a single chunk."""
         self._large: dict[int, list[bytes]] = {}
-        self.peek: Callable[[int], bytes | None] = self._bodies.get
-
-    def __len__(self) -> int:
-        return len(self._bodies)
 
     async def start(self, owner: Owner) -> None:
         owner.stock_taken()
 
     async def get(self, entry: Entry) -> bytes | None:
-        return self.peek(entry.stamp)
+        return entry.body
 
     def open(self, entry: Entry) -> LargeBody:
         return LargeBody(_Chunks(self._large, entry.body_id), entry.size)
@@ -38,14 +30,14 @@ class MemoryStore(Store):
 
     def put(self, entry: Entry, body: bytes) -> None:
         if not entry.body_id:
-            self._bodies[entry.stamp] = body
+            entry.body = body
             return
         self.holders.take(entry)
         if len(chunks := self._large[entry.body_id]) == 1:
-            self._bodies[entry.stamp] = chunks[0]
+            entry.body = chunks[0]
 
     def delete(self, entry: Entry, purging: bool) -> None:
-        self._bodies.pop(entry.stamp, None)
+        entry.body = None
         if entry.body_id and self.holders.let_go(entry):
             del self._large[entry.body_id]
 

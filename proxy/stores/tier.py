@@ -20,10 +20,10 @@ class MemoryTier:
         self._dropped = dropped
         self._bodies: OrderedDict[int, tuple[Entry, bytes]] = OrderedDict()
 
-    def peek(self, stamp: int) -> bytes | None:
-        if (kept := self._bodies.get(stamp)) is None:
+    def peek(self, entry: Entry) -> bytes | None:
+        if (kept := self._bodies.get(entry.stamp)) is None:
             return None
-        self._bodies.move_to_end(stamp)
+        self._bodies.move_to_end(entry.stamp)
         return kept[1]
 
     def keep(self, entry: Entry, body: bytes) -> None:

@@ -60,7 +60,8 @@ class OriginConnection(Peer):
         self._head: ResponseHead | None = None
         self._body: Pipe | None = None
         self._upload: asyncio.Task[None] | None = None
-        self._watchdog: asyncio.TimerHandle
+        self._watchdog: asyncio.TimerHandle | None = None
+        """It runs on from one exchange to the next, and stops when it finds none under way."""
         self._timeouts: Timeouts
         self._timeout = 0.0
         self._quiet_checks = 0
@@ -74,7 +75,7 @@ class OriginConnection(Peer):
             raise OriginError("closed", "the origin closed the connection", unanswered=True)
         loop = self.loop
         self._request, self._answer = request, loop.create_future()
-        self._heard = self.active = False
+        self._heard = False
         self._timeouts = timeouts
         self._watch(timeouts.head)
         self.transport.write(head)
@@ -138,7 +139,6 @@ class OriginConnection(Peer):
             )
         pause = self._timeouts.stream_pause if is_live_stream(head.fields) else self._timeouts.pause
         if pause != self._timeout and head.status != 101:
-            self._watchdog.cancel()
             self._watch(pause)
         return data[end:]
 
@@ -159,7 +159,7 @@ class OriginConnection(Peer):
     def _open_tunnel(self, request: Request) -> None:
         if not request.websocket or request.body is None:
             raise Malformed("it switched protocols unasked")
-        self._watchdog.cancel()
+        self._stop_watching()
         self._upload = self.loop.create_task(self._send_body(request.body, chunked=False))
 
     async def _send_body(self, body: Stream, chunked: bool) -> None:
@@ -180,11 +180,25 @@ class OriginConnection(Peer):
             self.set_reading(not self._body.full)
 
     def _watch(self, timeout: float) -> None:
-        self._timeout, self._quiet_checks = timeout, 0
-        self._watchdog = self.loop.call_later(timeout / _CHECKS_PER_TIMEOUT, self._check_progress)
+        if timeout != self._timeout:
+            self._stop_watching()
+        # A timer that is running already may fire at once, so its first check must not count.
+        self._timeout, self._quiet_checks, self.active = timeout, 0, self._watchdog is not None
+        if self._watchdog is None:
+            self._watchdog = self.loop.call_later(
+                timeout / _CHECKS_PER_TIMEOUT, self._check_progress
+            )
+
+    def _stop_watching(self) -> None:
+        if self._watchdog is not None:
+            self._watchdog.cancel()
+            self._watchdog = None
 
     def _check_progress(self) -> None:
         """Only time spent waiting for the origin counts, not time spent waiting for the client."""
+        self._watchdog = None
+        if self._request is None:
+            return
         uploading = self._upload is not None and not self._upload.done() and not self.blocked
         waiting = not (self.active or uploading or (self._body is not None and self._body.full))
         self._quiet_checks = self._quiet_checks + 1 if waiting else 0
@@ -208,7 +222,6 @@ class OriginConnection(Peer):
         self._finish(reusable=False)
 
     def _finish(self, reusable: bool) -> None:
-        self._watchdog.cancel()
         if self._upload is not None:
             self._upload.cancel()
         self._request = self._head = self._body = self._upload = None
@@ -216,4 +229,5 @@ class OriginConnection(Peer):
             self.set_reading(True)
             self._pool.release(self)
         else:
+            self._stop_watching()
             self.transport.abort()

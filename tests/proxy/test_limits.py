@@ -105,7 +105,7 @@ async def test_entries_are_bounded_whatever_their_size(start):
     rig = await start(limits=Limits(max_entries=3))
     for number in range(9):
         await rig.get(f"/{number}")
-    assert len(rig.proxy.catalog.table.entries) == len(rig.proxy.store) == 3
+    assert len(rig.proxy.catalog.table.entries) == 3
 
 
 @pytest.mark.parametrize(

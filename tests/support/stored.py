@@ -23,7 +23,9 @@ def stored_bytes(rig):
     store, url = rig.proxy.store, rig.proxy.config.store.url
     if url == "memory":
         chunks = [chunk for body in store._large.values() for chunk in body]
-        return sum(map(len, [*chunks, *store._bodies.values()]))
+        return sum(
+            map(len, [*chunks, *(e.body or b"" for e in rig.proxy.catalog.table.entries.values())])
+        )
     if url.startswith("disk:"):
         return disk_usage(url.removeprefix("disk://"))
     with redis.Redis.from_url(url) as client:
