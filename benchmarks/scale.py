@@ -18,7 +18,7 @@ import uvloop
 
 from benchmarks.machine import memory
 from benchmarks.peers import ALWAYS_NEW, CACHE_CORE, CYCLE, LOAD_CORE, start_origin
-from parsicache.serving import calm_the_collector
+from parsicache.memory import Collector
 from policies.capacity import Capacity
 from policies.keys import key_of
 from policies.registry import parse_policy
@@ -80,8 +80,10 @@ class Bench:
 
     async def longest_miss(self, count):
         longest, before = 0, time.thread_time()
-        for _ in range(count):
+        for number in range(count):
             await self.miss()
+            if number % 64 == 0:
+                await asyncio.sleep(0)  # Timers run here, the collector's among them.
             longest = max(longest, -before + (before := time.thread_time()))
         return longest
 
@@ -119,17 +121,17 @@ class Bench:
         return (time.thread_time() - began) / (sum(self.proxy.counters.requests.values()) - before)
 
 
-def measure(policy, size, processes):
+async def measure(policy, size, processes):
     os.sched_setaffinity(0, {LOAD_CORE})
     bench = Bench(policy, size, start_origin(processes).url)
     os.sched_setaffinity(0, {CACHE_CORE})
-    calm_the_collector()
+    Collector()
     empty, stalls, overheads = memory(os.getpid(), "Rss", children=False), [], []
     for count in (size, int(size * 1.05)):  # Fill it, then go through a whole phase.
-        stalls.append(uvloop.run(bench.longest_miss(count)))
+        stalls.append(await bench.longest_miss(count))
         taken = (memory(os.getpid(), "Rss", children=False) - empty) * 2**20
         overheads.append(taken / len(bench.proxy.catalog.table.entries))
-    hit, miss = uvloop.run(bench.costs(processes.directory))
+    hit, miss = await bench.costs(processes.directory)
     print(
         f"{policy}, {size:,} entries: hit {hit * 1e6:.1f} µs, miss {miss * 1e6:.0f} µs; "
         f"{overheads[0]:,.0f} bytes an entry when full, {overheads[1]:,.0f} after turnover; "
@@ -140,7 +142,7 @@ def measure(policy, size, processes):
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         with tempfile.TemporaryDirectory() as scratch, Processes(scratch) as started:
-            measure(sys.argv[2], int(sys.argv[3]), started)
+            uvloop.run(measure(sys.argv[2], int(sys.argv[3]), started))
     else:
         for name in sys.argv[1:] or ["pooled-query", "gdsf", "s3fifo"]:
             for entries in SIZES:  # Each in a process of its own, for the sake of its memory.

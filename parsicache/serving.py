@@ -1,19 +1,17 @@
 """Running a service in this process: its sockets, its signals, and its tie to a parent."""
 
 import asyncio
-import ctypes
 import errno
-import gc
 import ipaddress
 import logging
 import os
-import platform
 import signal
 import socket
 import sys
 
 from aiohttp import web
 
+from parsicache.memory import Collector
 from parsicache.values import Address
 from policies.errors import InputError
 
@@ -40,24 +38,6 @@ def warn_if_exposed(listener: socket.socket, token: str | None, what: str, flag:
         log.warning("%s listens beyond loopback without a token; set %s", what, flag)
 
 
-def calm_the_collector() -> None:
-    """A full collection walks every entry. Few objects here form cycles, so it can be rare."""
-    gc.freeze()
-    gc.set_threshold(10_000, 20, 1000)
-
-
-def calm_the_allocator() -> None:
-    """Have glibc reuse the memory of a large body's pieces.
-
-    By default it gives each back to the kernel at once, and the page faults of the next halve the
-    speed of large hits. Other C libraries are left as they are.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # From malloc.h.
-        for option, value in ((trim_threshold, 2**24), (mmap_threshold, 2**22), (arena_max, 1)):
-            ctypes.CDLL(None).mallopt(option, value)
-
-
 class Lifetime:
     """Ends on SIGINT or SIGTERM; a second signal does not wait for the drain.
 
@@ -78,7 +58,7 @@ class Lifetime:
         self, what: str, *listeners: socket.socket, first_has_tls: bool = False
     ) -> None:
         """Say that the service is ready, and wait for its end."""
-        calm_the_collector()
+        Collector()
         urls = list(map(url_of, listeners))
         if first_has_tls:
             urls[0] = urls[0].replace("http:", "https:")

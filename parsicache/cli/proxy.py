@@ -17,7 +17,8 @@ from parsicache.cli.proxy_options import proxy_options, sources_of
 from parsicache.config.assembly import Settings, Sources
 from parsicache.config.reloading import reload
 from parsicache.config.remarks import remarks
-from parsicache.serving import Lifetime, calm_the_allocator, listen, warn_if_exposed
+from parsicache.memory import calm_the_allocator
+from parsicache.serving import Lifetime, listen, warn_if_exposed
 from proxy.app import Proxy
 from proxy.config.settings import ProxyConfig
 from proxy.service import serving

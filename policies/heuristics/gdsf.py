@@ -4,13 +4,11 @@ from collections.abc import MutableMapping
 
 from policies.keys import Key
 from policies.policy import MAX_REQUEUED, Answers, Policy, PolicyContext, saves_bytes
-from policies.tables.buckets import Member
-from policies.tables.pool import Pool
+from policies.tables.pool import Pool, Ranked
 
 
-class _Resident(Member, eq=False, gc=False):
+class _Resident(Ranked, gc=False):
     key: Key
-    size: int
     requests: int = 1
     clock_at_hit: float | None = None
     """A hit only notes the clock. The key moves in the queue when it reaches the front."""
@@ -30,11 +28,11 @@ class Gdsf(Policy):
         self._clock = 0.0
         self._residents: MutableMapping[Key, _Resident] = context.new_table()
         self._queue = Pool[_Resident]()
-        self._chosen: list[tuple[float, int, _Resident]] = []
+        self._chosen: list[_Resident] = []
         """The victims that `declines` has found for the newcomer, the first one last."""
 
     def insert(self, key: Key, size: int) -> None:
-        self._residents[key] = resident = _Resident(0, key, size)
+        self._residents[key] = resident = _Resident(0, 0, size, key)
         self._queue.put(resident, self._priority(self._clock, 1, size))
 
     def hit(self, key: Key) -> None:
@@ -48,9 +46,8 @@ class Gdsf(Policy):
     def declines(self, incoming: Key, size: int, needed: int, answers: Answers) -> bool:
         own, examined = self._priority(self._clock, 1, size), []
         while needed > 0:
-            priority, _, resident = item = self._pop_lowest()
-            examined.append(item)
-            if priority > own:
+            examined.append(resident := self._pop_lowest())
+            if resident.rank > own:
                 self._queue.put_back(examined)
                 self._clock = own
                 return True
@@ -59,19 +56,19 @@ class Gdsf(Policy):
         return False
 
     def evict(self, incoming: Key, answers: Answers) -> Key:
-        priority, _, victim = self._chosen.pop() if self._chosen else self._pop_lowest()
-        self._clock = max(self._clock, priority)
+        victim = self._chosen.pop() if self._chosen else self._pop_lowest()
+        self._clock = max(self._clock, victim.rank)
         del self._residents[victim.key]
         return victim.key
 
     def _priority(self, clock: float, requests: int, size: int) -> float:
         return clock + (requests if self._ignores_size else requests / size)
 
-    def _pop_lowest(self) -> tuple[float, int, _Resident]:
+    def _pop_lowest(self) -> _Resident:
         for _ in range(MAX_REQUEUED):
-            resident = (item := self._queue.pop())[2]
+            resident = self._queue.pop()
             if (clock := resident.clock_at_hit) is None:
-                return item
+                return resident
             resident.clock_at_hit = None
             self._queue.put(resident, self._priority(clock, resident.requests, resident.size))
         return self._queue.pop()

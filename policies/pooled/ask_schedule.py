@@ -15,6 +15,9 @@ LONGEST_AGE = 4
 """A key that is not requested is due whenever its age has about doubled, up to this many laps."""
 STEP_BITS = 5
 """Deadlines are rounded down, to about one part in 2^5 of a lap."""
+CLOCK_BITS = 10
+"""In a large cache the clock moves in steps of one part in 2^10 of a lap. The keys that are
+requested within a step then share one `int`."""
 
 
 class Turn(Member, eq=False, gc=False):
@@ -29,10 +32,15 @@ class Turn(Member, eq=False, gc=False):
 
 class AskSchedule:
     def __init__(self, budget: int) -> None:
-        self.misses = 0
+        self.misses = self._exact_misses = 0
         self._budget = max(1, budget)
         self._count = self._used = 0
         self._deadlines = BucketQueue[Turn]()
+
+    def count_miss(self) -> None:
+        self._exact_misses += 1
+        if self._exact_misses - self.misses > self._count // self._budget >> CLOCK_BITS:
+            self.misses = self._exact_misses
 
     def take(self, count: int) -> list[Key]:
         """The keys that are due first. Each gets its next deadline."""
@@ -64,7 +72,8 @@ class AskSchedule:
     def forget(self, turn: Turn) -> None:
         self._count -= 1
         self._used -= turn.size
-        turn.place = 0
+        # It lingers in the queue for a while, and need not keep its numbers in memory.
+        turn.place = turn.key = turn.size = turn.last_requested = 0
 
 
 def _haste(mean_size: float, size: int) -> float:

@@ -63,7 +63,7 @@ class PooledQuery(Policy):
 
     def miss(self, key: Key, size: int, answers: Answers) -> None:
         self._now += 1
-        self._schedule.misses += 1
+        self._schedule.count_miss()
         for ledger in self._ledgers:
             ledger.miss(key, size)
         if not self._sizes_differ and self._ledgers[0].cache.sizes_differ:
@@ -104,10 +104,11 @@ class PooledQuery(Policy):
     def evict(self, incoming: Key, answers: Answers) -> Key:
         chosen = self._chosen_victims
         victim = chosen.pop() if chosen else self._next_victim(incoming)
+        key = victim.turn.key
         for ledger in self._ledgers:
-            ledger.left(victim.turn.key, victim.turn.size, was_evicted=True)
+            ledger.left(key, victim.turn.size, was_evicted=True)
         self._forget(victim)
-        return victim.turn.key
+        return key
 
     def insert(self, key: Key, size: int) -> None:
         self._residents[key] = resident = _Resident(0, Turn(0, key, size))
@@ -157,6 +158,6 @@ class PooledQuery(Policy):
         return self._residents[next(iter(ledger.surplus))]
 
     def _forget(self, resident: _Resident) -> None:
+        del self._residents[resident.turn.key]
         self._schedule.forget(resident.turn)
         resident.place = 0
-        del self._residents[resident.turn.key]

@@ -126,7 +126,7 @@ class BucketQueue(Generic[M]):
             del self._open[bucket.rank]
 
     def _clean(self) -> None:
-        """A round begins once the places have tripled since the last, and goes a step at a time."""
+        """A round begins once the places have doubled since the last, and goes a step at a time."""
         self._until_cleaning, buckets, left = (
             CLEAN_EVERY,
             self._buckets,
@@ -134,7 +134,7 @@ class BucketQueue(Generic[M]):
         )
         if self._to_clean < 0:
             self._until_cleaning += len(buckets)  # Counting them must stay cheap for each put.
-            if sum(map(len, buckets)) < 3 * self._kept + MAX_BUCKET:
+            if sum(map(len, buckets)) < 2 * self._kept + MAX_BUCKET:
                 return
             self._to_clean, self._kept, self._until_cleaning = len(buckets) - 1, 0, CLEAN_EVERY
         index = min(self._to_clean, len(buckets) - 1)

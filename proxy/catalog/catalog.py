@@ -41,6 +41,8 @@ from proxy.stores.store import Store
 PURGE_STEP = 256
 """URLs that a purge removes before it lets other work run."""
 MAX_VARIES_SEEN = 8
+_SMALL_SIZES = tuple(range(2**14))
+"""Entries of one size share its `int`. Where there are millions of them, most are this small."""
 
 Reviser = Callable[[Entry], Entry | None]
 """Gives an entry as the routes now in force would have it, or None if they forbid it."""
@@ -142,6 +144,8 @@ class Catalog:
         ticket.date = date
         if reason := self.why_not(ticket, entry):
             return reason
+        if entry.size < len(_SMALL_SIZES):
+            entry.size = _SMALL_SIZES[entry.size]
         entry.surcharge = self.store.surcharge(entry)
         ticket.consultation.begin(entry.key, entry.charge)
         waits: Sequence[float] = ()

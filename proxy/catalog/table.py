@@ -38,7 +38,7 @@ class EntryTable:
         self.sliced = SliceIndex()
         self.body_bytes = 0
         self._kept_until = kept_until
-        self._varied = Sharded[bytes, list[Entry]]()  # Oldest first.
+        self._varied = Sharded[bytes, tuple[Entry, ...]]()  # Oldest first.
         self._names: SortedList[bytes] = SortedList()  # One for each URL; see `_name`.
         self._deaths: SortedList[int] = SortedList()  # See `_death`.
         self._tags: SortedList[int] = SortedList()  # A tag's hash, with a key in the low bits.
@@ -99,7 +99,7 @@ class EntryTable:
         if not entry.vary or entry.url not in self._varied:
             self._names.add(_name(entry.url))
         if entry.vary:
-            self._varied.setdefault(entry.url, []).append(entry)
+            self._varied[entry.url] = (*(self._varied.get(entry.url) or ()), entry)
         for tagged in _tagged(entry):
             self._tags.add(tagged)
         if (death := self._death(entry)) is not None:
@@ -120,9 +120,9 @@ class EntryTable:
         if entry.whole_size:
             self.sliced.remove(entry)
         if entry.vary:
-            self._varied[entry.url].remove(entry)
-            if not self._varied[entry.url]:
-                del self._varied[entry.url]
+            variants = self._varied.pop(entry.url)
+            if others := tuple(each for each in variants if each.key != entry.key):
+                self._varied[entry.url] = others
         if not entry.vary or entry.url not in self._varied:
             self._names.remove(_name(entry.url))
         for tagged in _tagged(entry):

@@ -125,7 +125,7 @@ class Fetch:
                 await self._pump(fetched, old_body if isinstance(old_body, Cursor) else self._pipe)
             self._decide(fetched)
         except OriginError as error:
-            self._decide(error)
+            self._decide(error.with_traceback(None))  # Its frames would make a cycle with us.
         except (BrokenBody, BodyLost):
             pass  # The failing side has logged it, and the readers are told below.
         except Exception:

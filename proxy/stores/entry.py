@@ -77,7 +77,7 @@ def new_entry(
         vary,
         variant,
         key_of_url(url + variant),
-        _stamps.getrandbits(60),
+        _stamps.getrandbits(56),
         status,
         head,
         0,

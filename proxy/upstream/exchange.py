@@ -219,6 +219,7 @@ class OriginConnection(Peer):
                 self._pool.body_failed(self._request, error)
         elif not self._answer.done():
             self._answer.set_exception(error)
+            del self._answer  # The error's traceback will refer to us.
         self._finish(reusable=False)
 
     def _finish(self, reusable: bool) -> None:

@@ -1,13 +1,15 @@
 """The tables against plain models, and their bounds."""
 
 import random
+import sys
 from collections import OrderedDict
 
 import pytest
 
 from policies.tables.buckets import BucketQueue, Member
 from policies.tables.ordered import ShardedOrdered
-from policies.tables.pool import Pool
+from policies.tables.pool import Pool, Ranked
+from policies.tables.sharded import Sharded
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -15,15 +17,12 @@ def test_the_pool_gives_the_lowest_rank_and_stays_small(seed):
     rng, pool, model = random.Random(seed), Pool(), {}
     for _ in range(20_000):
         if len(model) > 40:
-            pool.remove(member := rng.choice(list(model)))
-            del model[member]
+            pool.remove(model.pop(rng.choice(list(model))))
         elif model and rng.random() < 0.01:
-            lowest = min(model, key=model.get)
-            assert pool.pop()[2] is lowest
-            del model[lowest]
+            assert pool.pop() is model.pop(min(model))
         else:
-            model[member := Member(0)] = rng.random()
-            pool.put(member, model[member])
+            model[rank := rng.random()] = Ranked(0, 0, size=1)
+            pool.put(model[rank], rank)
         assert len(pool._heap) + len(pool._retired) < 800
 
 
@@ -59,3 +58,14 @@ def test_the_sharded_ordered_table_is_an_ordered_dict():
             assert next(iter(ours)) == next(iter(theirs))
             assert ours.popitem(False) == theirs.popitem(False)
         assert (len(ours), key in ours) == (len(theirs), key in theirs)
+
+
+def test_turnover_does_not_swell_a_sharded_table():
+    table, size = Sharded(), 60_000
+    for key in range(size):
+        table[key] = key
+    when_full = sum(map(sys.getsizeof, table.shards))
+    for key in range(size, 3 * size):
+        table[key] = table.pop(key - size)
+    assert sum(map(sys.getsizeof, table.shards)) < 1.1 * when_full
+    assert dict(table) == {key: key % size for key in range(2 * size, 3 * size)}

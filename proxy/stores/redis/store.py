@@ -278,6 +278,7 @@ class RedisStore(Store):
                 if recovering:
                     await self._link.reconnect()
                 has_room = await health.check(self._link, self._namespace, recovering)
+                self.errors += not (has_room or self._full)  # The check's write was refused first.
                 self._note_room(has_room)
                 if recovering:
                     if self._problem:
