@@ -12,6 +12,9 @@ from statistics import fmean
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
 from benchmarks.results_page import DOCS, SEEDS, fill_in, markdown, setup
 from loadgen.reports.charts import Chart, Series
 from loadgen.simulation.sweep import Run, sweep
@@ -61,6 +64,9 @@ class WebResults:
     def of_lru(self, ratios, unit):
         return fmean(a / b for a, b in zip(ratios, self.peer_ratios("lru", unit), strict=True))
 
+    def case_name(self, place):
+        return f"{self.cases['requests'][place]['trace']} {('2%', '10%')[place % 2]}"
+
     def headline(self, policy, unit):
         """The ratio in `unit`, with the other one beside it in brackets."""
         other = "bytes" if unit == "requests" else "requests"
@@ -76,7 +82,7 @@ class WebResults:
             verdict = f"{margin:+.1%} {best}"
             rows.append(
                 [
-                    f"{case['trace']} {('2%', '10%')[place % 2]}",
+                    self.case_name(place),
                     *(f"{a[place]:.1%} ({b[place]:.1%})" for a, b in columns.values()),
                     f"{bounds[place]:.1%}",
                     f"**{verdict}**" if margin > 0 else verdict,
@@ -133,6 +139,27 @@ class WebResults:
         title = "Misses as a share of LRU's, mean of the 8 web cases"
         return Chart(title, "budget b", "share", series, log_x=True, x_ticks=list(BUDGETS))
 
+    def bars(self):
+        """The README's picture: each case's miss ratio, beside LRU's and GDSF's."""
+        columns = {
+            ("LRU", "#b0b0b0"): self.peer_ratios("lru", "requests"),
+            ("GDSF", "#e69f00"): self.peer_ratios("gdsf", "requests"),
+            ("parsicache", "#0072b2"): self.ratios(OTHERS[0], "requests", SEEDS),
+        }
+        figure = Figure(figsize=(9, 3.4), layout="constrained")
+        axes, places = figure.add_subplot(), range(len(self.cases["requests"]))
+        for shift, ((label, colour), ratios) in enumerate(columns.items(), -1):
+            lefts = [place + 0.3 * shift for place in places]
+            drawn = axes.bar(lefts, ratios, 0.28, label=label, color=colour)
+            axes.bar_label(drawn, fmt=lambda ratio: f"{ratio * 100:.1f}", fontsize=7.5)
+        axes.set_xticks(places, [self.case_name(place).replace(" ", "\n") for place in places])
+        axes.set_xlabel("access log, and the cache's size as a share of all its objects")
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.set_title("Requests that reach the origin (lower is better)", loc="left", fontsize=11)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.legend(frameon=False, ncols=3, loc="upper left")
+        return figure
+
 
 if __name__ == "__main__":
     results = WebResults(Path(sys.argv[1]))
@@ -143,4 +170,5 @@ if __name__ == "__main__":
         "block_trace": results.block_trace(),
     }
     (DOCS / "img/web-misses.png").write_bytes(results.chart().draw("png"))
+    results.bars().savefig(DOCS / "img/web-cases.png", dpi=110)
     fill_in(tables)

@@ -25,16 +25,17 @@ CACHES = ("varnish", "nginx", "default")
 VARNISH_OVERHEAD = 1024
 """Varnish counts its own bytes for an object against its memory, so it is given these on top."""
 ONCE_THROUGH = """
-local requests, sent, allowed, answered = {}, -1, 0, 0  -- wrk tries one request before it begins.
+local requests, allowed, answered, failed = {}, 0, 0, 0
+local sent = -1  -- wrk tries one request before it begins.
 init = function()
   for line in io.lines("targets") do requests[#requests + 1] = wrk.format(nil, line) end
 end
 delay = function() allowed = allowed + 1; return allowed > #requests and 1e7 or 0 end
 request = function() sent = sent + 1; return requests[math.max(sent, 1)] end
 response = function(status)
-  if status ~= 200 then os.exit(3) end
+  if status ~= 200 then failed = failed + 1 end
   answered = answered + 1
-  if answered == #requests then os.exit(0) end
+  if answered == #requests then print(failed); os.exit(0) end
 end
 """
 
@@ -72,7 +73,7 @@ def start_cache(processes, name, origin, capacity, mean_size):
 
 
 def measure(name, site, slow, capacity, mean_size):
-    """Seconds, requests to the origin, and bytes held at the end."""
+    """Seconds, requests to the origin, bytes held at the end, and requests that failed."""
     with tempfile.TemporaryDirectory() as directory, Processes(directory) as processes:
         os.sched_setaffinity(0, {LOAD_CORE})
         origin = start_origin(processes, site, slow)
@@ -91,8 +92,8 @@ def measure(name, site, slow, capacity, mean_size):
             "load.lua",
             cache.url,
         ]
-        subprocess.run(wrk, cwd=site, check=True, capture_output=True, timeout=900)
-        return time.perf_counter() - began, fetches(origin) - before, held()
+        failed = int(subprocess.check_output(wrk, cwd=site, timeout=900).split()[-1])
+        return time.perf_counter() - began, fetches(origin) - before, held(), failed
 
 
 def compare(trace, capacity, rounds):
@@ -109,14 +110,15 @@ def compare(trace, capacity, rounds):
                 for _ in range(1 if slow else rounds)  # A slow origin sets the time, and steadily.
             ]
             for name in CACHES:
-                seconds, sent, held = map(median, zip(*(run[name] for run in runs), strict=True))
+                columns = zip(*(run[name] for run in runs), strict=True)
+                seconds, sent, held, failed = map(median, columns)
                 ratio = median(run[name][0] / run["varnish"][0] for run in runs)
                 origin = "20 ms, 16 at once" if slow else "nginx"
                 figures = [f"{seconds:.1f}", f"{ratio:.2f}", f"{sent:,.0f}", readable_size(held)]
-                rows.append([origin, name, *figures])
+                rows.append([origin, name, *figures, f"{failed:,.0f}"])
     title = f"{trace.name}: {len(trace):,} requests, capacity {readable_size(capacity)}"
     header = ["origin", "cache", "seconds", "× Varnish's", "origin's requests", "held at the end"]
-    return Table(title, header, rows, 2)
+    return Table(title, [*header, "failed"], rows, 2)
 
 
 if __name__ == "__main__":

@@ -33,6 +33,6 @@ def test_every_cache_gets_the_whole_trace(tmp_path):
     (trace := tmp_path / "t.csv").write_text("key,size\n" + rows)
     command = [sys.executable, "-m", "benchmarks.web_trace", trace, "--capacity=9MiB", "--rounds=1"]
     lines = subprocess.check_output(command, cwd=ROOT, text=True).splitlines()
-    sent = [int(line.split()[-3]) for line in lines if "default" in line]
+    sent = [int(line.split()[-4]) for line in lines if "default" in line]
     assert len(sent) == 2
     assert all(90 <= count <= 91 for count in sent)  # nginx counts the question too.

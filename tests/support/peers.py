@@ -53,6 +53,8 @@ def start_varnish(processes, origin_port, size="256m", vcl=""):
         "-s",
         f"malloc,{size}",
     ]
+    # By default a fetch fails once it has evicted 50 objects, as one large object easily does.
+    command += ["-p", "nuke_limit=1000000"]
     command += ["-a", f"127.0.0.1:{port}", "-f", file]
     varnish = processes.start([*command, "-n", processes.directory / f"varnish-{port}"], port)
     eventually(lambda: fetch(f"{varnish.url}/healthz"))
