@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO_OPTIONS := --limit 25000 $(if $(TRACE),--trace "$(TRACE)") $(if $(STAY),--stay) $(ARGS)
 
-.PHONY: demo install dev test lint pins conformance-suite
+.PHONY: demo install dev test test-compose lint pins conformance-suite
 
 demo: install  ## Replay a trace through the live stack: [TRACE=path] [STAY=1] [ARGS="..."]
 	@$(BIN)/parsicache demo $(DEMO_OPTIONS)
@@ -15,6 +15,9 @@ conformance-suite: build/http-cache-tests/node_modules  ## Fetch the public HTTP
 
 test: dev
 	$(BIN)/pytest -n 2 $(ARGS)
+
+test-compose: dev  ## Test the compose files on the Docker engine at hand
+	$(BIN)/pytest tests/engine $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check .

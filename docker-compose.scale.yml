@@ -7,10 +7,21 @@ x-often: &often
   retries: 12
   start_period: 10s
 
+x-config: &config
+  type: bind
+  source: ${PARSICACHE_CONFIG:-./deploy/compose/demo.toml}
+  target: /etc/parsicache/parsicache.toml
+  read_only: true
+
 x-node: &node
   image: redis:8.10.3-alpine
   restart: unless-stopped
-  command: [redis-server, --save, "", --cluster-enabled, "yes", --cluster-node-timeout, "2000"]
+  command: [sh, /scripts/start.sh, --cluster-enabled, "yes", --cluster-node-timeout, "2000"]
+  environment:
+    PARSICACHE_CONFIG: /etc/parsicache/parsicache.toml
+    PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-}
+    PARSICACHE_REDIS_MEMORY: ${PARSICACHE_REDIS_MEMORY:-}
+  volumes: [*config, "./deploy/redis:/scripts:ro"]
   healthcheck:
     <<: *often
     test: [CMD, redis-cli, ping]
@@ -22,39 +33,40 @@ services:
   redis-2: *node
   redis-3: *node
 
-  # Joins the nodes, unless they are joined already. The proxies do not wait for it.
+  # Joins the nodes, and joins them again when their addresses change. The proxies do not wait for it.
   cluster:
     image: redis:8.10.3-alpine
-    command:
-      - sh
-      - -c
-      - >-
-        redis-cli -u redis://redis:6379 cluster info | grep -q cluster_known_nodes:3 ||
-        redis-cli --cluster create redis:6379 redis-2:6379 redis-3:6379 --cluster-yes
-    depends_on:
-      redis: {condition: service_healthy}
-      redis-2: {condition: service_healthy}
-      redis-3: {condition: service_healthy}
+    restart: unless-stopped
+    command: [sh, /scripts/cluster.sh, watch, "redis:6379", "redis-2:6379", "redis-3:6379"]
+    volumes: ["./deploy/redis:/scripts:ro"]
+    depends_on: [redis, redis-2, redis-3]
+    healthcheck:
+      <<: *often
+      test: [CMD, sh, /scripts/cluster.sh, check, "redis:6379", "redis-2:6379", "redis-3:6379"]
 
   proxy:
     environment:
       PARSICACHE_STORE: *cluster
 
   proxy-2:
-    build: .
+    image: parsicache:local
+    pull_policy: never
     init: true
     restart: unless-stopped
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
+    extra_hosts: ["host.docker.internal:host-gateway"]
     command: [parsicache, proxy, --listen, "0.0.0.0:8080", --admin, "0.0.0.0:8081"]
     environment:
       PARSICACHE_NAME: proxy-2
-      PARSICACHE_ORIGIN: ${PARSICACHE_ORIGIN:-http://origin:8083}
+      PARSICACHE_CONFIG: /etc/parsicache/parsicache.toml
+      PARSICACHE_ORIGIN: ${PARSICACHE_ORIGIN:-}
       PARSICACHE_ORACLE: http://oracle:8082
       PARSICACHE_STORE: *cluster
       PARSICACHE_POLICY: ${PARSICACHE_POLICY:-}
-      PARSICACHE_BUDGET: ${PARSICACHE_BUDGET:-8}
-      PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-500}
+      PARSICACHE_BUDGET: ${PARSICACHE_BUDGET:-}
+      PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-}
+    volumes: [*config, "state:/var/lib/parsicache"]
     ports: ["127.0.0.1:8091:8081"]
     stop_grace_period: 30s
     depends_on:

@@ -1,11 +1,14 @@
 # The whole stack. Grafana: http://127.0.0.1:3000. See docs/deploy.md for the variables.
 
+# Only `origin` builds this image. The others depend on it, and so find the image built.
 x-parsicache: &parsicache
-  build: .
+  image: parsicache:local
+  pull_policy: never
   init: true
   restart: unless-stopped
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+  extra_hosts: ["host.docker.internal:host-gateway"]
 
 x-often: &often
   interval: 5s
@@ -13,13 +16,23 @@ x-often: &often
   retries: 12
   start_period: 10s
 
+x-config: &config
+  type: bind
+  source: ${PARSICACHE_CONFIG:-./deploy/compose/demo.toml}
+  target: /etc/parsicache/parsicache.toml
+  read_only: true
+
 x-traces: &traces
   working_dir: /traces
-  volumes: ["${PARSICACHE_TRACE_DIR:-./traces}:/traces:ro"]
+  volumes:
+    - ${PARSICACHE_TRACE_DIR:-./traces}:/traces:ro
+    - cache:/var/cache/parsicache
+    - state:/var/lib/parsicache
 
 services:
   origin:
     <<: *parsicache
+    build: .
     command: [parsicache, origin, --listen, "0.0.0.0:8083"]
     healthcheck:
       <<: *often
@@ -31,14 +44,24 @@ services:
     environment:
       PARSICACHE_PREDICTOR: ${PARSICACHE_PREDICTOR:-}
       PARSICACHE_TRACE: ${PARSICACHE_TRACE:-synthetic}
+      PARSICACHE_CITIBIKE_URL: ${PARSICACHE_CITIBIKE_URL:-}
+      PARSICACHE_STATE_DIR: /var/lib/parsicache
+    depends_on:
+      origin: {condition: service_started}
     healthcheck:
       <<: *often
+      start_period: 30m  # A clairvoyant predictor first reads the trace, and may have to download it.
       test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8082/healthz')"]
 
   redis:
     image: redis:8.10.3-alpine
     restart: unless-stopped
-    command: [redis-server, --save, "", --appendonly, "no"]
+    command: [sh, /scripts/start.sh]
+    environment:
+      PARSICACHE_CONFIG: /etc/parsicache/parsicache.toml
+      PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-}
+      PARSICACHE_REDIS_MEMORY: ${PARSICACHE_REDIS_MEMORY:-}
+    volumes: [*config, "./deploy/redis:/scripts:ro"]
     healthcheck:
       <<: *often
       test: [CMD, redis-cli, ping]
@@ -47,13 +70,15 @@ services:
     <<: *parsicache
     command: [parsicache, proxy, --listen, "0.0.0.0:8080", --admin, "0.0.0.0:8081"]
     environment:
-      PARSICACHE_ORIGIN: ${PARSICACHE_ORIGIN:-http://origin:8083}
+      PARSICACHE_CONFIG: /etc/parsicache/parsicache.toml
+      PARSICACHE_ORIGIN: ${PARSICACHE_ORIGIN:-}
       PARSICACHE_ORACLE: http://oracle:8082
-      PARSICACHE_STORE: redis://redis:6379
+      PARSICACHE_STORE: ${PARSICACHE_STORE:-redis://redis:6379}
       PARSICACHE_POLICY: ${PARSICACHE_POLICY:-}
-      PARSICACHE_BUDGET: ${PARSICACHE_BUDGET:-8}
-      PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-500}
-    ports: ["127.0.0.1:8080:8080", "127.0.0.1:8081:8081"]
+      PARSICACHE_BUDGET: ${PARSICACHE_BUDGET:-}
+      PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-}
+    volumes: [*config, "cache:/var/cache/parsicache", "state:/var/lib/parsicache"]
+    ports: ["${PARSICACHE_PUBLISH:-127.0.0.1:8080}:8080", "127.0.0.1:8081:8081"]
     stop_grace_period: 30s
     depends_on:
       origin: {condition: service_healthy}
@@ -68,6 +93,7 @@ services:
     restart: "no"
     command: [parsicache, replay, "${PARSICACHE_TRACE:-synthetic}", --target, "http://proxy:8080"]
     environment:
+      PARSICACHE_CITIBIKE_URL: ${PARSICACHE_CITIBIKE_URL:-}
       PARSICACHE_RATE: ${PARSICACHE_RATE:-100}
       PARSICACHE_CONCURRENCY: "1"
       PARSICACHE_LOOP: ${PARSICACHE_LOOP:-true}
@@ -102,3 +128,7 @@ services:
     healthcheck:
       <<: *often
       test: [CMD, wget, -q, --spider, "http://127.0.0.1:3000/api/health"]
+
+volumes:
+  cache:  # Citi Bike's months, and the disk store if it is used.
+  state:  # The learned model, and purges that the store has yet to hear of.

@@ -1,4 +1,7 @@
-"""What the dashboard shows. Every expression adds up the replicas chosen in `$proxy`."""
+"""What the dashboard shows.
+
+Expressions add up the proxies that are chosen in `$proxy`, except in the row "Side by side".
+"""
 
 from dataclasses import dataclass
 
@@ -23,9 +26,10 @@ def rate(counter: str, labels: str = "", by: str = "") -> str:
     return f"sum{grouping}(rate({select(f'{counter}_total', labels)}[$__rate_interval]))"
 
 
-def in_range(counter: str, labels: str = "") -> str:
+def in_range(counter: str, labels: str = "", by: str = "") -> str:
     """Unlike a counter's own value, this survives a restart of either service."""
-    return f"sum(increase({select(f'{counter}_total', labels)}[$__range]))"
+    grouping = f" by ({by}) " if by else ""
+    return f"sum{grouping}(increase({select(f'{counter}_total', labels)}[$__range]))"
 
 
 def quantile(share: float, histogram: str, by: str = "") -> str:
@@ -51,6 +55,10 @@ def once_full(expression: str) -> str:
 def saved_over(policy: str) -> str:
     shadow = in_range("shadow_misses", f'policy="{policy}"')
     return once_full(f"1 - {in_range('policy_misses')} / {shadow}")
+
+
+def for_each_proxy(counter: str, over: str) -> dict[str, str]:
+    return {"{{proxy}}": f"{in_range(counter, by='proxy')} / {in_range(over, by='proxy')}"}
 
 
 MISSES = rate("policy_misses")
@@ -96,6 +104,37 @@ GLANCE = [
         {"over LRU": saved_over("lru"), "over GDSF": saved_over("gdsf")},
         6,
         stat=True,
+    ),
+]
+SIDE_BY_SIDE = [
+    Panel(
+        "Miss ratio of each proxy",
+        "The share of its cacheable requests that each proxy missed. Under "
+        "docker-compose.compare.yml, a proxy is named after its policy.",
+        "percentunit",
+        for_each_proxy("policy_misses", over="accesses"),
+        stat=True,
+    ),
+    Panel(
+        "Misses over the lower bound, for each proxy",
+        "No policy gets below 1. With equal sizes the bound is Belady's optimum.",
+        "suffix:×",
+        for_each_proxy("policy_misses", over="lower_bound_misses"),
+        stat=True,
+    ),
+    Panel(
+        "Queries a miss, for each proxy",
+        "Keys that each proxy asked the oracle about, for each of its misses.",
+        "none",
+        for_each_proxy("oracle_queries", over="policy_misses"),
+        stat=True,
+    ),
+    Panel(
+        "Miss ratio of each proxy over time",
+        "The share of its cacheable requests that each proxy is missing at the moment.",
+        "percentunit",
+        {"{{proxy}}": f"{rate('policy_misses', by='proxy')} / {rate('accesses', by='proxy')}"},
+        24,
     ),
 ]
 CAUSES = [
@@ -248,6 +287,7 @@ TRAFFIC = [
 
 ROWS = {
     "At a glance": GLANCE,
+    "Side by side": SIDE_BY_SIDE,
     "Why did it miss?": CAUSES,
     "What else would do": ALTERNATIVES,
     "The oracle": ORACLE,

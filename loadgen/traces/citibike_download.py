@@ -3,11 +3,15 @@
 The trips are Citi Bike's, under its data sharing policy: https://citibikenyc.com/data-sharing-policy
 """
 
+import contextlib
+import fcntl
 import io
+import os
 import re
 import shutil
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import platformdirs
@@ -45,12 +49,30 @@ def fetch_months(source: str, options: ReadOptions) -> dict[str, Path]:
         options.cache_dir or platformdirs.user_cache_path("parsicache")
     ) / f"citibike-v{CACHE_VERSION}"
     paths = {month: directory / f"{city}{month}.zip" for month in months}
-    if missing := {month: path for month, path in paths.items() if not path.exists()}:
-        _Download(source, city, year, options).fetch(missing)
+    if not all(path.exists() for path in paths.values()):
+        with _only_downloader(directory):
+            if missing := {month: path for month, path in paths.items() if not path.exists()}:
+                _Download(source, city, year, options).fetch(missing)
     found = {f"citibike:{city}{month}": path for month, path in paths.items() if path.exists()}
     if not found:
         raise InputError(f"{options.citibike_url} has no trips for {source}")
     return found
+
+
+@contextlib.contextmanager
+def _only_downloader(directory: Path) -> Iterator[None]:
+    """Waits for any other process that is downloading there, since it may fetch the same month."""
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(directory, os.O_RDONLY)
+    except OSError as error:
+        raise InputError(f"cannot write {directory}: {error.strerror}; see --cache-dir") from error
+    try:
+        with contextlib.suppress(OSError):  # Where there are no locks, each downloads for itself.
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 class _Download:
@@ -99,12 +121,6 @@ class _Download:
                 self._options.progress(f"bytes fetched of {name}", fetched, None)
 
         directory = next(iter(paths.values())).parent
-        try:
-            directory.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"cannot write {directory}: {error.strerror}; see --cache-dir"
-            ) from error
         remote = io.BufferedReader(RemoteFile(self._base, name, size, directory, report))
         with remote, zipfile.ZipFile(remote) as archive:
             months = archives.months_in(archive)

@@ -6,6 +6,7 @@ import uvloop
 from aiohttp import web
 
 from oracle_service import wire
+from oracle_service.predictors.predictor import Resumable
 from oracle_service.predictors.registry import PredictorSpec
 from oracle_service.service import Oracle, OracleConfig
 from parsicache.cli import options
@@ -13,6 +14,8 @@ from parsicache.cli.options import option
 from parsicache.cli.traces import Reader, reading
 from parsicache.serving import listen, serve_app, warn_if_exposed
 from parsicache.values import Address
+
+MODEL_FILE = "model.bin"
 
 
 @click.command("oracle")
@@ -24,6 +27,11 @@ from parsicache.values import Address
 @options.limit
 @options.seed
 @options.state
+@option(
+    "--state-dir",
+    type=click.Path(file_okay=False, path_type=Path),
+    help=f"Like --state, with {MODEL_FILE} there, but ignored if the predictor has no model.",
+)
 @option("--oracle-token", type=options.TOKEN, help="Require this token on all but /healthz.")
 @option("--packed-keys", type=click.File("rb"), hidden=True)
 @options.supervised
@@ -36,6 +44,7 @@ def command(
     limit: int | None,
     seed: int,
     state: Path | None,
+    state_dir: Path | None,
     oracle_token: str | None,
     packed_keys: BinaryIO | None,
     supervised: bool,
@@ -45,6 +54,8 @@ def command(
     future = reader.one(trace, limit).keys if trace and clairvoyant else None
     if packed_keys is not None:
         future = wire.unpack(packed_keys.read())
+    if state is None and state_dir is not None and _may_learn(predictor):
+        state = state_dir / MODEL_FILE
     oracle = Oracle(OracleConfig(predictor, seed, future, oracle_token, state))
     listener = listen(address, "--listen")
     warn_if_exposed(listener, oracle_token, "the oracle", "--oracle-token")
@@ -56,3 +67,8 @@ def command(
         await serve_app(runner, listener, f"oracle ({label})", supervised)
 
     uvloop.run(serve())
+
+
+def _may_learn(predictor: PredictorSpec | None) -> bool:
+    """If none is named, some proxy may get `learned`."""
+    return predictor is None or issubclass(predictor.factory, Resumable)

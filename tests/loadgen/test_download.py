@@ -1,11 +1,8 @@
 """The Citi Bike downloader, against a local mock of the bucket."""
 
 import random
-import re
-import threading
 import zipfile
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import parse_qs, unquote, urlsplit
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -13,6 +10,7 @@ from loadgen.traces import bucket as bucket_module
 from loadgen.traces.load import load_each, load_one
 from loadgen.traces.options import ReadOptions
 from parsicache import InputError
+from tests.support.bucket import serving_bucket
 from tests.support.processes import cli, cli_json, free_port
 from tests.support.trips import month_of_trips, requests_of, zipped
 
@@ -44,50 +42,12 @@ OBJECTS = {
 }
 
 
-class Bucket(BaseHTTPRequestHandler):
-    def do_GET(self):
-        server, url = self.server, urlsplit(self.path)
-        server.requests += 1
-        status, fields = 200, {}
-        if url.query:
-            start = int(parse_qs(url.query).get("continuation-token", ["0 +"])[0].split()[0])
-            page = [
-                f"<Contents><Key>{k}</Key><Size>{len(v)}</Size></Contents>"
-                for k, v in OBJECTS.items()
-            ][start : start + 2]
-            if start + 2 < len(OBJECTS):
-                page.append(f"<NextContinuationToken>{start + 2} +</NextContinuationToken>")
-            body = f'<ListBucketResult xmlns="urn:s3">{"".join(page)}</ListBucketResult>'.encode()
-        else:
-            body = OBJECTS[unquote(url.path.removeprefix("/tripdata/"))]
-            if server.ranges:
-                first, last = map(int, re.findall(r"\d+", self.headers["Range"]))
-                status, fields = 206, {"Content-Range": f"bytes {first}-{last}/{len(body)}"}
-                body = body[first : last + 1]
-        fault = server.fault(server.requests, url)
-        self.send_response(503 if fault == "busy" else status)
-        for name, value in (fields | {"Content-Length": len(body)}).items():
-            self.send_header(name, value)
-        self.end_headers()
-        server.sent += self.wfile.write(
-            {"cut": body[: len(body) // 2], "busy": b""}.get(fault, body)
-        )
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def bucket(tmp_path, monkeypatch):
     monkeypatch.setattr(bucket_module, "FIRST_PAUSE", 0)
-    with ThreadingHTTPServer(("127.0.0.1", 0), Bucket) as server:
-        server.requests = server.sent = 0
-        server.ranges, server.fault = True, lambda number, url: None
-        server.url = f"http://127.0.0.1:{server.server_port}/tripdata/"
+    with serving_bucket(OBJECTS) as server:
         server.options = ReadOptions(citibike_url=server.url, cache_dir=tmp_path / "kept")
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
-        server.shutdown()
 
 
 @pytest.mark.parametrize(
@@ -118,6 +78,14 @@ def test_a_year_is_twelve_traces_from_one_download(bucket):
     bucket.ranges = False
     traces = list(load_each("citibike:2018", bucket.options))
     assert [trace.name for trace in traces] == [f"citibike:2018-{n:02}" for n in range(1, 13)]
+    assert bucket.sent < 1.1 * len(BALLAST)
+
+
+def test_readers_that_start_together_share_one_download(bucket):
+    bucket.ranges = False
+    with ThreadPoolExecutor(4) as readers:
+        traces = list(readers.map(load_one, ["citibike:2018-01"] * 4, [bucket.options] * 4))
+    assert [requests_of(trace) for trace in traces] == [list("010")] * 4
     assert bucket.sent < 1.1 * len(BALLAST)
 
 

@@ -22,8 +22,34 @@ def compose_config(*files, **variables):
     return yaml.safe_load(done.stdout)["services"]
 
 
+def mounts(service):
+    """The source and the target of each of its volumes."""
+    return [
+        (each["source"], each["target"]) if isinstance(each, dict) else each.split(":")[:2]
+        for each in service.get("volumes", ())
+    ]
+
+
+def dashboard_expressions():
+    """Each with the title of its panel."""
+    panels = json.loads((ROOT / "deploy/grafana/dashboards/parsicache.json").read_text())["panels"]
+    return [(p["title"], target["expr"]) for p in panels for target in p.get("targets", ())]
+
+
+def query_samples(prometheus, expression, proxies=".*"):
+    """The labels and the value of each sample that a dashboard expression has now."""
+    expression = expression.replace("$proxy", proxies).replace("$__rate_interval", "1m")
+    query = urlencode({"query": expression.replace("$__range", "10m")})
+    answer = json.loads(fetch(f"http://{prometheus}:9090/api/v1/query?{query}"))
+    return [(sample["metric"], float(sample["value"][1])) for sample in answer["data"]["result"]]
+
+
 class Compose:
-    """Only addresses are changed: a service's name and its wildcard become its loopback address."""
+    """Only addresses and paths are changed.
+
+    A service's name and its wildcard become its loopback address. A mounted path becomes its
+    source, and a volume becomes a temporary directory.
+    """
 
     def __init__(self, processes, services):
         self.services = services
@@ -31,8 +57,22 @@ class Compose:
         net = divmod(free_port(), 256)
         self.hosts = {name: f"127.{net[0]}.{net[1]}.{n}" for n, name in enumerate(services, 2)}
 
+    def mounted(self, text, service):
+        for source, target in mounts(self.services[service]):
+            if not text.startswith(target):
+                continue
+            path = self._processes.directory / source  # An absolute source stays as it is.
+            if path.is_file():
+                copy = self._processes.directory / f"{service}-{path.name}"
+                copy.write_bytes(self.localise(path.read_bytes().decode()).encode())
+                return str(copy)
+            path.mkdir(exist_ok=True)
+            return str(path) + text.removeprefix(target)
+        return text
+
     def localise(self, text, service=None):
         if service:
+            text = self.mounted(text, service)
             text = re.sub(r"0\.0\.0\.0|127\.0\.0\.1", self.hosts[service], text)
         names = "|".join(self.hosts)
         return re.sub(rf"(?<![\w-])({names})(?=:\d|', \d)", lambda m: self.hosts[m[1]], text)
@@ -40,7 +80,8 @@ class Compose:
     def environment(self, name):
         given = self.services[name].get("environment", {})
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        return os.environ | {"PATH": path} | {k: self.localise(str(v)) for k, v in given.items()}
+        given = {key: self.localise(self.mounted(str(v), name)) for key, v in given.items()}
+        return os.environ | {"PATH": path} | given
 
     def up(self, name, *extra, **options):
         command = [self.localise(word, name) for word in self.services[name]["command"]]
@@ -73,8 +114,4 @@ class Compose:
         )
 
     def query(self, expression, proxies=".*"):
-        """The values that a dashboard expression has now."""
-        expression = expression.replace("$proxy", proxies).replace("$__rate_interval", "1m")
-        query = urlencode({"query": expression.replace("$__range", "10m")})
-        answer = json.loads(fetch(f"http://{self.hosts['prometheus']}:9090/api/v1/query?{query}"))
-        return [float(sample["value"][1]) for sample in answer["data"]["result"]]
+        return [value for _, value in query_samples(self.hosts["prometheus"], expression, proxies)]

@@ -34,7 +34,7 @@ def free_port():
     raise AssertionError
 
 
-def eventually(check, timeout=30):
+def eventually(check, timeout=30, pause=0.03):
     deadline = time.monotonic() + timeout
     while True:
         try:
@@ -44,7 +44,7 @@ def eventually(check, timeout=30):
         except OSError as error:
             problem = repr(error)
         assert time.monotonic() < deadline, f"waited {timeout} s in vain: {problem}"
-        time.sleep(0.03)
+        time.sleep(pause)
 
 
 def listening(port, host="127.0.0.1"):

@@ -2,11 +2,14 @@ import json
 import math
 import re
 import subprocess
+from pathlib import Path
 
+import pytest
+import redis
 import yaml
 
 from deploy.grafana import generate
-from tests.support.compose import Compose, compose_config
+from tests.support.compose import Compose, compose_config, dashboard_expressions, mounts
 from tests.support.needs import ROOT, program
 from tests.support.processes import eventually, fetch
 
@@ -14,16 +17,42 @@ DEPLOY = ROOT / "deploy/prometheus"
 OURS = ("origin", "oracle", "proxy")
 
 
-def test_every_service_is_pinned_checked_and_published_on_loopback_only():
-    services = compose_config("docker-compose.yml")
-    assert set(services) == {*OURS, "loadgen", "redis", "prometheus", "grafana"}
+@pytest.mark.parametrize(
+    "overrides", [(), ("docker-compose.scale.yml",), ("docker-compose.compare.yml",)]
+)
+def test_every_service_is_pinned_checked_and_published_on_loopback_only(overrides):
+    services = compose_config("docker-compose.yml", *overrides)
+    assert set(services) >= {*OURS, "loadgen", "redis", "prometheus", "grafana"}
+    assert [name for name, service in services.items() if "build" in service] == ["origin"]
     for service in services.values():
         assert service["healthcheck"]["test"]
-        assert "build" in service or re.search(r":v?\d+\.\d+\.\d+", service["image"])
+        assert re.search(r"^parsicache:local$|:v?\d+\.\d+\.\d+", service["image"])
         assert all(str(port).startswith("127.0.0.1:") for port in service.get("ports", ()))
-        for volume in service.get("volumes", ()):
-            assert (ROOT / volume.partition(":")[0]).exists()
+        for source, _ in mounts(service):
+            assert source in ("cache", "state") or Path(source).exists()
     assert re.search(r"^USER [1-9]", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    ("variables", "file", "mebibytes"),
+    [
+        ({}, None, 756),
+        ({"PARSICACHE_CAPACITY": "1.5 GiB"}, None, 3328),
+        ({"PARSICACHE_CAPACITY": "1048576B"}, None, 258),
+        ({"PARSICACHE_CAPACITY": "2GB"}, 'capacity = "1MiB"', 4071),
+        ({}, '# capacity = 1\n  capacity="1GiB"  # 5 more', 2304),
+        ({}, "capacity = 1_000\r", 1256),
+        ({}, "[defaults.request_headers]\ncapacity = '9GiB'", 768),
+        ({"PARSICACHE_REDIS_MEMORY": "64mb"}, None, 64),
+    ],
+)
+def test_the_memory_of_redis_fits_the_capacity(processes, tmp_path, variables, file, mebibytes):
+    if file is not None:
+        (tmp_path / "site.toml").write_text(file + "\n")
+        variables = variables | {"PARSICACHE_CONFIG": str(tmp_path / "site.toml")}
+    stack = Compose(processes, compose_config("docker-compose.yml", **variables))
+    stack.redis()
+    assert redis.Redis(stack.hosts["redis"]).info()["maxmemory"] == mebibytes * 2**20
 
 
 def test_the_dashboard_file_is_the_generators_output():
@@ -47,11 +76,6 @@ def promtool(*arguments, **options):
 
 def test_the_alerts_pass_their_unit_tests():
     promtool("test", "rules", DEPLOY / "alerts.test.yml")
-
-
-def dashboard_expressions():
-    panels = json.loads(generate.OUTPUT.read_text())["panels"]
-    return [(p["title"], target["expr"]) for p in panels for target in p.get("targets", ())]
 
 
 def test_the_composed_services_fill_the_dashboard(processes):

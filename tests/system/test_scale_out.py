@@ -23,9 +23,9 @@ class Scaled(Compose):
         self.url = f"http://{self.hosts['balancer']}:8088"
         self.admins = [f"http://{self.hosts[name]}:8081" for name in PROXIES]
         self.running = {name: self.redis(name) for name in NODES}
-        joining = self.up("cluster")
+        self.up("cluster")
         self.running |= {name: self.up(name) for name in ("origin", "oracle", *PROXIES)}
-        assert joining.process.wait(60) == 0, joining.log.read_text()
+        eventually(lambda: self.healthy("cluster"))
         eventually(lambda: self.total("store_up") == self.total("oracle_up") == 2)
         config = processes.directory / "haproxy.cfg"
         text = (ROOT / "deploy/haproxy/haproxy.cfg").read_text()
