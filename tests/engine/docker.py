@@ -35,7 +35,7 @@ class Stack:
             lacking("a running Docker engine")
         plugin = succeeds("compose", "version")
         self._command = [program("docker"), "compose"] if plugin else [program("docker-compose")]
-        self._command += ["--project-name", PROJECT, "--env-file", os.devnull]
+        self._command += ["--project-name", PROJECT, "--env-file", "tests/engine/empty.env"]
         self._command += ["--file", "docker-compose.yml"]
         if override:
             self._command += ["--file", f"docker-compose.{override}.yml"]
