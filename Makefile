@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO_OPTIONS := --limit 25000 $(if $(TRACE),--trace "$(TRACE)") $(if $(STAY),--stay) $(ARGS)
 
-.PHONY: demo install dev test test-compose lint pins conformance-suite
+.PHONY: demo install dev test test-compose test-lowest lint pins conformance-suite
 
 demo: install  ## Replay a trace through the live stack: [TRACE=path] [STAY=1] [ARGS="..."]
 	@$(BIN)/parsicache demo $(DEMO_OPTIONS)
@@ -19,6 +19,12 @@ test: dev
 test-compose: dev  ## Test the compose files on the Docker engine at hand
 	$(BIN)/pytest tests/engine $(ARGS)
 
+test-lowest:  ## Run the demo on the lowest versions that pyproject.toml allows
+	$(PYTHON) -m venv --clear build/lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml >build/lowest/pins.txt
+	build/lowest/bin/pip install --quiet --disable-pip-version-check --no-compile -r build/lowest/pins.txt -e .
+	build/lowest/bin/parsicache demo --limit 2000 --capacity 100 --html build/lowest/report.html
+
 lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -28,6 +34,7 @@ lint: dev
 pins:  ## Pin anew from pyproject.toml; needs uv
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate pyproject.toml -o requirements.txt
 	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate --group dev -c requirements.txt -o requirements-dev.txt
+	uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate --group peers -c requirements-dev.txt -c requirements.txt -o requirements-peers.txt
 
 build/http-cache-tests/node_modules:
 	npm install --silent --ignore-scripts --prefix $(@D) http-cache-tests@0.4.5
@@ -39,6 +46,8 @@ $(VENV)/.installed: requirements.txt pyproject.toml
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps -e .
 	@touch $@
 
-$(VENV)/.dev-installed: $(VENV)/.installed requirements-dev.txt
+$(VENV)/.dev-installed: $(VENV)/.installed requirements-dev.txt requirements-peers.txt
 	$(BIN)/pip install --quiet --disable-pip-version-check -r requirements-dev.txt
+	@$(BIN)/pip install --quiet --disable-pip-version-check --only-binary :all: -r requirements-peers.txt 2>/dev/null || \
+		echo "libcachesim could not be installed here, so the tests that compare with it will skip."
 	@touch $@

@@ -5,7 +5,6 @@ import time
 from collections import OrderedDict
 from pathlib import Path
 
-import libcachesim
 import numpy as np
 
 from loadgen.reports.tables import Table
@@ -55,6 +54,8 @@ def bare_lru(keys, k):
 
 
 def libcachesim_time(trace, k):
+    import libcachesim  # Here, since it is optional and other benchmarks import this module.
+
     records = np.zeros(len(trace), "<u4,<u8,<u4,<i8")
     records["f1"], records["f2"] = trace.codes + 1, 1
     with tempfile.TemporaryDirectory() as directory:

@@ -1,1 +1,4 @@
-"""Traces, the simulator, replay over HTTP, the demo origin, and reports."""
+"""Traces, the simulator, replay over HTTP, the demo origin, and reports.
+
+This package is part of parsicache. (`parsicache/shadowing.py` looks for that sentence.)
+"""

@@ -1,1 +1,4 @@
-"""The prediction service: predictors, the wire protocol, the live optimum and shadow policies."""
+"""The prediction service: predictors, the wire protocol, the live optimum and shadow policies.
+
+This package is part of parsicache. (`parsicache/shadowing.py` looks for that sentence.)
+"""

@@ -6,6 +6,8 @@ The names below are the whole Python API. Every other module may change in any r
 import importlib
 from typing import TYPE_CHECKING
 
+from parsicache.shadowing import shadowing_problem
+
 if TYPE_CHECKING:
     from loadgen.simulation.result import Result
     from loadgen.traces.trace import Trace
@@ -44,7 +46,15 @@ if not TYPE_CHECKING:
         """Imported on first use: the command line must set numpy's threads before numpy loads."""
         if name not in _HOMES:
             raise AttributeError(f"module 'parsicache' has no attribute {name!r}")
+        _refuse_shadowed_packages(_HOMES[name].partition(".")[0])
         return getattr(importlib.import_module(_HOMES[name]), name)
+
+    def _refuse_shadowed_packages(home: str) -> None:
+        """Only those that `home` needs: a program may have a `proxy.py` of its own."""
+        layers = ["policies", "oracle_service", "loadgen"]
+        needed = layers[: layers.index(home) + 1] if home in layers else layers
+        if problem := shadowing_problem(needed):
+            raise ImportError(problem)
 
     def __dir__() -> list[str]:
         return __all__

@@ -16,6 +16,7 @@ from policies.errors import InputError
 T = TypeVar("T", bound=Callable[..., Any])
 Value = bool | int | float | str
 
+_OUR_PACKAGES = ("policies", "oracle_service", "loadgen", "proxy")
 _SWITCHES = {"true": True, "on": True, "yes": True, "1": True}
 _SWITCHES |= {"false": False, "off": False, "no": False, "0": False}
 
@@ -104,6 +105,9 @@ def _import_subclass(module: str, attribute: str, kind: str, base: type) -> Any:
     try:
         found = getattr(importlib.import_module(module), attribute)
     except Exception as error:
+        if module in _OUR_PACKAGES:
+            taken = f"{module!r} is one of parsicache's own packages, so rename your module"
+            raise InputError(f"cannot load {what}: {taken}") from error
         raise InputError(f"cannot load {what}: {type(error).__name__}: {error}") from error
     return _checked(found, what, base)
 

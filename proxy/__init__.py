@@ -1,1 +1,4 @@
-"""The HTTP cache: caching rules, request flow, stores, and the two ports."""
+"""The HTTP cache: caching rules, request flow, stores, and the two ports.
+
+This package is part of parsicache. (`parsicache/shadowing.py` looks for that sentence.)
+"""

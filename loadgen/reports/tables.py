@@ -73,16 +73,21 @@ def _case_table(groups: list[list[Result]]) -> Table:
     first = groups[0][0]
     sized = first.byte_miss_ratio is not None
     header = ["policy", "predictor", "budget", "misses", "miss ratio"]
-    header += ["byte miss ratio"] * sized + ["ratio" if first.optimal_exact else "× bound"]
+    header += ["byte miss ratio"] * sized
+    header += ["misses/opt", "evictions/opt"] if first.optimal_exact else ["misses/bound"]
     header += ["queries", "calls"]
     title = f"{first.trace}: {first.requests:,} requests, capacity {shown_capacity(first)}; "
     if first.optimal_exact:
         title += f"Belady misses {first.optimal_misses:,}"
-        notes = ["ratio: evictions over Belady's evictions"]
+        notes = [
+            "misses/opt: misses over those of Belady's optimum, as on the live page",
+            "evictions/opt: the paper's competitive ratio, which leaves out the misses that fill "
+            "the cache",
+        ]
     else:
         title += f"no policy can miss fewer than {first.lower_bound_misses:,}"
         notes = [
-            "× bound: misses over that lower bound",
+            "misses/bound: misses over that lower bound",
             "sizes differ, so Belady's rule is a baseline here, not the optimum",
         ]
     if first.competitive_ratio is None:
@@ -110,17 +115,17 @@ def _row(group: list[Result], sized: bool) -> list[str]:
         spread([r.misses for r in group], ",.0f"),
         f"{statistics.fmean(r.miss_ratio for r in group):.2%}",
         *[f"{statistics.fmean(r.byte_miss_ratio or 0 for r in group):.2%}"] * sized,
-        spread([ratio for ratio in map(_distance, group) if ratio is not None], ".3f"),
+        *_distances(group),
         f"{statistics.fmean(r.queries for r in group):,.0f}",
         f"{statistics.fmean(r.oracle_calls for r in group):,.0f}",
     ]
 
 
-def _distance(result: Result) -> float | None:
+def _distances(group: list[Result]) -> list[str]:
     """From the best possible. Evictions tell nothing of that where a policy may decline."""
-    if result.optimal_exact:
-        return result.competitive_ratio
-    return result.misses / result.lower_bound_misses
+    misses = spread([r.misses / r.lower_bound_misses for r in group], ".3f")
+    ratios = [r.competitive_ratio for r in group if r.competitive_ratio is not None]
+    return [misses, spread(ratios, ".3f")] if group[0].optimal_exact else [misses]
 
 
 def analysis_tables(results: Sequence[Result]) -> list[Table]:

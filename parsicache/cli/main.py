@@ -4,10 +4,11 @@ import importlib
 import logging
 import os
 import sys
+from collections.abc import Iterable
 
 import click
 
-from policies.errors import InputError
+from parsicache.shadowing import PACKAGES, shadowing_problem
 
 COMMANDS = (
     "demo",
@@ -22,6 +23,7 @@ COMMANDS = (
     "trace",
     "purge",
 )
+_NEED_THE_PROXY = ("demo", "proxy", "advise", "config")
 
 
 class _Commands(click.Group):
@@ -33,6 +35,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
+        if cmd_name in _NEED_THE_PROXY:
+            _refuse_shadowed(["proxy"])
         command: click.Command = importlib.import_module(f"parsicache.cli.{cmd_name}").command
         return command
 
@@ -57,6 +61,9 @@ def main() -> None:
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     for package in ("parsicache", "proxy", "oracle_service"):
         logging.getLogger(package).setLevel(logging.INFO)
+    _refuse_shadowed([name for name in PACKAGES if name != "proxy"])
+    from policies.errors import InputError
+
     try:
         sys.exit(cli.main(prog_name="parsicache", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
@@ -67,6 +74,14 @@ def main() -> None:
         _fail(str(error), 2)
     except click.Abort:
         sys.exit(130)
+    except ImportError:  # Some commands import more as they go.
+        _refuse_shadowed(PACKAGES)
+        raise
+
+
+def _refuse_shadowed(packages: Iterable[str]) -> None:
+    if problem := shadowing_problem(packages):
+        _fail(problem, 2)
 
 
 def _fail(message: str, status: int) -> None:

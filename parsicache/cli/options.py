@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -24,7 +24,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 ENV_PREFIX = "PARSICACHE_"
 
 
-class Parsed(click.ParamType[Any]):
+if TYPE_CHECKING:
+    _ParamType = click.ParamType[Any]
+else:
+    _ParamType = click.ParamType  # It takes no type argument before click 8.4.
+
+
+class Parsed(_ParamType):
     """A value read by one of our own parsers."""
 
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:

@@ -12,11 +12,10 @@ import click
 from loadgen.reports.comparison import compare
 from loadgen.reports.page import Block, render_page
 from loadgen.simulation.result import Result
-from loadgen.simulation.sweep import Run
-from parsicache.advice.report import blocks
-from parsicache.advice.verdict import Question, advise
+from loadgen.simulation.simulator import Setup
+from loadgen.simulation.sweep import Progress, Run
+from loadgen.traces.trace import Trace
 from parsicache.cli import console
-from parsicache.cli.config import load_settings
 from parsicache.cli.options import ENV_PREFIX, option
 
 html = option(
@@ -40,8 +39,7 @@ def write_report(
         charts = compare(runs, results, jobs, progress)
         first_runs = {run.trace: run.setup for run in reversed(runs) if run.trace.log}
         for trace, setup in reversed(first_runs.items()):
-            question = Question(trace, load_settings(None), False, setup.capacity, None, setup.seed)
-            for block in blocks(advise(question, jobs, progress)):
+            for block in _advice_on(trace, setup, jobs, progress):
                 (advice if isinstance(block, str) else grounds).append(block)
     for sentence in advice:
         console.remark(str(sentence))
@@ -49,6 +47,16 @@ def write_report(
     console.save(
         path, render_page(title, command_line(), [*advice, *_introduced(lead, advice), *charts])
     )
+
+
+def _advice_on(trace: Trace, setup: Setup, jobs: int | None, progress: Progress) -> Sequence[Block]:
+    # Imported here, so that simulating neither waits for the `proxy` package nor depends on it.
+    from parsicache.advice.report import blocks
+    from parsicache.advice.verdict import Question, advise
+    from parsicache.cli.config import load_settings
+
+    question = Question(trace, load_settings(None), False, setup.capacity, None, setup.seed)
+    return blocks(advise(question, jobs, progress))
 
 
 def _introduced(lead: Sequence[Block], advice: Sequence[Block]) -> list[Block]:

@@ -111,7 +111,7 @@ class OriginServer:
             text = "connecting to the origin took too long"
             raise OriginError("timeout", text, unsent=True) from None
         except ssl.SSLError as error:
-            cause = getattr(error, "verify_message", None) or getattr(error, "reason", error)
+            cause = _tls_failure(error)
             raise OriginError("tls", f"TLS with the origin failed: {cause}", unsent=True) from None
         except OSError as error:
             raise OriginError("unreachable", "the origin cannot be reached", unsent=True) from error
@@ -119,3 +119,18 @@ class OriginServer:
             if tcp is not None:
                 tcp.abort()
         return connection
+
+
+_STRICT_CHECKS = range(80, 95)
+"""OpenSSL's codes for what only its strict verification refuses, from x509_vfy.h."""
+
+
+def _tls_failure(error: ssl.SSLError) -> str:
+    cause = str(getattr(error, "verify_message", None) or getattr(error, "reason", error))
+    if getattr(error, "verify_code", None) in _STRICT_CHECKS:
+        cause += (
+            ". Since 3.13, Python refuses certificates that lack the extensions of RFC 5280, as "
+            "plain self-signed ones often do. Make the authority's anew with openssl req -addext "
+            "keyUsage=critical,keyCertSign, and the server's with an authorityKeyIdentifier"
+        )
+    return cause

@@ -2,11 +2,10 @@
 
 import csv
 
-import libcachesim
 import pytest
 
 from parsicache import InputError, load_trace
-from tests.support.needs import shared
+from tests.support.needs import library, shared
 from tests.support.processes import cli, cli_json
 from tests.support.runs import run
 
@@ -64,7 +63,7 @@ def test_info_counts_aloud_and_warns_of_a_trivial_capacity():
     "source", ["formats/citibike-2019-12.csv.xz", "formats/apache-combined.log", SIZED]
 )
 def test_libcachesim_reads_what_convert_writes_and_agrees(tmp_path, source):
-    out = tmp_path / "out.bin"
+    libcachesim, out = library("libcachesim"), tmp_path / "out.bin"
     assert cli("trace", "convert", shared(source), out).returncode == 0
     trace = load_trace(shared(source))
     for policy, theirs in (("lru", libcachesim.LRU), ("belady", libcachesim.Belady)):

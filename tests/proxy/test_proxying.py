@@ -4,6 +4,7 @@ import asyncio
 import gzip
 import hashlib
 import ssl
+import subprocess
 
 import aiohttp
 import pytest
@@ -12,6 +13,7 @@ from aiohttp import web
 
 from proxy.limits import Limits
 from tests.support.http import Origin, chunk, chunked_head, read_body, reply, request, until
+from tests.support.needs import program
 from tests.support.processes import free_port
 
 
@@ -250,6 +252,34 @@ async def test_https_origins_are_verified(start, tmp_path, name, trusted, status
     answer = await rig.get()
     secure.stop()
     assert (answer.status, "origin-tls" in answer.cache) == (status, status == 502)
+
+
+@pytest.mark.parametrize("extensions", ["", "-addext keyUsage=critical,keyCertSign"])
+async def test_a_certificate_that_python_3_13_refuses_is_explained(
+    start, tmp_path, monkeypatch, caplog, extensions
+):
+    def strict_context(*arguments, make=ssl.create_default_context, **options):
+        context = make(*arguments, **options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT  # The default since Python 3.13.
+        return context
+
+    new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    for arguments in (
+        f"{new} -subj /CN=authority -keyout ca.key -out ca.pem {extensions}",
+        f"{new} -subj /CN=localhost -keyout site.key -out site.pem -CA ca.pem -CAkey ca.key "
+        "-addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE",
+    ):
+        command = [program("openssl"), *arguments.split()]
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain(tmp_path / "site.pem", tmp_path / "site.key")
+    secure = await Origin().start(context)
+    monkeypatch.setattr(ssl, "create_default_context", strict_context)
+    rig = await start(origin_url=f"https://localhost:{secure.port}", origin_ca=f"{tmp_path}/ca.pem")
+    answer = await rig.get()
+    secure.stop()
+    expected = (200, False) if extensions else (502, True)
+    assert (answer.status, "Since 3.13, Python refuses" in caplog.text) == expected
 
 
 @pytest.mark.parametrize("cache", ["no-store", "max-age=60"])

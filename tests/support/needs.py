@@ -1,5 +1,6 @@
 """What a test needs from outside. Without it the test skips; in CI it fails."""
 
+import importlib
 import os
 import shutil
 from pathlib import Path
@@ -23,3 +24,10 @@ def shared(name):
 def program(name):
     found = shutil.which(name, path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
     return found or lacking(f"{name} on PATH")
+
+
+def library(name):
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        return lacking(f"the Python package {name}; see requirements-peers.txt")

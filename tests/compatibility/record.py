@@ -1,0 +1,61 @@
+"""Records what a release offers and stores: `python -P -m tests.compatibility.record NAME`.
+
+Put a checkout of that release first on `PYTHONPATH`, without its `tests`, and this one second.
+"""
+
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+import msgspec
+import redis
+
+from tests.compatibility import offer
+from tests.compatibility.stored import BODIES, FIELDS, RELEASES, STATIONS, serving_site
+from tests.support.bucket import serving_bucket
+from tests.support.processes import Processes, cli_json, eventually, fetch
+from tests.support.redis_server import RedisServer
+from tests.support.trips import month_of_trips, zipped
+
+
+def store_entries(processes, kept):
+    server = RedisServer(processes).start()
+    client = redis.Redis.from_url(server.url)
+    with serving_site() as site:
+        proxy = processes.proxy(site.url, "--store", server.url)
+        for target in BODIES:
+            fetch(proxy.url + target, headers=FIELDS)
+        eventually(lambda: client.dbsize() >= len(BODIES))
+        proxy.stop()
+    records = {key: client.get(key) for key in client.scan_iter()}
+    (kept / "redis.msgpack").write_bytes(msgspec.msgpack.encode(records))
+
+
+def store_a_model(processes, kept):
+    learning = ("--policy", "pooled-query", "--predictor", "learned", "--capacity", 20)
+    origin = processes.parsicache("origin")
+    proxy = processes.proxy(origin.url, *learning, "--state", kept / "model.bin")
+    cli_json("replay", offer.TRACE, "--target", proxy.url)
+    proxy.stop()
+
+
+def store_a_month(kept):
+    archive = zipped({"201808-citibike-tripdata.csv": month_of_trips("2018-08", *STATIONS)})
+    with serving_bucket({"2018-citibike-tripdata.zip": archive}) as bucket:
+        places = ("--citibike-url", bucket.url, "--cache-dir", kept / "cache")
+        cli_json("trace", "info", "citibike:2018-08", *places)
+
+
+if __name__ == "__main__":
+    name = sys.argv[1]
+    with tempfile.TemporaryDirectory() as scratch, Processes(scratch) as started:
+        lines = sorted(offer.everything(started))
+        (RELEASES / f"{name}.txt").write_text("".join(f"{line}\n" for line in lines))
+        (files := Path(scratch) / "kept").mkdir()
+        store_entries(started, files)
+        store_a_model(started, files)
+        store_a_month(files)
+        with zipfile.ZipFile(RELEASES / f"{name}.zip", "w", zipfile.ZIP_DEFLATED) as recording:
+            for file in filter(Path.is_file, files.rglob("*")):
+                recording.write(file, file.relative_to(files))

@@ -1,0 +1,53 @@
+"""What each release offered is still offered, and what it stored still opens."""
+
+import zipfile
+
+import msgspec
+import pytest
+import redis
+
+from oracle_service.state import read_state
+from parsicache import load_trace
+from tests.compatibility import offer
+from tests.compatibility.stored import BODIES, FIELDS, RELEASES, STATIONS, serving_site
+from tests.support.processes import eventually, fetch, free_port
+from tests.support.trips import requests_of
+
+
+@pytest.fixture(params=sorted(RELEASES.glob("*.zip")), ids=lambda path: path.stem)
+def stored(request, tmp_path):
+    with zipfile.ZipFile(request.param) as recording:
+        recording.extractall(tmp_path / "stored")
+    return tmp_path / "stored"
+
+
+def test_every_flag_route_metric_field_and_python_name_is_still_there(processes):
+    promised = {line for file in RELEASES.glob("*.txt") for line in file.read_text().splitlines()}
+    assert len(promised) > 500
+    assert sorted(promised - offer.everything(processes)) == []
+
+
+def test_entries_in_redis_are_hits(stored, processes, redis_server):
+    records = msgspec.msgpack.decode((stored / "redis.msgpack").read_bytes())
+    redis.Redis.from_url(redis_server.url).mset(records)
+    with serving_site() as site:
+        proxy = processes.proxy(site.url, "--store", redis_server.url)
+        eventually(lambda: proxy.stats()["entries"] == len(BODIES))
+        for target, body in BODIES.items():
+            assert fetch(proxy.url + target, headers=FIELDS).encode() == body
+        assert site.requests == 0
+
+
+def test_a_model_is_resumed_whole(stored, processes):
+    saved = read_state(model := stored / "model.bin")
+    oracle = processes.parsicache("oracle", "--predictor", "learned", "--state-dir", stored)
+    processes.proxy(f"http://127.0.0.1:{free_port()}", "--oracle", oracle.url)
+    eventually(lambda: "resumes from a saved model" in oracle.log.read_text())
+    model.unlink()
+    oracle.stop()
+    assert read_state(model) == saved
+
+
+def test_a_month_is_not_downloaded_again(stored):
+    places = {"cache_dir": stored / "cache", "citibike_url": f"http://127.0.0.1:{free_port()}"}
+    assert requests_of(load_trace("citibike:2018-08", **places)) == STATIONS
