@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO_OPTIONS := --limit 25000 $(if $(TRACE),--trace "$(TRACE)") $(if $(STAY),--stay) $(ARGS)
 
-.PHONY: demo install dev test test-compose test-lowest lint pins conformance-suite
+.PHONY: demo install dev test test-slow test-compose test-lowest lint pins conformance-suite
 
 demo: install  ## Replay a trace through the live stack: [TRACE=path] [STAY=1] [ARGS="..."]
 	@$(BIN)/parsicache demo $(DEMO_OPTIONS)
@@ -13,8 +13,11 @@ dev: $(VENV)/.dev-installed  ## Add the test and lint tools
 
 conformance-suite: build/http-cache-tests/node_modules  ## Fetch the public HTTP caching tests; needs npm
 
-test: dev
-	$(BIN)/pytest -n 2 $(ARGS)
+test: dev  ## All tests but the long experiments. Many wait on sockets, so three run at once
+	$(BIN)/pytest -n 3 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: dev  ## The long experiments: whole traces, repeated crashes, and the benchmarks
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 test-compose: dev  ## Test the compose files on the Docker engine at hand
 	$(BIN)/pytest tests/engine $(ARGS)

@@ -8,6 +8,9 @@ from hypothesis import settings
 from tests.support.processes import Processes
 from tests.support.redis_server import RedisServer
 
+# The tests start hundreds of processes, and each would otherwise compile the whole source anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())

@@ -7,6 +7,8 @@ import pytest
 
 from tests.support.needs import ROOT, program
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("arguments", "expected"),

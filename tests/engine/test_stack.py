@@ -8,7 +8,7 @@ import time
 import pytest
 
 import parsicache
-from tests.engine.docker import Stack, docker, host_address
+from tests.engine.docker import Stack, docker, host_address, succeeds
 from tests.support.bucket import serving_bucket
 from tests.support.compose import dashboard_expressions
 from tests.support.processes import PARSICACHE, cli, fetch, free_port, metric
@@ -21,8 +21,9 @@ STATIONS = random.Random(1).choices(range(120), [1 / n for n in range(1, 121)], 
 
 
 @pytest.fixture(scope="module", autouse=True)
-def image():
-    Stack().compose("build")
+def no_image():
+    """So that the first `up` must build this checkout, as on a new machine."""
+    succeeds("image", "rm", "--force", "parsicache:local")
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ from tests.support.needs import shared
 from tests.support.processes import cli, cli_json
 
 
+@pytest.mark.slow
 def test_table_1_is_within_8_percent_of_the_published_one():
     found = cli_json("paper", shared("traces/citibike-2018-08.txt.xz"), "--runs", 3)
     assert len(found["table"]) == 45

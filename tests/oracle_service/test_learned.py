@@ -23,6 +23,7 @@ from tests.support.runs import real_trace, run, simulation, skewed
     [("learned", 8, 0.30), ("learned", 2, 0.27), ("perfect", 8, 0.90)],
 )
 @pytest.mark.timeout(800)
+@pytest.mark.slow
 def test_the_mean_gap_closed_on_the_12_cases(predictor, budget, floor):
     cases = list(csv.DictReader(shared("traces/peers.csv").read_text().splitlines()))
     policy, spec = parse_policy("pooled-query"), parse_predictor(predictor)
@@ -38,6 +39,7 @@ def test_the_mean_gap_closed_on_the_12_cases(predictor, budget, floor):
 
 
 @pytest.mark.parametrize(("capacity", "s3fifo"), [("128MiB", 90_117), ("512MiB", 72_191)])
+@pytest.mark.slow
 def test_with_sizes_it_beats_libcachesims_s3fifo(capacity, s3fifo):
     trace = load_trace(shared("formats/cloudphysics.oracleGeneral.bin.xz"))
     assert run(trace, "pooled-query", capacity, "learned").misses < s3fifo

@@ -222,12 +222,14 @@ def test_gdsf_and_the_bounds_agree_with_the_published_counts(case):
     assert board.optimal_misses == pytest.approx(result.optimal_misses, rel=0.15)
 
 
+@pytest.mark.slow
 def test_pooled_query_beats_gdsf_on_the_web():
     found = [(run(t, "pooled-query", c, "learned").misses, p) for t, c, p in web_cases("requests")]
     assert fmean(misses / int(peers["lru"]) for misses, peers in found) <= 0.535
     assert all(misses <= 1.05 * int(peers["gdsf"]) for misses, peers in found)
 
 
+@pytest.mark.slow
 def test_pooled_query_saves_bytes_on_the_web_if_asked_to():
     shares = [
         run(trace, "pooled-query:save=bytes", capacity, "learned").missed_bytes / int(peers["lru"])
@@ -237,6 +239,7 @@ def test_pooled_query_saves_bytes_on_the_web_if_asked_to():
 
 
 @pytest.mark.parametrize("case", range(8))
+@pytest.mark.slow
 def test_the_worst_advice_stays_within_the_allowance_on_the_web(case):
     trace, capacity, peers = web_cases("requests")[case]
     misses, allowed = allowance(trace, capacity, "reversed")

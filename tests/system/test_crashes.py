@@ -76,6 +76,7 @@ async def start(processes, tmp_path):
     origin.stop()
 
 
+@pytest.mark.slow
 async def test_no_answer_is_wrong_and_no_space_leaks(start, tmp_path):
     site, store = Site(), tmp_path / "store"
     start.origin.answer = site.serve

@@ -57,6 +57,7 @@ def test_a_sequential_replay_with_sizes_equals_the_simulator():
     assert live["live_lower_bound_misses"] == pytest.approx(live["lower_bound_misses"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_256_connections_keep_the_simulators_gain(processes):
     trace, capacity = (
         (shared("web/worldcup98.csv.xz"), "--limit", 40_000),
