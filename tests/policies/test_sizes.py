@@ -211,6 +211,7 @@ def test_no_policy_gets_below_the_bound_and_only_an_optimum_is_called_exact(name
 
 
 @pytest.mark.parametrize("case", range(8))
+@pytest.mark.slow
 def test_gdsf_and_the_bounds_agree_with_the_published_counts(case):
     trace, capacity, peers = web_cases("requests")[case]
     result = simulate(trace, policy="gdsf", capacity=capacity)

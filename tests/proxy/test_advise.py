@@ -95,6 +95,7 @@ async def test_from_our_own_log_it_finds_the_hit_ratio_that_the_proxy_had(
     )
 
 
+@pytest.mark.slow
 async def test_each_proposal_gains_what_it_promised(replayed, tmp_path):
     had = await replayed(FILE.format(log="log", capacity="9MB", policy="lru"))
     advice = cli_json("advise", tmp_path / "log", "--config", tmp_path / "site.toml")

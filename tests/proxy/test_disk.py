@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 import threading
+import time
 
 import pytest
 from hypothesis import given
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 from policies.errors import InputError
 from proxy.stores import chunks
-from proxy.stores.disk import health, record, stock
+from proxy.stores.disk import changes, health, record, stock
 from proxy.stores.disk.directory import Directory
 from proxy.stores.registry import StoreConfig
 from tests.proxy.test_redis import ENTRY, hits
@@ -141,8 +142,15 @@ async def test_damaged_files_give_no_wrong_answer_and_go(start, store, origin, p
     assert files_in(path) == []
 
 
-@pytest.mark.parametrize("policy", ["lru", "pooled-query"])
-async def test_the_capacity_bounds_the_disk_at_every_moment(start, store, origin, path, policy):
+@pytest.mark.parametrize(("policy", "lag"), [("lru", 0), ("pooled-query", 0), ("lru", 0.03)])
+async def test_the_capacity_bounds_the_disk_at_every_moment(
+    start, store, origin, path, monkeypatch, policy, lag
+):
+    def apply_late(*arguments, apply=changes.apply):
+        time.sleep(lag)
+        return apply(*arguments)
+
+    monkeypatch.setattr(changes, "apply", apply_late)
     rig, rng, peak = await start(store=store, capacity="8MiB", policy=policy), random.Random(1), 0
     origin.answer = lambda request: reply(bytes(int(request.target.split("/")[1])))
     for number in range(60):
@@ -151,7 +159,7 @@ async def test_the_capacity_bounds_the_disk_at_every_moment(start, store, origin
         while not getting.done():
             peak = max(peak, disk_usage(path))
             await asyncio.sleep(0)
-    assert 5 * MIB < peak <= 9 * MIB  # A deletion may lag one chunk behind.
+    assert 5 * MIB < peak <= 9 * MIB  # The files are not all measured at one instant.
     assert disk_usage(path) <= 8 * MIB
 
 

@@ -33,6 +33,7 @@ def test_the_reference_is_the_generators_output():
     [p for p in PAGES if "\nparsicache " in "\n".join(["", *blocks(p, "sh")])],
     ids=lambda p: p.name,
 )
+@pytest.mark.slow
 def test_every_parsicache_command_shown_runs(page, tmp_path):
     if modules := blocks(page, "python"):
         (tmp_path / "mine.py").write_text(modules[0])
@@ -45,7 +46,7 @@ def test_every_parsicache_command_shown_runs(page, tmp_path):
 
 
 def test_make_demo_prints_what_the_readme_shows():
-    venv = [f"VENV={sys.prefix}", f"--assume-old={sys.prefix}/.installed"]
+    venv = ["ARGS=", f"VENV={sys.prefix}", f"--assume-old={sys.prefix}/.installed"]
     printed = subprocess.check_output([program("make"), "-s", "demo", *venv], cwd=ROOT, text=True)
     (shown,) = blocks(PAGES[0], "console")
     # The learned model's row depends a little on the processor.

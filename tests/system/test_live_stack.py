@@ -22,6 +22,7 @@ TRACE = "synthetic:requests=3000,stations=300"
 PATIENT = ("--oracle-timeout", "10s", "--store-timeout", "10s")
 
 
+@pytest.mark.slow
 def test_the_demo_replays_citi_bike_exactly_as_simulated():
     trace = shared("traces/citibike-2018-08.txt.xz")
     live = cli_json("demo", "--trace", trace, "--capacity", 500)

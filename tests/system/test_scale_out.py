@@ -103,6 +103,7 @@ def test_each_proxy_owns_its_keys_one_purge_reaches_both_and_one_takes_over(stac
     assert (failed.returncode, f"{stack.admins[1]}: NOT purged" in failed.stderr) == (1, True)
 
 
+@pytest.mark.slow
 def test_moving_slots_and_losing_a_node_fail_no_request(stack):
     def reshard():
         source, target = (

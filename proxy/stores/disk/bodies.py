@@ -3,7 +3,7 @@
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 
 from proxy.stores.chunks import CHUNK, TABLE_SIZE, chunk_count, is_sound, places_of, table_of
 from proxy.stores.disk.directory import OPEN_FLAGS, PRIVATE, delete, is_passing, write_all
@@ -27,8 +27,13 @@ class BodyFile:
         threads: Threads,
         health: Health,
         damaged: Callable[[int], None],
+        room_is_made: Callable[[], Awaitable[None]],
     ) -> None:
-        """`size` is None for a body that is yet to be written."""
+        """`size` is None for a body that is yet to be written.
+
+        `room_is_made` returns when the files of the entries that were evicted for it are deleted.
+        """
+        self._room_is_made = room_is_made
         self._path, self._body_id, self._size = path, body_id, size
         self._threads, self._health, self._damaged = threads, health, damaged
         # Only the threads use these, under the lock.
@@ -48,6 +53,8 @@ class BodyFile:
             raise BodyLost(str(error)) from error
 
     async def write(self, number: int, chunk: bytes) -> None:
+        if number == 0:
+            await self._room_is_made()
         try:
             await self._health.in_time(self._threads.run(self._write, number, chunk))
         except OSError as error:

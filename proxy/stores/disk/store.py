@@ -173,7 +173,9 @@ class DiskStore(Store):
 
     def _body_file(self, body_id: int, size: int | None) -> BodyFile:
         path = self.directory.body_path(body_id)
-        return BodyFile(path, body_id, size, self._threads, self.health, self._body_damaged)
+        return BodyFile(
+            path, body_id, size, self._threads, self.health, self._body_damaged, self.written
+        )
 
     def _body_damaged(self, body_id: int) -> None:
         if (entry := self.holders.get(body_id)) is not None:
