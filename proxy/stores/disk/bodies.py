@@ -31,7 +31,7 @@ class BodyFile:
     ) -> None:
         """`size` is None for a body that is yet to be written.
 
-        `room_is_made` returns when the files of the entries that were evicted for it are deleted.
+        `room_is_made` returns when the files of the entries that were evicted so far are deleted.
         """
         self._room_is_made = room_is_made
         self._path, self._body_id, self._size = path, body_id, size
@@ -53,8 +53,7 @@ class BodyFile:
             raise BodyLost(str(error)) from error
 
     async def write(self, number: int, chunk: bytes) -> None:
-        if number == 0:
-            await self._room_is_made()
+        await self._room_is_made()
         try:
             await self._health.in_time(self._threads.run(self._write, number, chunk))
         except OSError as error:
