@@ -12,7 +12,7 @@ from docs import generate
 from proxy.reporting.counters import MISS_CAUSES
 from proxy.rules.reasons import Reason
 from tests.support.needs import ROOT, program
-from tests.support.processes import cli, free_port
+from tests.support.processes import cli, fetch, free_port, metric
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENVIRONMENT = os.environ | {
@@ -43,6 +43,22 @@ def test_every_parsicache_command_shown_runs(page, tmp_path):
                 line, shell=True, cwd=tmp_path, env=ENVIRONMENT, capture_output=True
             )
             assert done.returncode == 0, (line, done.stderr)
+
+
+def test_the_readmes_steps_for_a_site_work(processes, tmp_path):
+    """As written, but for the log's path and the addresses, which must be free ones."""
+    origin, port = processes.parsicache("origin"), free_port()
+    line = '192.0.2.1 - - [01/Aug/2024:00:00:00 +0000] "GET /%d HTTP/1.1" 200 900 "-" "curl"\n'
+    (tmp_path / "access.log").write_text("".join(line % (n % 7) for n in range(50)))
+    steps = blocks(PAGES[0], "text")[0].replace("/var/log/nginx/", "")
+    advise, init, run = steps.replace("http://127.0.0.1:8000", origin.url).splitlines()
+    options = {"shell": True, "cwd": tmp_path, "env": ENVIRONMENT, "text": True}
+    assert "use --policy" in subprocess.check_output(advise, **options)
+    subprocess.check_output(init, **options)
+    addresses = ["--listen", f"127.0.0.1:{port}", "--admin", admin := f"127.0.0.1:{free_port()}"]
+    proxy = processes.start([*run.split(), *addresses], port, env=ENVIRONMENT)
+    assert fetch(f"{proxy.url}/objects/a") == fetch(f"{proxy.url}/objects/a?utm_source=mail")
+    assert metric(f"http://{admin}", "parsicache_requests_total", result="hit") == 1
 
 
 def test_make_demo_prints_what_the_readme_shows():
