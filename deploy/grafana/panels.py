@@ -75,7 +75,8 @@ GLANCE = [
     Panel(
         "Eviction: misses over the lower bound",
         "No policy gets below 1. With equal sizes the bound is Belady's optimum. It is an estimate "
-        "when keys are sampled or accesses are shed. It judges eviction alone: see the next row.",
+        "when keys are sampled or accesses are shed. It judges eviction alone: see "
+        "the misses by cause.",
         "suffix:×",
         {
             "{{kind}}": by_kind_of_bound(
@@ -99,7 +100,8 @@ GLANCE = [
     Panel(
         "Eviction: misses saved over LRU and GDSF",
         "The share of their misses that this policy avoided. It is empty until something is "
-        "evicted. Purges and expiry count against this cache alone: see the next row.",
+        "evicted. Purges and expiry count against this cache alone: see "
+        "the misses by cause.",
         "percentunit",
         {"over LRU": saved_over("lru"), "over GDSF": saved_over("gdsf")},
         6,

@@ -81,8 +81,9 @@ class Reproduction:
         for cell in self.cells():
             rows[cell["algorithm"]].append(f"{cell['ratio']:.2f} / {cell['published']:.2f}")
         best = ("adaptive-query", 8, SIGMAS["σ = 0"])
+        seeds = "one seed" if self.runs == 1 else f"mean of {self.runs} seeds"
         notes = [
-            f"k = {self.k}; mean of {self.runs} seeds on {', '.join(self.traces)}",
+            f"k = {self.k}; {seeds} on {', '.join(self.traces)}",
             "every predictor here is clairvoyant; the ratio is evictions over Belady's evictions",
             f"AdaptiveQuery-8 at σ = 0 asked about {self.mean(best, 'queries'):,.0f} keys in "
             f"{self.mean(best, 'oracle_calls'):,.0f} calls; the paper reports 2,839 queries",
