@@ -1,10 +1,11 @@
 """What a version of parsicache offers to programs, as one line of text for each thing.
 
-It uses only what is public, so that it can describe any release. See `record.py`.
+`record.py` runs it on a release, and the tests run it on the code as it is now.
 """
 
 import inspect
 import json
+import re
 import urllib.error
 
 import click
@@ -12,6 +13,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import parsicache
 from parsicache.cli.main import cli as commands
+from parsicache.cli.proxy_options import sources_of
+from parsicache.config import schema
 from tests.support.processes import cli_json, eventually, fetch
 
 TRACE = "synthetic:requests=300,stations=60"
@@ -31,6 +34,18 @@ def flags(group=commands, path="parsicache"):
                 yield f"{start}{'' if each.is_flag else ' VALUE'}, or {each.envvar}"
                 yield from [f"{start} may be left out"] * (not each.required)
                 yield from (f"{start} {choice}" for choice in getattr(each.type, "choices", ()))
+
+
+def configuration_keys():
+    proxy = commands.get_command(click.Context(commands), "proxy")
+    tables = {
+        "": sources_of(proxy.make_context("proxy", [])).option_keys,
+        "origins.": schema.ORIGIN_KEYS,
+        "defaults.": schema.DEFAULT_KEYS,
+        "routes.": schema.ROUTE_KEYS,
+    }
+    for table, keys in tables.items():
+        yield from (f"key: {table}{name} takes {key.kind.name}" for name, key in keys.items())
 
 
 def python_names():
@@ -98,15 +113,22 @@ def routes(service, url, paths):
 
 def live_services(processes):
     origin, oracle = processes.parsicache("origin"), processes.parsicache("oracle")
-    proxy = processes.proxy(origin.url, "--oracle", oracle.url, "--capacity", 20)
+    log = processes.directory / "access.json"
+    logging = ("--access-log", log, "--access-log-format", "json")
+    proxy = processes.proxy(origin.url, "--oracle", oracle.url, "--capacity", 20, *logging)
     yield from fields("json: replay", cli_json("replay", TRACE, "--target", proxy.url))
     eventually(lambda: proxy.stats()["oracle"]["observed_accesses"] == 300)
     common = ["GET /healthz", "GET /metrics", "GET /stats"]
-    purges = [f"POST /purge?{query}" for query in ("url=/a", "prefix=/a", "all=true")]
+    queries = ("url=/a", "prefix=/a", "all=true", "tag=a", "host=a", "soft=true&url=/a")
+    purges = [f"POST /purge?{query}" for query in queries]
     yield from routes("oracle", oracle.url, common)
-    yield from routes("admin", proxy.admin, ["GET /", *common, *purges])
+    yield from routes("admin", proxy.admin, ["GET /", "GET /costs", *common, *purges])
     yield from routes("origin", origin.url, ["GET /healthz", "GET /objects/a"])
+    eventually(lambda: log.read_text().count("\n") == 300)
+    yield from fields("json: access log", json.loads(log.read_text().splitlines()[0]))
+    yield from fields("json: advise", cli_json("advise", log))
 
 
 def everything(processes):
-    return {*flags(), *python_names(), *reports(), *live_services(processes)}
+    live = (re.sub(r"127\.0\.0\.1:\d+", "ADDRESS", line) for line in live_services(processes))
+    return {*flags(), *configuration_keys(), *python_names(), *reports(), *live}

@@ -12,7 +12,15 @@ import msgspec
 import redis
 
 from tests.compatibility import offer
-from tests.compatibility.stored import BODIES, FIELDS, RELEASES, STATIONS, serving_site
+from tests.compatibility.stored import (
+    BODIES,
+    FIELDS,
+    RELEASES,
+    SITE_FILE,
+    SITE_REQUESTS,
+    STATIONS,
+    serving_site,
+)
 from tests.support.bucket import serving_bucket
 from tests.support.processes import Processes, cli_json, eventually, fetch
 from tests.support.redis_server import RedisServer
@@ -20,16 +28,24 @@ from tests.support.trips import month_of_trips, zipped
 
 
 def store_entries(processes, kept):
+    (kept / "site.toml").write_text(SITE_FILE)
     server = RedisServer(processes).start()
     client = redis.Redis.from_url(server.url)
     with serving_site() as site:
-        proxy = processes.proxy(site.url, "--store", server.url)
-        for target in BODIES:
-            fetch(proxy.url + target, headers=FIELDS)
-        eventually(lambda: client.dbsize() >= len(BODIES))
-        proxy.stop()
-    records = {key: client.get(key) for key in client.scan_iter()}
-    (kept / "redis.msgpack").write_bytes(msgspec.msgpack.encode(records))
+        plain = [(target, FIELDS, body) for target, body in BODIES.items()]
+        for suffix, options, requests in (
+            ("", ("--origin", site.url), plain),
+            ("-site", ("--config", kept / "site.toml"), SITE_REQUESTS),
+        ):
+            for store in (server.url, f"disk://{kept}/disk{suffix}"):
+                proxy = processes.proxy(None, *options, "--store", store, "--store-timeout", "5s")
+                for target, fields, _ in requests:
+                    fetch(proxy.url + target, headers=fields)
+                eventually(lambda p=proxy, r=requests: p.stats()["entries"] == len(r))
+                proxy.stop()
+            records = {key: client.get(key) for key in client.scan_iter()}
+            (kept / f"redis{suffix}.msgpack").write_bytes(msgspec.msgpack.encode(records))
+            client.flushall()
 
 
 def store_a_model(processes, kept):

@@ -9,7 +9,14 @@ import redis
 from oracle_service.state import read_state
 from parsicache import load_trace
 from tests.compatibility import offer
-from tests.compatibility.stored import BODIES, FIELDS, RELEASES, STATIONS, serving_site
+from tests.compatibility.stored import (
+    BODIES,
+    FIELDS,
+    RELEASES,
+    SITE_REQUESTS,
+    STATIONS,
+    serving_site,
+)
 from tests.support.processes import eventually, fetch, free_port
 from tests.support.trips import requests_of
 
@@ -27,14 +34,32 @@ def test_every_flag_route_metric_field_and_python_name_is_still_there(processes)
     assert sorted(promised - offer.everything(processes)) == []
 
 
-def test_entries_in_redis_are_hits(stored, processes, redis_server):
-    records = msgspec.msgpack.decode((stored / "redis.msgpack").read_bytes())
-    redis.Redis.from_url(redis_server.url).mset(records)
+def recorded_stores():
+    for path in sorted(RELEASES.glob("*.zip")):
+        with zipfile.ZipFile(path) as recording:
+            names = {name.partition("/")[0] for name in recording.namelist()}
+        for name in sorted(names):
+            if name.startswith(("redis", "disk")):
+                yield pytest.param(path, name, id=f"{path.stem}-{name}")
+
+
+@pytest.mark.parametrize(("stored", "name"), list(recorded_stores()), indirect=["stored"])
+def test_entries_are_hits_through_two_starts(stored, name, processes, redis_server):
+    store = f"disk://{stored / name}"
+    if name.startswith("redis"):
+        store = redis_server.url
+        redis.Redis.from_url(store).mset(msgspec.msgpack.decode((stored / name).read_bytes()))
     with serving_site() as site:
-        proxy = processes.proxy(site.url, "--store", redis_server.url)
-        eventually(lambda: proxy.stats()["entries"] == len(BODIES))
-        for target, body in BODIES.items():
-            assert fetch(proxy.url + target, headers=FIELDS).encode() == body
+        options = ("--origin", site.url)
+        requests = [(target, FIELDS, body) for target, body in BODIES.items()]
+        if "-site" in name:
+            options, requests = ("--config", stored / "site.toml"), SITE_REQUESTS
+        for _ in range(2):
+            proxy = processes.proxy(None, *options, "--store", store, "--store-timeout", "5s")
+            eventually(lambda proxy=proxy: proxy.stats()["entries"] == len(requests))
+            for target, fields, body in requests:
+                assert fetch(proxy.url + target, headers=fields).encode() == body
+            proxy.stop()
         assert site.requests == 0
 
 
