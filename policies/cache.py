@@ -104,6 +104,13 @@ class Cache:
             self.remove(key)
         return victims
 
+    def evict_one(self, key: Key) -> list[Key]:
+        """Evict although the capacity is not reached. The cache is not empty; `key` is new."""
+        max_keys, self._max_keys = self._max_keys, len(self.weights)
+        victims = self.make_room(key, 1)
+        self._max_keys = max_keys
+        return victims
+
     def has_room(self, weight: int) -> bool:
         return weight <= self.free and len(self.weights) < self._max_keys
 

@@ -80,6 +80,7 @@ class Proxy:
 
         self.config, self.context.router = config, router
         self.origins.configure(origins)
+        self.store.claim_sources((route.partition, route.sources) for route in router.routes)
         self.catalog.follow(partial(revised, router))
         self.server.limits, self.server.tls = config.limits, tls
         self.buffers.limit = config.limits.max_buffered

@@ -144,6 +144,8 @@ class Catalog:
         ticket.date = date
         if reason := self.why_not(ticket, entry):
             return reason
+        if entry.is_large and not self.store.could_hold(entry.size, self.table.body_bytes):
+            return Reason.STORE_FULL
         if entry.size < len(_SMALL_SIZES):
             entry.size = _SMALL_SIZES[entry.size]
         entry.surcharge = self.store.surcharge(entry)
@@ -297,6 +299,9 @@ class Catalog:
     def lost(self, entry: Entry) -> None:
         if self.holds(entry.key, entry.stamp):  # The store's copy may lack a later revision.
             self._room.remove(self.table.entries[entry.key], "vanished")
+
+    def evict(self, size: int) -> int:
+        return self._room.evict(size, self._clock())
 
     async def keep_only(self, is_stored: Callable[[Entry], bool]) -> None:
         for shard in self.table.entries.shards:

@@ -46,7 +46,7 @@ class Room:
         self._store = store
         self._claims: dict[Key, Ticket] = {}
         self._condemned: dict[Key, Entry] = {}
-        self._stored_weight = 0
+        self._stored_bytes = 0
         self._tier, self._buffers = tier, buffers
         self._arriving: dict[Ticket, int] = {}
         """The bytes of each large body that is being written."""
@@ -85,7 +85,7 @@ class Room:
         if ticket.entry is None or not self.has_claim(ticket):
             unclaimed = sum(n for each, n in self._arriving.items() if not self.has_claim(each))
             if (lacking := unclaimed - self.room_without_claim()) > 0 and ticket.entry is None:
-                self._evict_for_unknown_length(ticket, size, lacking)
+                self._evict_for_unknown_length(size, lacking)
             return unclaimed <= self.room_without_claim()
         self._drop_condemned_while_overfull()
         previous = self._table.entries.get(ticket.entry.key)
@@ -152,17 +152,39 @@ class Room:
         self.removals[cause] += 1
         return True
 
+    def evict(self, size: int, now: float) -> int:
+        """Free `size` bytes, or all that can be, whatever the capacity. Returns the bytes freed."""
+        goal = (before := self._stored_bytes) - size
+        while self._stored_bytes > max(0, goal) and self._evict_one(now):
+            pass
+        return before - self._stored_bytes
+
     def note_departure(self, entry: Entry, cause: str) -> None:
         self.departures.note(entry.key, cause)
         if entry.vary:  # Once all of its variants have left, only the URL is known of a miss.
             self.departures.note(key_of(entry.url), cause)
 
-    def _evict_for_unknown_length(self, ticket: Ticket, size: int, lacking: int) -> None:
+    def _evict_one(self, now: float) -> bool:
+        """The least useful entry goes. False if there is none."""
+        if dead := self._table.a_dead_one(now):
+            self.remove(dead, "expired")
+        elif self._condemned:
+            self._drop(next(iter(self._condemned.values())))
+        elif self._cache.weights:
+            self._drop_victims(self._cache.evict_one(self._stand_in()))
+        else:
+            return False
+        return True
+
+    def _stand_in(self) -> Key:
+        """A policy evicts only to admit some key. This is one that no URL has."""
+        return key_of(b" %d" % self._cache.evictions)
+
+    def _evict_for_unknown_length(self, size: int, lacking: int) -> None:
         """Or a full cache could never store it. It may be endless, so it gets half at most."""
         cache = self._cache
         if cache.capacity.in_bytes and size <= cache.capacity.amount // 2:
-            stand_in = key_of(b"%d %d" % (ticket.number, size))
-            self._drop_victims(cache.make_room(stand_in, cache.free + lacking + SLICE))
+            self._drop_victims(cache.make_room(self._stand_in(), cache.free + lacking + SLICE))
 
     def _drop_victims(self, victims: list[Key]) -> None:
         for victim in victims:
@@ -190,7 +212,7 @@ class Room:
             for outdated in self._table.outdated_by(entry):
                 self.remove(outdated, "replaced")
         self._table.link(entry)
-        self._stored_weight += self.weight(entry)
+        self._stored_bytes += entry.charge or 1
         # Another claim's victims may have freed the room that this entry was given.
         self._drop_condemned_while_overfull()
 
@@ -200,7 +222,8 @@ class Room:
 
     def _is_overfull(self) -> bool:
         too_many = len(self._table.entries) > self._cache.policy.context.max_keys
-        weight, capacity = self._stored_weight, self._cache.capacity
+        capacity = self._cache.capacity
+        weight = self._stored_bytes if self._in_bytes else len(self._table.entries)
         if self._arriving and capacity.in_bytes:
             allowance = 0 if self._store.keeps_to_capacity else self._buffers.limit
             weight += max(0, sum(self._arriving.values()) - allowance)
@@ -210,7 +233,7 @@ class Room:
         """Take `entry` out of the table and the store. The policy is the caller's concern."""
         self._condemned.pop(entry.key, None)
         self._table.unlink(entry)
-        self._stored_weight -= self.weight(entry)
+        self._stored_bytes -= entry.charge or 1
         self._tier.discard(entry)
         self._store.delete(entry, purging=cause == "purged")
         self.note_departure(entry, cause)

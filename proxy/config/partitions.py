@@ -33,6 +33,18 @@ def partition_of(route: RouteSettings, config: ProxyConfig, first: ProxyConfig) 
     return b"%x" % digest(site, sorted(route.host), headers)
 
 
+def sources_of(route: RouteSettings, config: ProxyConfig, first: ProxyConfig) -> list[int]:
+    """A digest for each server of the route's origin. Its entries are marked with the first.
+
+    A partition knows a named origin only by its name, which another site may use too. In a store
+    that sites can share, an entry is ours only if it has one of these marks. The default origin's
+    own partition needs none, since the store's identity has its URL.
+    """
+    if route.origin is None or not (partition := partition_of(route, config, first)):
+        return [0]
+    return [digest(partition, url) for url in config.origins[route.origin].servers]
+
+
 def _identity(config: ProxyConfig, name: str) -> str:
     """The default origin is known by its first URL. A named one stays itself if it moves."""
     url = config.origins[name].servers[0]

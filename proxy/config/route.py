@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
-from proxy.config.partitions import digest, partition_of
+from proxy.config.partitions import digest, partition_of, sources_of
 from proxy.config.settings import Patterns, ProxyConfig, RouteSettings
 from proxy.limits import MAX_OBJECT_IN_MEMORY, TUNNEL_IDLE
 from proxy.rules import shaping
@@ -27,6 +27,7 @@ class Route:
         self.name, self.origin, self.cache = settings.name, settings.origin, settings.cache
         self.hosts, self.paths = host_globs(settings.host), path_globs(settings.path)
         self.partition = partition_of(settings, config, first)
+        self.sources = sources_of(settings, config, first)
         origin = config.origins.get(settings.origin or "")
         self.base_path = Site.of_url(origin.servers[0]).base_path if origin else b""
         self.preserve_host = _given(settings.preserve_host, config.preserve_host)

@@ -92,8 +92,11 @@ def apply_rules(
     if reason := why_not_store(request, status, fields, fresh, now):
         return reason
     entry = new_entry(visit.url, request, status, fetched.status_line, fields, fresh)
+    entry.source = route.sources[0]
     if fetched.validated and old is not None:
         entry.version = old.version
+        if old.body_id:  # It takes the body over, which stays where it is.
+            entry.source = old.source
         entry.cookie_rules, entry.set_cookie_dropped = old.cookie_rules, old.set_cookie_dropped
     elif fetched.whole is None or fetched.part is not None:
         entry.version = version_of(fields) if status == 200 else b""

@@ -199,7 +199,7 @@ class Fetch:
         sharing = self.phase is Phase.SHARING
         reason = self._reserve(size) if self.phase is Phase.MEASURING else None
         if reason is None and size > (MOST_HELD if sharing else MAX_SMALL_BODY):
-            reason = await self._write(piece, size, last)
+            reason = await self._write(fetched, piece, size, last)
         if reason is not None and sharing:
             self._relay(fetched)
         elif reason is not None:
@@ -207,12 +207,13 @@ class Fetch:
         elif last and not sharing:
             await self._store(fetched, size, self._writer or b"".join((*self.body.pieces, piece)))
 
-    async def _write(self, piece: Piece, size: int, last: bool) -> Reason | None:
+    async def _write(self, fetched: Fetched, piece: Piece, size: int, last: bool) -> Reason | None:
+        assert fetched.entry is not None
         catalog, pieces = self._context.catalog, [piece]
         if not catalog.make_way(self.ticket, size):
             return Reason.BUFFERS_FULL
         if self._writer is None:
-            self._writer, pieces = catalog.store.writer(), [*self.body.pieces, piece]
+            self._writer, pieces = catalog.store.writer(fetched.entry), [*self.body.pieces, piece]
             self.body.written = self._writer.body.retain()
         try:
             await self._writer.write(pieces, last)

@@ -51,6 +51,10 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     """For a slice, the size of the object that it is part of."""
     body: bytes | None = None
     """In the memory store only, a body of one piece. A table for these would cost memory."""
+    source: int = 0
+    """A digest of the named origin's server and the route that it came by; see `partitions.py`."""
+    preserved_host: bool | None = None
+    """Whether the origin got the visitor's `Host`. None if an earlier release stored it."""
 
     @property
     def charge(self) -> int:

@@ -22,6 +22,10 @@ class Chunks(Protocol):
     async def read(self, blocks: range) -> Piece:
         """Whole blocks of one chunk, verified."""
 
+    async def check(self, span: range) -> None:
+        """For a store that can lose a part of a body: make sure that it has all of these bytes."""
+        return
+
     async def write(self, number: int, chunk: bytes) -> None: ...
 
     def discard(self) -> None:
@@ -51,6 +55,9 @@ class LargeBody:
         self._users -= 1
         if not self._users:
             self._chunks.close()
+
+    async def check(self, span: range) -> None:
+        await self._chunks.check(span)
 
     async def read(self, start: int, stop: int) -> Piece:
         """From `start` to `stop` or to the end of its chunk, whichever comes first."""
@@ -84,6 +91,7 @@ class Cursor:
     async def prepare(self, span: range) -> Piece:
         """Read the first piece of `span` now, while a failure can still be turned into a miss."""
         self._position = span.start
+        await self.body.check(span)
         self._ready = await self.read_at(span.start, span.stop)
         return self._ready
 

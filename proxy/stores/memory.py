@@ -4,7 +4,7 @@ import asyncio
 
 from proxy.stores.chunks import CHUNK
 from proxy.stores.entry import Entry
-from proxy.stores.large import LargeBody, Piece, Writer, new_body_id
+from proxy.stores.large import Chunks, LargeBody, Piece, Writer, new_body_id
 from proxy.stores.store import Holders, Owner, Store
 
 
@@ -24,7 +24,7 @@ class MemoryStore(Store):
     def open(self, entry: Entry) -> LargeBody:
         return LargeBody(_Chunks(self._large, entry.body_id), entry.size)
 
-    def writer(self) -> Writer:
+    def writer(self, entry: Entry) -> Writer:
         self._large[body_id := new_body_id()] = []
         return Writer(_Chunks(self._large, body_id), body_id)
 
@@ -42,7 +42,7 @@ class MemoryStore(Store):
             del self._large[entry.body_id]
 
 
-class _Chunks:
+class _Chunks(Chunks):
     def __init__(self, bodies: dict[int, list[bytes]], body_id: int) -> None:
         self._bodies, self._body_id = bodies, body_id
         self._chunks = bodies[body_id]

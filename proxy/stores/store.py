@@ -33,6 +33,9 @@ class Owner(Protocol):
     def lost(self, entry: Entry) -> None:
         """The store does not have this body after all."""
 
+    def evict(self, size: int) -> int:
+        """The store lacks this many bytes. Returns the charges of the entries that were evicted."""
+
     async def keep_only(self, is_stored: Callable[[Entry], bool]) -> None:
         """The store has lost the body of every entry that fails this test."""
 
@@ -93,7 +96,8 @@ class Store(Protocol):
     def open(self, entry: Entry) -> LargeBody:
         """Likewise for a large body. Nothing is read yet."""
 
-    def writer(self) -> Writer: ...
+    def writer(self, entry: Entry) -> Writer:
+        """For the body of `entry`, whose size may not be known yet."""
 
     def put(self, entry: Entry, body: bytes) -> None:
         """Only without a `refusal`. It takes effect at once, and may be written later.
@@ -107,6 +111,14 @@ class Store(Protocol):
     def refusal(self, size: int) -> Reason | None:
         """Why an entry cannot be put now, with `size` bytes of body to hold until it is written."""
         return None
+
+    def could_hold(self, size: int, evictable: int) -> bool:
+        """False if a body would not fit even once `evictable` bytes of entries had gone."""
+        return True
+
+    def claim_sources(self, routes: Iterable[tuple[bytes, list[int]]]) -> None:
+        """Each route's partition and sources. It is called before `start`, and at each reload."""
+        return
 
     def surcharge(self, entry: Entry) -> int:
         """What `entry` is to be charged beyond its size."""

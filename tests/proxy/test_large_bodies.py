@@ -25,7 +25,7 @@ def entries(rig):
 @given(st.lists(st.integers(0, MIB + 9), max_size=5), st.integers(0, 3 * MIB), st.integers(1, MIB))
 def test_any_range_of_any_pieces_reads_back(sizes, start, length):
     async def through():
-        writer, at = MemoryStore().writer(), 0
+        writer, at = MemoryStore().writer(None), 0
         for size in sizes:
             await writer.write([body[at : (at := at + size)]], last=False)
         await writer.write([body[at:]], last=True)

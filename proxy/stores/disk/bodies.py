@@ -9,7 +9,7 @@ from proxy.stores.chunks import CHUNK, TABLE_SIZE, chunk_count, is_sound, places
 from proxy.stores.disk.directory import OPEN_FLAGS, PRIVATE, delete, is_passing, write_all
 from proxy.stores.disk.health import Health
 from proxy.stores.disk.threads import Threads
-from proxy.stores.large import BodyLost
+from proxy.stores.large import BodyLost, Chunks
 
 _STRIDE = TABLE_SIZE + CHUNK
 
@@ -18,7 +18,7 @@ def file_size(body_size: int) -> int:
     return body_size + chunk_count(body_size) * TABLE_SIZE
 
 
-class BodyFile:
+class BodyFile(Chunks):
     def __init__(
         self,
         path: str,

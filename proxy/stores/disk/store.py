@@ -106,7 +106,7 @@ class DiskStore(Store):
     def open(self, entry: Entry) -> LargeBody:
         return LargeBody(self._body_file(entry.body_id, entry.size), entry.size)
 
-    def writer(self) -> Writer:
+    def writer(self, entry: Entry) -> Writer:
         body_id = new_body_id()
         if self.taking_stock:
             self.bodies_written.add(body_id)

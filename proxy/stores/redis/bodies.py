@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from proxy.stores.chunks import CHUNK, chunk_count, is_sound, places_of, table_of
 from proxy.stores.entry import Entry
-from proxy.stores.large import LEAN_READ, BodyLost, LargeBody, Writer, new_body_id
+from proxy.stores.large import LEAN_READ, BodyLost, Chunks, LargeBody, Writer, new_body_id
 from proxy.stores.redis.link import Command
 from proxy.stores.redis.record import HEADER, body_offset, entry_of
 from proxy.stores.store import Holders
@@ -107,7 +107,7 @@ class LargeBodies:
             self.store.unlink(self.name(body_id, number) for number in range(chunk_count(size)))
 
 
-class _Chunks:
+class _Chunks(Chunks):
     def __init__(self, bodies: LargeBodies, body_id: int, size: int) -> None:
         self._bodies, self._body_id, self._size = bodies, body_id, size
         bodies.use(body_id)
@@ -143,7 +143,7 @@ class _Chunks:
         self.close()
 
 
-class _InRecord:
+class _InRecord(Chunks):
     """A large body that an earlier release stored within its record.
 
     One checksum covers all of it, so it is verified once, before its first byte is used.

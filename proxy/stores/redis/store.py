@@ -95,7 +95,7 @@ class RedisStore(Store):
     def open(self, entry: Entry) -> LargeBody:
         return self._large.open(entry, self._name(entry))
 
-    def writer(self) -> Writer:
+    def writer(self, entry: Entry) -> Writer:
         return self._large.writer()
 
     def kept_until(self, entry: Entry) -> float:
