@@ -1,13 +1,19 @@
 """How a long-running service has Python and the C library manage its memory."""
 
 import asyncio
+import contextlib
 import ctypes
 import gc
+import os
 import platform
+from collections.abc import Callable
+from pathlib import Path
 
 SWEEP_SECONDS = 0.25
 SWEEPS_A_COUNT = 240
 TOLERATED_OBJECTS = 100_000
+TRIM_SECONDS = 1.0
+TOLERATED_FREE_MEMORY = 16 * 2**20
 
 
 class Collector:
@@ -48,3 +54,25 @@ def calm_the_allocator() -> None:
         trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # From malloc.h.
         for option, value in ((trim_threshold, 2**24), (mmap_threshold, 2**22), (arena_max, 1)):
             ctypes.CDLL(None).mallopt(option, value)
+
+
+async def keep_returning_memory(in_use: Callable[[], int]) -> None:
+    """glibc keeps freed memory that lies below any that is in use, until it is told to trim.
+
+    Trimming takes time, so it waits until the resident size has drawn away from `in_use`.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        return
+    trim, least_gap = ctypes.CDLL(None).malloc_trim, 0
+    while True:
+        await asyncio.sleep(TRIM_SECONDS)
+        with contextlib.suppress(OSError):  # There may be no descriptor to spare, or no /proc.
+            gap = _resident_size() - in_use()
+            if gap > least_gap + TOLERATED_FREE_MEMORY:
+                trim(0)
+                least_gap = gap = _resident_size() - in_use()
+            least_gap = min(least_gap, gap)
+
+
+def _resident_size() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")

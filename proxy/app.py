@@ -1,14 +1,14 @@
 """The proxy, assembled from its configuration."""
 
 import asyncio
-import time
-from collections.abc import Callable
 from functools import partial
 
 from oracle_service.client import OracleClient
 from policies.cache import Cache
 from policies.registry import build_policy
 from proxy.catalog.catalog import Catalog
+from proxy.clock import Clock
+from proxy.config.ceiling import CONNECTION, max_entries, memory_ceiling
 from proxy.config.partitions import store_identity
 from proxy.config.revision import revised
 from proxy.config.router import Router
@@ -20,13 +20,14 @@ from proxy.pipeline.fast_path import FastPath
 from proxy.pipeline.pipeline import Pipeline
 from proxy.server.listener import Server
 from proxy.stores.registry import open_store
-from proxy.upstream.origins import client_context
+from proxy.upstream.origins import Origins, client_context
 
 
 class Proxy:
     """It is made, and configured again, inside the event loop."""
 
-    def __init__(self, config: ProxyConfig, clock: Callable[[], float] = time.time) -> None:
+    def __init__(self, config: ProxyConfig, clock: Clock | None = None) -> None:
+        clock = clock or Clock()
         self.config = self._first_config = config
         limits = config.limits
         self.buffers = Buffers(limits.max_buffered)
@@ -36,7 +37,7 @@ class Proxy:
                 config.capacity,
                 config.budget,
                 config.seed,
-                live_limit=limits.max_entries,
+                live_limit=max_entries(config),
             )
         )
         room = config.capacity.amount if config.capacity.in_bytes else 0
@@ -54,11 +55,14 @@ class Proxy:
         self.catalog = Catalog(
             self.cache, self.store, self.oracle, clock, self.buffers, config.store.memory_tier
         )
-        self.context = context = Context(Router(config), self.catalog, self.buffers, clock)
-        self.counters, self.origins = context.counters, context.origins
-        self.access_log = context.access_log
+        self.backlog = self.buffers.backlog
+        self.origins = Origins(self.backlog)
+        context = Context(Router(config), self.catalog, self.buffers, clock, self.origins)
+        self.context, self.counters, self.access_log = context, context.counters, context.access_log
         self.pipeline = Pipeline(context)
-        self.server = Server(self.pipeline.respond, FastPath(context).answer, limits, self.counters)
+        self.server = Server(
+            self.pipeline.respond, FastPath(context).answer, limits, self.counters, self.backlog
+        )
         self.oracle.feed.crowded = lambda: len(self.server.connections) > 1
         self.reloads = {"applied": 0, "refused": 0}
         self.rechecking: asyncio.Task[None] | None = None
@@ -70,6 +74,13 @@ class Proxy:
         if self.rechecking is not None:
             self.rechecking.cancel()
         self.rechecking = asyncio.create_task(self.catalog.recheck_all())
+
+    def memory_in_use(self) -> int:
+        """Roughly, from its own counts, and without what the program takes in any case."""
+        catalog, table = self.catalog, self.catalog.table
+        bodies = table.body_bytes if self.config.store.in_memory else catalog.bodies.tier.used
+        transit = self.buffers.used + self.backlog.used
+        return bodies + table.metadata_bytes + transit + len(self.server.connections) * CONNECTION
 
     def _configure(self, config: ProxyConfig) -> None:
         # What can fail comes first.
@@ -83,4 +94,5 @@ class Proxy:
         self.store.claim_sources((route.partition, route.sources) for route in router.routes)
         self.catalog.follow(partial(revised, router))
         self.server.limits, self.server.tls = config.limits, tls
-        self.buffers.limit = config.limits.max_buffered
+        self.buffers.resize(config.limits.max_buffered)
+        self.ceiling = memory_ceiling(config)

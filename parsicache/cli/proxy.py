@@ -17,7 +17,7 @@ from parsicache.cli.proxy_options import proxy_options, sources_of
 from parsicache.config.assembly import Settings, Sources
 from parsicache.config.reloading import reload
 from parsicache.config.remarks import remarks
-from parsicache.memory import calm_the_allocator
+from parsicache.memory import calm_the_allocator, keep_returning_memory
 from parsicache.serving import Lifetime, listen, warn_if_exposed
 from proxy.app import Proxy
 from proxy.config.settings import ProxyConfig
@@ -70,6 +70,8 @@ async def _serve(
         loop.add_signal_handler(signal.SIGUSR1, proxy.access_log.reopen)
         if early_reloads:
             reload(proxy, sources, settings)
+        stack.callback(asyncio.create_task(keep_returning_memory(proxy.memory_in_use)).cancel)
+        log.info("memory ceiling %s", proxy.ceiling)
         running = (await _what_runs(proxy)).replace("%", "%%")
         text = f"proxy listening on %s, admin on %s; {running}"
         await lifetime.serve(text, *ports, first_has_tls=config.tls_cert is not None)

@@ -143,13 +143,13 @@ _OPTIONS = [
         "--max-buffered",
         type=SIZE,
         default=format_size(_LIMITS.max_buffered),
-        help="Bodies in transit to or from the store, in all.",
+        help="Memory for bodies on their way into the store, and as much for slow peers.",
     ),
     option(
         "--max-entries",
         type=COUNT,
-        default=_LIMITS.max_entries,
-        help="Evict beyond this, whatever the capacity.",
+        help="Evict beyond this, whatever the capacity. If not given, one for each KiB of a "
+        "capacity in memory or each 4 KiB on disk, from 250,000 to 2,000,000; else 2,000,000.",
     ),
     option(
         "--max-connections",

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 def reload(proxy: Proxy, sources: Sources, at_start: Settings) -> None:
     """Apply the file as it is now, and read the certificates again. A fault changes nothing."""
-    before, old_router = proxy.config, proxy.context.router
+    before, old_router, old_ceiling = proxy.config, proxy.context.router, proxy.ceiling
     fixed = {name: at_start.options[name] for name in NEED_A_RESTART}
     try:
         settings = sources.read()
@@ -31,6 +31,8 @@ def reload(proxy: Proxy, sources: Sources, at_start: Settings) -> None:
     left_behind = _left_behind(old_router, proxy.context.router)
     for remark in (*remarks(config), *_moved_origins(before, config), *left_behind):
         log.warning("%s", remark)
+    if proxy.ceiling != old_ceiling:
+        log.info("memory ceiling %s", proxy.ceiling)
     log.info("reloaded %s", settings.file.name or "the certificates; there is no --config file")
 
 

@@ -4,21 +4,25 @@ The stores add their own: only they know the room on their disk or in their Redi
 """
 
 import os
+import re
 import resource
 from collections.abc import Iterator
 from pathlib import Path
 
 from policies.capacity import readable_size
+from proxy.config.ceiling import max_entries
 from proxy.config.settings import ProxyConfig
 from proxy.limits import MOST_HELD
+from proxy.stores.registry import StoreConfig
 
+_LOCAL = re.compile(r"unix:|[\w+]+://(?:.*@)?(?:localhost\b|127\.|\[::1\])", re.IGNORECASE)
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def remarks(config: ProxyConfig) -> list[str]:
     used = {route.origin for route in (*config.routes, config.default_route)}
     unused = [f"no route uses the origin `{name}`" for name in config.origins if name not in used]
-    return [*unused, *_contradictions(config), *_beyond_the_machine(config)]
+    return [*unused, *_contradictions(config), *_beyond_the_machine(config), *_unnamed(config)]
 
 
 def _contradictions(config: ProxyConfig) -> Iterator[str]:
@@ -35,10 +39,27 @@ def _contradictions(config: ProxyConfig) -> Iterator[str]:
             f"--max-buffered is {readable_size(limits.max_buffered)}, so no larger object can be "
             f"stored; each large one needs {readable_size(MOST_HELD)} while it arrives"
         )
-    if not capacity.in_bytes and capacity.amount > limits.max_entries:
-        yield f"--capacity is {capacity.amount:,}, but --max-entries is {limits.max_entries:,}"
+    if not capacity.in_bytes and capacity.amount > (most := max_entries(config)):
+        yield f"--capacity is {capacity.amount:,}, but --max-entries is {most:,}"
     if not capacity.in_bytes and config.store.on_disk:
         yield "--capacity counts objects, so nothing bounds the disk; give a size, such as 50GiB"
+
+
+def _unnamed(config: ProxyConfig) -> Iterator[str]:
+    """In Redis a site is known by its origin's URL, which says nothing if that is on loopback."""
+    store = config.store
+    is_named = config.name != ProxyConfig.name or store.prefix != StoreConfig.prefix
+    if is_named or store.in_memory or store.on_disk or _is_local(store.url):
+        return
+    if any(_is_local(origin.servers[0]) for origin in config.origins.values()):
+        yield (
+            "a site on another machine may have this origin's URL too; if it shares this Redis, "
+            "give each its own --name, or they will serve each other's pages"
+        )
+
+
+def _is_local(url: str) -> bool:
+    return _LOCAL.match(url) is not None
 
 
 def _beyond_the_machine(config: ProxyConfig) -> Iterator[str]:

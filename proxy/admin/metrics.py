@@ -277,7 +277,32 @@ PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_buffered_bytes",
         "gauge",
-        "Bytes of bodies held on their way into or out of the store.",
-        lambda p: p.buffers.used,
+        "Bytes of bodies held on their way into the store, and the backlog.",
+        lambda p: p.buffers.used + p.backlog.used,
+    ),
+    Metric(
+        "parsicache_backlog_bytes",
+        "gauge",
+        "Bytes that wait for a client or an origin, evicted bodies that are being read included.",
+        lambda p: p.backlog.used,
+    ),
+    Metric(
+        "parsicache_metadata_bytes",
+        "gauge",
+        "About the memory that entries take without their bodies.",
+        lambda p: p.catalog.table.metadata_bytes,
+    ),
+    Metric(
+        "parsicache_memory_ceiling_bytes",
+        "gauge",
+        "The most memory that the proxy can take with its settings, without its oracle.",
+        lambda p: p.ceiling.total,
+    ),
+    Metric(
+        "parsicache_shed_total",
+        "counter",
+        "What was given up to stay under that ceiling: an evicted-body or a connection.",
+        lambda p: p.counters.shed,
+        "what",
     ),
 ]

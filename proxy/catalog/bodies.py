@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from operator import attrgetter
 
+from proxy.backlog import Backlog
 from proxy.catalog.table import EntryTable
-from proxy.limits import Buffers
 from proxy.stores.entry import Entry
 from proxy.stores.large import BodyLost, Cursor
 from proxy.stores.memory import MemoryStore
@@ -13,8 +13,8 @@ from proxy.stores.tier import MemoryTier
 
 
 class Bodies:
-    def __init__(self, table: EntryTable, store: Store, buffers: Buffers, tier_size: int) -> None:
-        self._table, self._store, self._buffers = table, store, buffers
+    def __init__(self, table: EntryTable, store: Store, backlog: Backlog, tier_size: int) -> None:
+        self._table, self._store, self._backlog = table, store, backlog
         size = 0 if isinstance(store, MemoryStore) else tier_size
         self.tier = MemoryTier(size, lambda entry: table.rendered.pop(entry.url, None))
         self.at_hand: Callable[[Entry], bytes | None] = (
@@ -31,7 +31,7 @@ class Bodies:
 
     async def open(self, entry: Entry, span: range) -> Cursor | None:
         """A large body, with the first piece of `span` read. The caller must close it."""
-        cursor = Cursor(self._store.open(entry), self._buffers)
+        cursor = Cursor(self._store.open(entry), self._backlog)
         try:
             self._keep(entry, await cursor.prepare(span))
         except BodyLost:

@@ -27,6 +27,7 @@ from proxy.catalog.purges import Purge, PurgeLog
 from proxy.catalog.room import Room
 from proxy.catalog.table import EntryTable
 from proxy.catalog.tickets import Ticket, Tickets
+from proxy.clock import Clock
 from proxy.limits import Buffers
 from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
@@ -34,7 +35,7 @@ from proxy.rules.tags import tags_of
 from proxy.rules.urls import key_of_url, object_and_slice
 from proxy.rules.vary import Names, variant_of
 from proxy.stores.entry import Entry
-from proxy.stores.large import Writer
+from proxy.stores.large import BodyLost, Writer
 from proxy.stores.purged import PurgedNames
 from proxy.stores.store import Store
 
@@ -54,7 +55,7 @@ class Catalog:
         cache: Cache,
         store: Store,
         oracle: OracleClient,
-        clock: Callable[[], float],
+        clock: Clock,
         buffers: Buffers,
         tier_size: int,
     ) -> None:
@@ -68,7 +69,7 @@ class Catalog:
         """Those of them that no policy could have avoided, since the key was purged or expired."""
         self.curve = Curve()
         self._revise: Reviser = lambda entry: entry
-        self.bodies = Bodies(self.table, store, buffers, tier_size)
+        self.bodies = Bodies(self.table, store, buffers.backlog, tier_size)
         self._room = Room(self.table, cache, store, self.bodies.tier, buffers)
         self.make_way, self.room_without_claim = self._room.make_way, self._room.room_without_claim
         self._varies_seen: set[Names] = {(), (b"accept-encoding",)}
@@ -109,6 +110,10 @@ class Catalog:
     def drop_if_dead(self, entry: Entry, now: float) -> None:
         if not entry.has_validator and now >= entry.freshness.usable_until:
             self._room.remove(entry, "expired")
+
+    def drop(self, entry: Entry) -> None:
+        """The origin has shown that it no longer gives this response."""
+        self._room.remove(entry, "replaced")
 
     def drop_slices(self, url: bytes, request: Fields, version: bytes) -> None:
         """The origin has shown that it no longer has this version of the object."""
@@ -158,7 +163,7 @@ class Catalog:
         self.tickets.answered(ticket, entry.vary, entry.variant, entry.version)
         if not self._room.is_refresh(entry):
             self._count_miss(entry)
-        admitted = self._room.claim(ticket, entry, waits, self._clock())
+        admitted = self._room.claim(ticket, entry, waits, self._clock.now())
         ticket.entry = entry
         self._feed(entry)
         for _ in range(ticket.sharers):
@@ -180,6 +185,8 @@ class Catalog:
         assert entry is not None
         if reason := self.why_not(ticket, entry):
             return reason
+        if (len(body) if isinstance(body, bytes) else body.size) != entry.size:
+            raise BodyLost("the body is not of the length that it would be stored under")
         gone = isinstance(body, Entry) and body.body_id not in self.store.holders
         if gone or not self._room.has_claim(ticket):
             return Reason.DECLINED
@@ -187,7 +194,7 @@ class Catalog:
             body.committed = True
         if not isinstance(body, bytes):
             entry.body_id, body = body.body_id, b""
-        self._room.commit(ticket, entry, body)
+        self._room.commit(ticket, entry, body, self._clock.now())
         return None
 
     def outdate(
@@ -201,6 +208,13 @@ class Catalog:
                 self._room.remove(entry, "replaced")
         if old is not None:
             self._room.remove(old, "replaced")
+
+    def withdraw(self, url: bytes, request: Fields, vary: Names, ticket: Ticket | None) -> None:
+        """The origin has said that it has no such page, in a response that varies on `vary`."""
+        if set(vary) <= {b"accept-encoding"}:  # Otherwise a fetch may be for another variant.
+            self.tickets.withdrawn(url, ticket)
+        for entry in self.table.withdrawn_by(url, request, vary):
+            self._room.remove(entry, "replaced")
 
     def shared(self, ticket: Ticket) -> None:
         """The response has also answered a request that joined its fetch."""
@@ -282,6 +296,7 @@ class Catalog:
         if not self._purge_log.allows(entry) or (revised := self._revise(entry)) is None:
             return
         entry = revised
+        entry.freshness = entry.freshness.on_clock(self._clock.now(), self._clock.lead())
         rivals = [
             e for e in self.table.of_url(entry.url) if e.key == entry.key or e.vary != entry.vary
         ]
@@ -291,7 +306,7 @@ class Catalog:
         if all(rival.freshness.born < entry.freshness.born for rival in rivals):
             # A record does not say whether its request had a cookie.
             entry.freshness = entry.freshness.if_personal()
-            self._room.adopt(entry, self._clock())
+            self._room.adopt(entry, self._clock.now())
 
     def stock_taken(self) -> None:
         self._purge_log.close()
@@ -301,7 +316,7 @@ class Catalog:
             self._room.remove(self.table.entries[entry.key], "vanished")
 
     def evict(self, size: int) -> int:
-        return self._room.evict(size, self._clock())
+        return self._room.evict(size, self._clock.now())
 
     async def keep_only(self, is_stored: Callable[[Entry], bool]) -> None:
         for shard in self.table.entries.shards:
@@ -319,7 +334,7 @@ class Catalog:
         if not purge.soft:
             return self._room.remove(entry, "purged")
         entry.softly_purged = True
-        self.table.retime(entry, entry.freshness.ending_by(self._clock()))
+        self.table.retime(entry, entry.freshness.ending_by(self._clock.now()))
         self.store.amend(entry)
         return True
 

@@ -16,7 +16,7 @@ from policies.keys import Key, key_of
 from proxy.catalog.departures import Departures
 from proxy.catalog.table import EntryTable
 from proxy.catalog.tickets import Ticket
-from proxy.limits import MAX_OBJECT_IN_MEMORY, SLICE, Buffers
+from proxy.limits import MAX_OBJECT_IN_MEMORY, SLICE, Buffers, metadata_limit
 from proxy.stores.entry import Entry
 from proxy.stores.store import Store
 from proxy.stores.tier import MemoryTier
@@ -47,6 +47,7 @@ class Room:
         self._claims: dict[Key, Ticket] = {}
         self._condemned: dict[Key, Entry] = {}
         self._stored_bytes = 0
+        self._max_metadata = metadata_limit(cache.policy.context.max_keys)
         self._tier, self._buffers = tier, buffers
         self._arriving: dict[Ticket, int] = {}
         """The bytes of each large body that is being written."""
@@ -86,6 +87,8 @@ class Room:
             unclaimed = sum(n for each, n in self._arriving.items() if not self.has_claim(each))
             if (lacking := unclaimed - self.room_without_claim()) > 0 and ticket.entry is None:
                 self._evict_for_unknown_length(size, lacking)
+            if not self._store.keeps_to_capacity:
+                self._drop_condemned_while_overfull()
             return unclaimed <= self.room_without_claim()
         self._drop_condemned_while_overfull()
         previous = self._table.entries.get(ticket.entry.key)
@@ -101,7 +104,7 @@ class Room:
             return free + max(amount // UNCLAIMED_SHARE, min(amount, MAX_OBJECT_IN_MEMORY))
         return free + self._buffers.limit
 
-    def commit(self, ticket: Ticket, entry: Entry, body: bytes) -> None:
+    def commit(self, ticket: Ticket, entry: Entry, body: bytes, now: float) -> None:
         self._arriving.pop(ticket, None)
         self._store.put(entry, body)  # First, since it may take over the previous entry's body.
         if (previous := self._table.entries.get(entry.key)) is not None:
@@ -111,7 +114,7 @@ class Room:
             if self._condemned.get(victim.key) is victim:
                 self._drop(victim)
         del self._claims[entry.key]
-        self._link(entry)
+        self._link(entry, now)
 
     def release(self, ticket: Ticket) -> None:
         """Undo whatever is left of a claim."""
@@ -140,7 +143,7 @@ class Room:
         self._clear_dead_weight(self.weight(entry), now)
         self._drop_victims(self._cache.admit(entry.key, entry.charge))
         if entry.key in self._cache.weights:
-            self._link(entry)
+            self._link(entry, now)
 
     def remove(self, entry: Entry, cause: str) -> bool:
         """False if it had gone already."""
@@ -205,7 +208,7 @@ class Room:
             self._condemned[key] = entry
             ticket.victims.append(entry)
 
-    def _link(self, entry: Entry) -> None:
+    def _link(self, entry: Entry, now: float) -> None:
         for sibling in self._table.displaced_by(entry):
             self.remove(sibling, "variants" if sibling.vary == entry.vary else "replaced")
         if entry.whole_size or self._table.sliced:
@@ -215,6 +218,8 @@ class Room:
         self._stored_bytes += entry.charge or 1
         # Another claim's victims may have freed the room that this entry was given.
         self._drop_condemned_while_overfull()
+        while self._table.metadata_bytes > self._max_metadata and self._evict_one(now):
+            pass
 
     def _drop_condemned_while_overfull(self) -> None:
         while self._condemned and self._is_overfull():
@@ -224,9 +229,10 @@ class Room:
         too_many = len(self._table.entries) > self._cache.policy.context.max_keys
         capacity = self._cache.capacity
         weight = self._stored_bytes if self._in_bytes else len(self._table.entries)
-        if self._arriving and capacity.in_bytes:
+        if self._arriving:
             allowance = 0 if self._store.keeps_to_capacity else self._buffers.limit
-            weight += max(0, sum(self._arriving.values()) - allowance)
+            if (excess := sum(self._arriving.values()) - allowance) > 0:
+                weight += excess if self._in_bytes else len(self._arriving)
         return too_many or weight > capacity.amount
 
     def _drop(self, entry: Entry, cause: str = "evicted") -> None:

@@ -18,7 +18,7 @@ from proxy.rules.fields import Fields
 from proxy.rules.freshness import Freshness
 from proxy.rules.spelling import canonical_target
 from proxy.rules.urls import key_of_url, object_and_slice
-from proxy.rules.vary import Names, variant_of
+from proxy.rules.vary import Names, selects, variant_of
 from proxy.stores.entry import Entry
 
 Rendered = tuple[float, float, Entry, tuple[bytes, ...]]
@@ -27,6 +27,8 @@ RenderedUrl = tuple[Names, dict[bytes, Rendered]]
 """The fields that a URL varies on, and its responses by variant."""
 
 _KEY_BITS = 64
+ENTRY_OVERHEAD = 1000
+"""About the memory of an entry without its text: its objects, here and in the policy."""
 
 
 class EntryTable:
@@ -36,7 +38,7 @@ class EntryTable:
         self.rendered: dict[bytes, RenderedUrl] = {}
         """The fast path's responses, by URL. Each leaves with its entry."""
         self.sliced = SliceIndex()
-        self.body_bytes = 0
+        self.body_bytes = self.metadata_bytes = 0
         self._kept_until = kept_until
         self._varied = Sharded[bytes, tuple[Entry, ...]]()  # Oldest first.
         self._names: SortedList[bytes] = SortedList()  # One for each URL; see `_name`.
@@ -81,6 +83,16 @@ class EntryTable:
         wholes = [each for each in alike if (each.version, each.size) != (version, size)]
         return wholes + self.sliced.contradicted_by(url, entry.vary, entry.variant, version, size)
 
+    def withdrawn_by(self, url: bytes, request: Fields, vary: Names) -> list[Entry]:
+        """The pages and slices that a 404 is about. No page exists in one coding alone."""
+        objects = self.sliced.get(url, {}).values()
+        entries = self.of_url(url) + [entry for each in objects for entry in each.slices.values()]
+        about: dict[tuple[Names, bytes], bool] = {}
+        for kind in {(entry.vary, entry.variant) for entry in entries}:
+            names = tuple(set(vary).intersection(kind[0]) - {b"accept-encoding"})
+            about[kind] = selects(request, names, kind[1])
+        return [e for e in entries if e.status < 400 and about[e.vary, e.variant]]
+
     def covered_by(self, purge: Purge, step: int) -> Iterator[list[Entry]]:
         """Each list comes from looking at up to `step` URLs. The table may change between two."""
         return self._with_tag(purge, step) if purge.tag else self._named(purge, step)
@@ -94,10 +106,12 @@ class EntryTable:
     def link(self, entry: Entry) -> None:
         self.entries[entry.key] = entry
         self.body_bytes += entry.size
+        name = _name(entry.url)
+        self.metadata_bytes += _memory(entry, name)
         if entry.whole_size:
             self.sliced.add(entry)
         if not entry.vary or entry.url not in self._varied:
-            self._names.add(_name(entry.url))
+            self._names.add(name)
         if entry.vary:
             self._varied[entry.url] = (*(self._varied.get(entry.url) or ()), entry)
         for tagged in _tagged(entry):
@@ -117,6 +131,8 @@ class EntryTable:
         del self.entries[entry.key]
         self.rendered.pop(entry.url, None)
         self.body_bytes -= entry.size
+        name = _name(entry.url)
+        self.metadata_bytes -= _memory(entry, name)
         if entry.whole_size:
             self.sliced.remove(entry)
         if entry.vary:
@@ -124,7 +140,7 @@ class EntryTable:
             if others := tuple(each for each in variants if each.key != entry.key):
                 self._varied[entry.url] = others
         if not entry.vary or entry.url not in self._varied:
-            self._names.remove(_name(entry.url))
+            self._names.remove(name)
         for tagged in _tagged(entry):
             self._tags.remove(tagged)
         if (death := self._death(entry)) is not None:
@@ -156,6 +172,11 @@ class EntryTable:
         if not entry.has_validator:
             end = min(end, entry.freshness.usable_until)
         return None if end == math.inf else math.ceil(end * 1000) << _KEY_BITS | entry.key
+
+
+def _memory(entry: Entry, name: bytes) -> int:
+    own_name = 0 if name is entry.url else len(name)
+    return ENTRY_OVERHEAD + entry.text_size + len(entry.version) + own_name
 
 
 def _tagged(entry: Entry) -> list[int]:

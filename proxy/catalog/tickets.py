@@ -16,6 +16,7 @@ from proxy.stores.entry import Entry
 
 MAX_ANSWERS = 256
 """Responses remembered for one target. Past that, all of its fetches so far count as overtaken."""
+MAX_ANSWERS_IN_ALL = 16_384
 MAX_PURGED_TAGS = 10_000
 """Likewise, for all fetches whose responses have tags."""
 
@@ -25,22 +26,29 @@ class _Answer:
     ticket: int
     arrived: int
     """A number from the tickets' own series."""
-    vary: Names
+    vary: int
     date: float
 
 
 @dataclass(slots=True)
 class Race:
-    """What has happened to one target since the oldest of its fetches began."""
+    """What has happened to one target since the oldest of its fetches began.
+
+    It keeps hashes of URLs, variants and validators, which may each be long.
+    """
 
     target: bytes
     open_tickets: int = 0
     purged_at: int = 0
-    forgotten_at: int = 0
-    by_variant: dict[bytes, _Answer] = field(default_factory=dict)
-    by_url: dict[bytes, _Answer] = field(default_factory=dict)
-    versions: dict[bytes, tuple[int, bytes]] = field(default_factory=dict)
+    overtaken_at: int = 0
+    """Every ticket with a lower number is overtaken."""
+    answers: int = 0
+    by_variant: dict[int, _Answer] = field(default_factory=dict)
+    by_url: dict[int, _Answer] = field(default_factory=dict)
+    versions: dict[int, tuple[int, int]] = field(default_factory=dict)
     """For each variant of an object, whole or in slices: the latest ticket, and what it saw."""
+    withdrawn_at: dict[int, int] = field(default_factory=dict)
+    """For each URL that the origin has denied having: fetches before this number are outdated."""
 
 
 @dataclass(eq=False, slots=True)
@@ -62,11 +70,11 @@ class Ticket:
 
 class Tickets:
     def __init__(self) -> None:
-        self.open = 0
+        self.open = self._answers = 0
         self._numbers = count(1)
         self._races: dict[bytes, Race] = {}
         # Numbers from the tickets' series: when each tag was purged, and the last such moments.
-        self._tags_purged_at: dict[bytes, int] = {}
+        self._tags_purged_at: dict[int, int] = {}
         self._any_tag_purged_at = self._tags_forgotten_at = 0
 
     def take(self, url: bytes, consultation: Consultation) -> Ticket:
@@ -80,13 +88,13 @@ class Tickets:
         self.open -= 1
         ticket.race.open_tickets -= 1
         if not ticket.race.open_tickets:
-            del self._races[ticket.race.target]
+            self._forget_answers(self._races.pop(ticket.race.target))
 
     def purged(self, purge: Purge) -> None:
         if purge.tag:
             if not self.open or len(self._tags_purged_at) >= MAX_PURGED_TAGS:
                 self._tags_purged_at, self._tags_forgotten_at = {}, self._any_tag_purged_at
-            self._any_tag_purged_at = self._tags_purged_at[purge.tag] = next(self._numbers)
+            self._any_tag_purged_at = self._tags_purged_at[hash(purge.tag)] = next(self._numbers)
             return
         targets = filter(purge.covers_target, self._races) if purge.is_prefix else [purge.target]
         for target in targets:
@@ -98,18 +106,29 @@ class Tickets:
         race = ticket.race
         if race.open_tickets == 1:
             return
-        if max(len(race.by_variant), len(race.versions)) >= MAX_ANSWERS:
-            race.forgotten_at, race.by_variant, race.by_url = ticket.number, {}, {}
-            race.versions = {}
+        self._make_room_in(race, ticket.number)
+        before = len(race.by_variant) + len(race.versions)
         url, slice_number = object_and_slice(ticket.url)
-        seen = (ticket.number, version)
-        race.versions[url + variant] = max(seen, race.versions.get(url + variant, seen))
-        if slice_number is not None:  # Slices of one version cannot overtake each other.
-            return
-        answer = _Answer(ticket.number, next(self._numbers), vary, ticket.date)
-        race.by_variant[ticket.url + variant] = answer
-        if (latest := race.by_url.get(ticket.url)) is None or latest.ticket < ticket.number:
-            race.by_url[ticket.url] = answer
+        name, seen = hash(url + variant), (ticket.number, hash(version))
+        race.versions[name] = max(seen, race.versions.get(name, seen))
+        if slice_number is None:  # Slices of one version cannot overtake each other.
+            answer = _Answer(ticket.number, next(self._numbers), hash(vary), ticket.date)
+            race.by_variant[name] = answer
+            if (latest := race.by_url.get(hash(url))) is None or latest.ticket < ticket.number:
+                race.by_url[hash(url)] = answer
+        if len(race.by_variant) + len(race.versions) > before:
+            race.answers += 1
+            self._answers += 1
+
+    def withdrawn(self, url: bytes, ticket: Ticket | None) -> None:
+        """`ticket`, or else a request that has just been passed on, has found no page at `url`."""
+        if (race := self._races.get(target_of(url))) is not None:
+            number = next(self._numbers) if ticket is None else ticket.number
+            self._make_room_in(race, number)
+            if hash(url) not in race.withdrawn_at:
+                race.answers += 1
+                self._answers += 1
+            race.withdrawn_at[hash(url)] = max(number, race.withdrawn_at.get(hash(url), 0))
 
     def why_void(
         self,
@@ -125,21 +144,36 @@ class Tickets:
             number < self._any_tag_purged_at and self._may_be_purged(number, tags)
         ):
             return Reason.PURGED
-        if not race.versions:
+        if number < race.overtaken_at:
+            return Reason.OVERTAKEN
+        if not race.answers:
             return None
-        later, seen = race.versions.get(object_and_slice(ticket.url)[0] + variant, (0, b""))
-        if number < later and version not in (None, seen):
+        url = object_and_slice(ticket.url)[0]
+        if number < race.withdrawn_at.get(hash(url), 0):
             return Reason.OVERTAKEN
-        latest, rival = race.by_url.get(ticket.url), race.by_variant.get(ticket.url + variant)
-        if rival is None and latest is not None and latest.vary != vary:
+        later, seen = race.versions.get(hash(url + variant), (0, 0))
+        if number < later and version is not None and hash(version) != seen:
+            return Reason.OVERTAKEN
+        latest = race.by_url.get(hash(ticket.url))
+        rival = race.by_variant.get(hash(ticket.url + variant))
+        if rival is None and latest is not None and latest.vary != hash(vary):
             rival = latest  # Variants on other fields would displace it.
-        if number < race.forgotten_at:
-            return Reason.OVERTAKEN
         if rival is None or rival.ticket == number or rival.arrived < number:
             return None
         is_older = number < rival.ticket or 0 < ticket.date < rival.date
         return Reason.OVERTAKEN if is_older else None
 
+    def _make_room_in(self, race: Race, number: int) -> None:
+        if race.answers >= MAX_ANSWERS or (race.answers and self._answers >= MAX_ANSWERS_IN_ALL):
+            race.overtaken_at = max(race.overtaken_at, number)
+            self._forget_answers(race)
+
+    def _forget_answers(self, race: Race) -> None:
+        if race.answers:
+            self._answers -= race.answers
+            race.answers, race.by_variant, race.by_url = 0, {}, {}
+            race.versions, race.withdrawn_at = {}, {}
+
     def _may_be_purged(self, number: int, tags: tuple[bytes, ...] | None) -> bool:
         purged_at, forgotten_at = self._tags_purged_at, self._tags_forgotten_at
-        return tags is None or any(number < purged_at.get(tag, forgotten_at) for tag in tags)
+        return tags is None or any(number < purged_at.get(hash(tag), forgotten_at) for tag in tags)

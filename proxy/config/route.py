@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
@@ -13,11 +14,13 @@ from proxy.rules.fields import Edits, Fields
 from proxy.rules.forwarding import Site
 from proxy.rules.freshness import Defaults
 from proxy.rules.globs import Globs
+from proxy.rules.memo import memoized
 from proxy.upstream.settings import Timeouts
 
 T = TypeVar("T")
 
 NO_LIMIT = 2**62
+_LIFETIME_FIELDS = frozenset({b"cache-control", b"expires"})
 
 
 class Route:
@@ -43,16 +46,20 @@ class Route:
         self.fixed_host = headers.pop("host", ("", ""))[1].encode()
         self.request_edits = _edits(dict(headers.values()))
         self.response_edits = _edits(settings.response_headers)
+        self.error_edits = self.response_edits.without(_LIFETIME_FIELDS)
+        """For a 4xx or a 5xx, which browsers must not keep for as long as the page."""
         self.cookie_rules = digest(
             settings.ignore_cookies, settings.keep_cookies, settings.bypass_cookies
         )
         self.rules = digest(
-            self.cookie_rules, self.defaults, self.max_object_size, limit, self.drop_set_cookie
+            *(self.cookie_rules, self.defaults, self.max_object_size, limit, self.drop_set_cookie),
+            *["preserve_host"] * self.preserve_host,
         )
         """Changes whenever something does that decides what is stored, or for how long."""
         self._query = _name_filter(settings.ignore_query, settings.keep_query)
         self._cookies = _name_filter(settings.ignore_cookies, settings.keep_cookies)
-        self._encodings = tuple(map(str.encode, settings.encodings))
+        codings = tuple(map(str.encode, settings.encodings))
+        self._shaped_encoding = memoized(partial(shaping.shaped_encoding, codings=codings))
         self.uncached = copy.copy(self)
         """The same route with `cache = false`."""
         self.uncached.cache, self.uncached.uncached = False, self.uncached
@@ -67,7 +74,7 @@ class Route:
         values = fields.values
         changes: dict[bytes, bytes | None] = {}
         if (offered := values.get(b"accept-encoding")) is not None:
-            changes[b"accept-encoding"] = shaping.shaped_encoding(offered, self._encodings)
+            changes[b"accept-encoding"] = self._shaped_encoding(offered)
         if (cookies := values.get(b"cookie")) is not None and self._cookies.drops_any:
             changes[b"cookie"] = shaping.shaped_cookies(cookies, self._cookies)
         if self.settings.ignore_reload:
@@ -102,7 +109,7 @@ def _name_filter(ignore: Patterns, keep: Patterns | None) -> shaping.NameFilter:
 
 
 def _edits(fields: Mapping[str, str]) -> Edits:
-    return Edits((name.encode(), value.encode()) for name, value in fields.items())
+    return Edits((name.encode(), value.strip(" \t").encode()) for name, value in fields.items())
 
 
 def _timeouts(settings: RouteSettings, config: ProxyConfig) -> Timeouts:

@@ -7,13 +7,13 @@ kept in the `HostRoutes`, for the targets seen last.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 from proxy.config.partitions import digest
 from proxy.config.route import Route
 from proxy.config.settings import ProxyConfig
 from proxy.http.message import Request
 from proxy.rules.fields import Fields
+from proxy.rules.memo import Memo
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import traits_of
 from proxy.rules.senders import Addresses, Sender, claimed_addresses, sender_of
@@ -23,25 +23,21 @@ from proxy.rules.urls import url_parts, url_suffix
 from proxy.rules.vary import Names
 
 MAX_KNOWN_TARGETS, MAX_KNOWN_LENGTH = 4096, 512
+MAX_KNOWN_ROUTES = 4
+"""For each caller."""
 
 
 class HostRoutes:
     """The routes that can match one host, in order. The last matches every path."""
 
-    def __init__(self, routes: tuple[Route, ...]) -> None:
-        self.known: dict[bytes, tuple[Route, bytes]] = {}
+    def __init__(self, routes: tuple[Route, ...], known_targets: int) -> None:
         self._routes = routes
+        self.place = Memo(self._place, known_targets, MAX_KNOWN_LENGTH).__getitem__
+        """Gives a target's route, and the target without what that route drops."""
 
-    def place(self, target: bytes) -> tuple[Route, bytes]:
-        """The route, and the target without what that route drops."""
-        if (placed := self.known.get(target)) is None:
-            route = self._routes[0] if len(self._routes) == 1 else self._route_for(target)
-            placed = route, route.shaped_target(target)
-            if len(self.known) >= MAX_KNOWN_TARGETS:
-                self.known.clear()
-            if len(target) <= MAX_KNOWN_LENGTH:
-                self.known[target] = placed
-        return placed
+    def _place(self, target: bytes) -> tuple[Route, bytes]:
+        route = self._routes[0] if len(self._routes) == 1 else self._route_for(target)
+        return route, route.shaped_target(target)
 
     def _route_for(self, target: bytes) -> Route:
         route, *others = map(self._first_match, path_readings(target))
@@ -88,6 +84,8 @@ class Caller:
                 passes = Reason.BYPASS_COOKIE
             fields = route.shaped_fields(self.fields)
             shaped = Shaped(fields, traits_of(fields), self._url_suffix(route), passes)
+            if len(self.by_route) >= MAX_KNOWN_ROUTES:
+                self.by_route.clear()
             self.by_route[route] = shaped
         return shaped
 
@@ -111,8 +109,9 @@ class Router:
         self.usual_scheme = first.public_scheme.encode()
         self._plain_scheme = config.public_scheme.encode()
         self._trusted = Addresses(config.trusted_proxies)
-        self._shared_routes = lru_cache(64)(HostRoutes)
-        self.routes_for = lru_cache(1024)(self._routes_for)
+        self._host_groups = len({route.hosts.patterns for route in self.routes})
+        self._by_matches: dict[tuple[Route, ...], HostRoutes] = {}
+        self.routes_for = Memo(self._routes_for, 1024).__getitem__
 
     def caller_of(self, request: Request) -> Caller:
         caller: Caller | None = request.memo
@@ -160,4 +159,10 @@ class Router:
 
     def _routes_for(self, host: bytes) -> HostRoutes:
         name = host_name(host)
-        return self._shared_routes(tuple(r for r in self.routes if r.hosts.match(name)))
+        matches = tuple(route for route in self.routes if route.hosts.match(name))
+        if matches not in self._by_matches:
+            # Overlapping patterns can make many more sets of routes than there are patterns.
+            if len(self._by_matches) >= 2 * self._host_groups:
+                return HostRoutes(matches, known_targets=1)
+            self._by_matches[matches] = HostRoutes(matches, MAX_KNOWN_TARGETS // self._host_groups)
+        return self._by_matches[matches]

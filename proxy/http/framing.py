@@ -53,13 +53,12 @@ class Chunked:
     def __init__(self) -> None:
         self._next = _Next.SIZE
         self._left = 0
-        self._partial_line = b""
+        self._partial_line = bytearray()
         self._line_ending = b"\r\n"
         self._trailer_size = 0
 
     def feed(self, data: bytes) -> tuple[bytes, bytes | None]:
-        data, self._partial_line = self._partial_line + data, b""
-        pieces, at = [], 0
+        pieces, at, partial = [], 0, self._partial_line
         while at < len(data):
             if self._left:
                 pieces.append(piece := data[at : at + self._left])
@@ -67,12 +66,14 @@ class Chunked:
                 continue
             end = data.find(b"\n", at) + 1
             limit = MAX_HEAD - self._trailer_size if self._next is _Next.TRAILER else MAX_CHUNK_LINE
-            if (end or len(data)) - at > limit:
+            if len(partial) + (end or len(data)) - at > limit:
                 raise Malformed("a chunk's size line, or the trailer, is too long")
             if not end:
-                self._partial_line = data[at:]
+                partial += data[at:]
                 break
-            if self._take_line(data[at:end]):
+            line = bytes(partial) + data[at:end]
+            partial.clear()
+            if self._take_line(line):
                 return b"".join(pieces), data[end:]
             at = end
         return b"".join(pieces), None

@@ -7,11 +7,13 @@ is written out again in strict form, so that no lenience reaches the next hop.
 
 import re
 
+from proxy.limits import MAX_HEAD
 from proxy.rules.fields import Fields, members
 
 _END = re.compile(rb"\n\r?\n")
+_EMPTY_LINES = re.compile(rb"[\r\n]+")
 _FIELD = re.compile(
-    rb"^([!#$%&'*+.^_`|~0-9A-Za-z-]+):[ \t]*+([^\x00-\x08\x0a-\x1f\x7f]*)\r?\n", re.MULTILINE
+    rb"^([!#$%&'*+.^_`|~0-9A-Za-z-]++):[ \t]*+([^\x00-\x08\x0a-\x1f\x7f]*+)\r?\n", re.MULTILINE
 )
 _MAX_LENGTH_DIGITS = 18
 
@@ -20,10 +22,29 @@ class Malformed(ValueError):
     """The bytes are not HTTP, or could be read in more than one way."""
 
 
-def end_of_head(data: bytes, start: int) -> int | None:
-    """The place after the first empty line from `start` on; None if it has not come yet."""
-    found = _END.search(data, start)
-    return found.end() if found else None
+class HeadReader:
+    """Gathers a head from reads of any size. No byte is searched or copied over and over."""
+
+    __slots__ = ("partial",)
+
+    def __init__(self) -> None:
+        self.partial = bytearray()
+        """The start of a head. If it is longer than `MAX_HEAD`, the caller must give up."""
+
+    def read(self, data: bytes, start: int) -> tuple[bytes | None, int]:
+        """The head, once it is whole, and the place up to which `data` has been used."""
+        partial, stop = self.partial, start + MAX_HEAD + 1
+        if not partial:
+            if skipped := _EMPTY_LINES.match(data, start):
+                return None, skipped.end()
+            if found := _END.search(data, start, stop):
+                return data[start : found.end()], found.end()
+        had = len(partial)
+        partial += data[start:stop]
+        if (found := _END.search(partial, max(0, had - 2))) is None:
+            return None, len(data)
+        self.partial = bytearray()
+        return bytes(partial[: found.end()]), start + found.end() - had
 
 
 def parse_fields(block: bytes) -> Fields:
@@ -31,13 +52,19 @@ def parse_fields(block: bytes) -> Fields:
     lines = _FIELD.findall(block)
     if len(lines) != block.count(b"\n") - 1:
         raise Malformed("a field is folded, or has a character that it may not have")
+    if b" \r" in block or b" \n" in block or b"\t" in block:
+        lines = [(name, value.rstrip(b" \t")) for name, value in lines]
     return Fields(lines)
 
 
-def content_length(value: bytes) -> int:
-    if not value.isdigit() or len(digits := value.lstrip(b"0")) > _MAX_LENGTH_DIGITS:
+def with_plain_length(fields: Fields) -> Fields:
+    """`Content-Length`, if it is there, is then a short number with no leading zeros."""
+    if (value := fields.values.get(b"content-length")) is None:
+        return fields
+    digits = value.lstrip(b"0") or b"0"
+    if not value.isdigit() or len(digits) > _MAX_LENGTH_DIGITS:
         raise Malformed("Content-Length is not one number")
-    return int(digits or 0)
+    return fields if digits == value else fields.changed({b"content-length": digits})
 
 
 def connection_options(fields: Fields) -> list[bytes]:

@@ -3,28 +3,31 @@
 import asyncio
 from collections.abc import Callable
 
+from proxy.backlog import Backlog, Charge
 from proxy.http.message import BrokenBody
-from proxy.limits import STREAM_WINDOW
+from proxy.limits import LEAN_WINDOW, STREAM_WINDOW
+
+_CHUNK_OVERHEAD = 48
+"""What Python takes for a piece beyond its bytes. It matters if they come one by one."""
 
 
 class Pipe:
     """`changed` tells the feeding side that `full` or `closed` may have changed."""
 
-    __slots__ = ("_at_end", "_changed", "_chunks", "_error", "_size", "_waiter", "closed", "ended")
+    __slots__ = (
+        *("_at_end", "_backlog", "_changed", "_chunks", "_error", "_waiter"),
+        *("charge", "closed", "ended", "full"),
+    )
 
-    def __init__(self, changed: Callable[[], None]) -> None:
+    def __init__(self, changed: Callable[[], None], backlog: Backlog) -> None:
         self._changed = changed
+        self._backlog = backlog
         self._at_end: tuple[Callable[[], None], ...] = ()
         self._chunks: list[bytes] = []
-        self._size = 0
         self._error: str | None = None
         self._waiter: asyncio.Future[None] | None = None
-        self.ended = False
-        self.closed = False
-
-    @property
-    def full(self) -> bool:
-        return self._size >= STREAM_WINDOW
+        self.charge = Charge(backlog)
+        self.ended = self.closed = self.full = False
 
     @property
     def starved(self) -> bool:
@@ -43,9 +46,10 @@ class Pipe:
         if self.closed or not data:
             return
         self._chunks.append(data)
-        self._size += len(data)
+        self.charge.set(size := self.charge.size + len(data) + _CHUNK_OVERHEAD)
         self._wake()
-        if self._size >= STREAM_WINDOW:
+        if size >= (LEAN_WINDOW if self._backlog.is_tight else STREAM_WINDOW):
+            self.full = True
             self._changed()
 
     def end(self, error: str | None = None) -> None:
@@ -87,7 +91,8 @@ class Pipe:
 
     def _empty(self) -> None:
         self._chunks.clear()
-        self._size = 0
+        self.charge.set(0)
+        self.full = False
         self._changed()
 
     def _wake(self) -> None:

@@ -71,7 +71,7 @@ async def respond(context: Context, visit: Visit, answer: Answer) -> Response:
     """Answers the request's conditions and range, unless the origin has."""
     try:
         if answer.entry is not None and not isinstance(answer.body, bytes):
-            answer.body = Resumable(context, visit, answer.body, answer.entry)
+            answer.body = Resumable(context, visit, answer.body, answer.entry.version, answer.size)
         conditional = visit.traits & CONDITIONAL and not visit.as_sent
         if conditional and (response := await _conditionally(visit.request, answer)):
             return response

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from proxy.clock import Clock
 from proxy.http.message import status_line
 from proxy.http.pipe import Pipe
 from proxy.limits import MAX_SMALL_BODY, SLICE
@@ -71,20 +72,22 @@ async def ask(context: Context, visit: Visit, old: Entry | None) -> tuple[Fetche
         if response.status == 304:  # It confirms something else than what we hold.
             response = await get(fields)
     fetched = _as_it_came(response)
+    if fetched.status == 200 and b"range" in fields.values and _is_a_part(fetched):
+        fetched.status, fetched.status_line = 206, status_line(206)
     if number is not None and fetched.status == 206:
         _as_part_of_a_whole(fetched)
     return fetched, response.body
 
 
 def apply_rules(
-    fetched: Fetched, visit: Visit, old: Entry | None, requested: float, now: float
+    fetched: Fetched, visit: Visit, old: Entry | None, requested: float, clock: Clock
 ) -> Reason | None:
     """Give `fetched` an entry, or say why it cannot have one."""
-    route, as_sent = visit.route, fetched.fields
+    route, as_sent, now = visit.route, fetched.fields, clock.now()
     if route.drop_set_cookie:
         fetched.fields = without_set_cookie(as_sent)
     request, status, fields = visit.request.fields, fetched.status, fetched.fields
-    fresh = freshness(status, fields, requested, now, route.defaults)
+    fresh = freshness(status, fields, requested, now, route.defaults, clock.lead())
     if visit.traits & PERSONAL:
         fresh = fresh.if_personal()
     if status in ERROR_STATUSES and old is not None and old.freshness.usable_until > visit.began:
@@ -106,7 +109,7 @@ def apply_rules(
             return Reason.TOO_LARGE
         if not entry.version or part != Part.slice(visit.slice_number or 0, part.whole_size):
             return Reason.UNSLICEABLE
-    entry.rules = route.rules
+    entry.rules, entry.preserved_host = route.rules, route.preserve_host
     if visit.traits & COOKIE:
         entry.cookie_rules = route.cookie_rules
     entry.set_cookie_dropped |= fields is not as_sent
@@ -122,6 +125,14 @@ def _as_it_came(response: OriginResponse) -> Fetched:
     elif (declared := response.fields.values.get(b"content-length")) is not None:
         length = int(declared)
     return Fetched(response.status, response.status_line, response.fields, whole, length)
+
+
+def _is_a_part(fetched: Fetched) -> bool:
+    """A careless origin answers a range with 200, and only `Content-Range` tells."""
+    if b"content-range" not in fetched.fields.values:
+        return False
+    part = part_of(fetched.fields)
+    return part is None or len(part.span) < part.whole_size
 
 
 def _as_part_of_a_whole(fetched: Fetched) -> None:

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from dataclasses import dataclass, replace
 
-from proxy.limits import MAX_WAITERS
+from proxy.limits import MAX_UNATTENDED, MAX_WAITERS
 from proxy.pipeline.asking import Fetched
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetch import Fetch, Phase
@@ -16,6 +16,7 @@ from proxy.rules.validation import CLIENT_CONDITIONS
 from proxy.rules.vary import Names, variant_of, vary_names
 
 MAX_UNSHARED = 10_000
+MAX_UNSHARED_NAMES, MAX_UNSHARED_BYTES = 8, 160
 UNSHARED_TIME = 30.0
 UNSHARED_FROM = 2
 """After this many responses in a row that could not be shared, requests stop waiting for others."""
@@ -48,6 +49,7 @@ class Coalescer:
     def __init__(self, context: Context) -> None:
         self.fetches: set[Fetch] = set()
         self._context = context
+        self._unattended: set[Fetch] = set()
         self._joinable: dict[_Name, Fetch] = {}
         self._names: dict[Fetch, _Name] = {}
         self._unshared: OrderedDict[tuple[int, int], _Unshared] = OrderedDict()
@@ -80,11 +82,21 @@ class Coalescer:
         assert found.entry is not None
         url, variant = visit.url, found.entry.variant
         under_way = any((url, variant, kind) in self._joinable for kind in (0, COOKIE))
-        if not under_way and self._context.catalog.holds(found.entry.key, found.entry.stamp):
+        if under_way or len(self._unattended) >= MAX_UNATTENDED:
+            return
+        if self._context.catalog.holds(found.entry.key, found.entry.stamp):
             fields = Fields(visit.request.fields.without(CLIENT_CONDITIONS | {b"cache-control"}))
             request = replace(visit.request, method=b"GET", fields=fields, interim=None)
             behind = replace(visit, request=request, trail=replace(visit.trail), as_sent=False)
-            self._launch(behind, found, variant).outlives_readers = True
+            fetch = self._launch(behind, found, variant)
+            fetch.outlives_readers = True
+            self._unattended.add(fetch)
+
+    def may_go_on_alone(self, fetch: Fetch) -> bool:
+        """No client waits for it, so the limit on connections does not bound such fetches."""
+        if len(self._unattended) < MAX_UNATTENDED:
+            self._unattended.add(fetch)
+        return fetch in self._unattended
 
     def relist(self, fetch: Fetch) -> Fetch | None:
         """Its URL has changed. If another fetch has that one, and has had its head, return it."""
@@ -155,6 +167,7 @@ class Coalescer:
     def ended(self, fetch: Fetch) -> None:
         self.unlist(fetch)
         self.fetches.remove(fetch)
+        self._unattended.discard(fetch)
 
     def note_sharing(self, visit: Visit, fetched: Fetched) -> None:
         """Remember whether the response to a request like `visit` could be shared."""
@@ -166,6 +179,8 @@ class Coalescer:
             past = None
         if fetched.not_stored in _LASTING:
             vary = vary_names(fetched.fields)
+            if len(vary) > MAX_UNSHARED_NAMES or sum(map(len, vary)) > MAX_UNSHARED_BYTES:
+                vary = ()  # It then speaks for every request.
             past = past or _Unshared(vary, [name in visit.request.fields.values for name in vary])
             past.count, past.until = past.count + 1, visit.began + UNSHARED_TIME
             self._unshared[key] = past

@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from proxy.catalog.catalog import Catalog
+from proxy.clock import Clock
 from proxy.config.route import Route
 from proxy.config.router import Router
 from proxy.http.message import Request
@@ -28,8 +28,8 @@ class Context:
     """A reload replaces it. A request keeps the route that it was given."""
     catalog: Catalog
     buffers: Buffers
-    clock: Callable[[], float]
-    origins: Origins = field(default_factory=Origins)
+    clock: Clock
+    origins: Origins
     counters: Counters = field(default_factory=Counters)
     costs: Costs = field(default_factory=Costs)
     access_log: AccessLog = field(default_factory=AccessLog)
@@ -53,7 +53,6 @@ class Context:
             response = await origin.fetch(Outgoing(request, host, lines, route.timeouts))
         finally:
             trail.origin_seconds = (trail.origin_seconds or 0) + time.perf_counter() - began
-        response.fields = response_fields(
-            response.fields, response.site, route.preserve_host, self.clock()
-        )
+        date = self.clock.wall()
+        response.fields = response_fields(response.fields, response.site, route.preserve_host, date)
         return response

@@ -18,10 +18,11 @@ from proxy.reporting.trail import Trail
 from proxy.rules.reuse import NEEDS_JUDGING
 from proxy.rules.vary import Names, variant_of
 
-MAX_RENDERED = 1024
+MAX_RENDERED_BYTES = 8 * 2**20
+_RENDERING_OVERHEAD = 600
 JOIN_UP_TO = 8 * 1024
 """A larger body is sent from where it is, and not copied behind its head."""
-MAX_KNOWN_VARIANTS = 16
+MAX_KNOWN_VARIANTS, MAX_KNOWN_LENGTH = 4, 512
 
 
 class FastPath:
@@ -29,9 +30,10 @@ class FastPath:
         self._context = context
         self._catalog = context.catalog
         self._rendered = context.catalog.table.rendered
-        self._renderings = 0
+        self._rendered_bytes = 0
         """At least as many as `_rendered` holds."""
-        self._clock = context.clock
+        self._clock = context.clock.now
+        self._backlog = context.buffers.backlog
         self._counters = context.counters
         self._access_log = context.access_log
 
@@ -40,7 +42,7 @@ class FastPath:
         caller: Caller = request.memo
         if caller is None or caller.router is not self._context.router:
             caller = self._context.router.caller_of(request)
-        route, cached_target = caller.routes.known.get(target) or caller.routes.place(target)
+        route, cached_target = caller.routes.place(target)
         shaped = caller.by_route.get(route) or caller.under(route)
         traits = shaped.traits
         if shaped.passes or traits & NEEDS_JUDGING:
@@ -55,6 +57,8 @@ class FastPath:
                 return None
         _, _, entry, pieces = rendered
         if traits and traits & entry.refused_traits:
+            return None
+        if self._backlog.is_tight and entry.is_large:  # The pipeline sends it in small pieces.
             return None
         self._catalog.hit_resident(entry)
         self._counters.fast_hits += 1
@@ -76,10 +80,11 @@ class FastPath:
         head += b"\r\n"
         pieces = (head + body,) if len(body) <= JOIN_UP_TO else (head, body)
         rendered = (now, min(fresh.expires, fresh.born + age + 1), entry, pieces)
-        self._renderings += entry.variant not in self._rendered.get(url, ((), ()))[1]
-        if self._renderings > MAX_RENDERED:
-            self._rendered.clear()
-            self._renderings = 1
+        if entry.variant not in self._rendered.get(url, ((), ()))[1]:
+            self._rendered_bytes += (size := len(url) + len(pieces[0]) + _RENDERING_OVERHEAD)
+            if self._rendered_bytes > MAX_RENDERED_BYTES:
+                self._rendered.clear()
+                self._rendered_bytes = size
         self._rendered.setdefault(url, (entry.vary, {}))[1][entry.variant] = rendered
         return rendered
 
@@ -87,6 +92,6 @@ class FastPath:
 def _variant(shaped: Shaped, vary: Names) -> bytes:
     if (variant := shaped.variants.get(vary)) is None:
         variant = variant_of(vary, shaped.fields)
-        if len(shaped.variants) < MAX_KNOWN_VARIANTS:
+        if len(shaped.variants) < MAX_KNOWN_VARIANTS and len(variant) <= MAX_KNOWN_LENGTH:
             shaped.variants[vary] = variant
     return variant

@@ -23,7 +23,7 @@ from proxy.pipeline.visit import Found, Visit
 from proxy.rules.fields import Fields, parse_date
 from proxy.rules.ranges import version_of
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import AUTHORIZATION, PERSONAL
+from proxy.rules.reuse import AUTHORIZATION, GONE_STATUSES, PERSONAL
 from proxy.rules.tags import tags_of
 from proxy.rules.vary import variant_of, vary_names
 from proxy.stores.entry import Entry
@@ -62,6 +62,7 @@ class Owner(Protocol):
     def note_sharing(self, visit: Visit, fetched: Fetched) -> None: ...
     def relist(self, fetch: "Fetch") -> "Fetch | None": ...
     def unlist(self, fetch: "Fetch") -> None: ...
+    def may_go_on_alone(self, fetch: "Fetch") -> bool: ...
     def ended(self, fetch: "Fetch") -> None: ...
 
 
@@ -92,7 +93,7 @@ class Fetch:
         if old is not None and old.has_validator and context.catalog.holds(old.key, old.stamp):
             self._old_body = found.body
             if isinstance(found.body, Cursor):
-                self._old_body = Cursor(found.body.body.retain(), context.buffers)
+                self._old_body = Cursor(found.body.body.retain(), context.buffers.backlog)
         self._pipe: Pipe | None = None
         self._writer: Writer | None = None
         self._task = context.loop.create_task(self._run())
@@ -135,7 +136,7 @@ class Fetch:
             self._end()
 
     async def _ask_origin(self) -> tuple[Fetched, Pipe]:
-        context, requested, reason = self._context, self._context.clock(), None
+        context, requested, reason = self._context, self._context.clock.now(), None
         fetched, pipe = await ask(
             context, self.visit, None if self._old_body is None else self._old
         )
@@ -145,7 +146,10 @@ class Fetch:
             self.only_source = True
             if (rival := self._owner.relist(self)) is not None:
                 rival.only_source, reason = True, Reason.OVERTAKEN
-        reason = reason or apply_rules(fetched, self.visit, self._old, requested, context.clock())
+        if fetched.status in GONE_STATUSES:
+            request, vary = self.visit.request.fields, vary_names(fetched.fields)
+            context.catalog.withdraw(self.visit.url, request, vary, self.ticket)
+        reason = reason or apply_rules(fetched, self.visit, self._old, requested, context.clock)
         if reason is not None:
             self._do_not_store(fetched, reason)
         return fetched, pipe
@@ -178,9 +182,12 @@ class Fetch:
         while True:
             piece = await source.read()
             size = body.size + len(piece)
-            if length is not None and (size > length or (not piece and size < length)):
+            last = not piece or (source.is_spent if isinstance(source, Pipe) else size == length)
+            if length is not None and size == length and not last:
+                last = not await source.read()  # Its framing may tell of more than its range did.
+                size += not last
+            if length is not None and (size > length or (last and size < length)):
                 raise BrokenBody("the part is not of the length that its range says")
-            last = size == length or not piece or (isinstance(source, Pipe) and source.is_spent)
             if self.phase is not Phase.RELAYING:
                 await self._keep(fetched, piece, size, last)
             if piece:
@@ -247,6 +254,8 @@ class Fetch:
     def _reserve(self, total: int) -> Reason | None:
         if total > self.visit.route.max_object_size:
             return Reason.TOO_LARGE
+        if total > MAX_SMALL_BODY and not self._context.catalog.store.takes_large_bodies:
+            return Reason.BUFFERS_FULL
         return None if self.body.reserve(total) else Reason.BUFFERS_FULL
 
     def _do_not_store(self, fetched: Fetched, reason: Reason) -> None:
@@ -257,7 +266,12 @@ class Fetch:
         else:
             self._relay(fetched)
         visit, old = self.visit, self._old
-        if reason in _INCONCLUSIVE or visit.traits & AUTHORIZATION or not fetched.speaks_for_url:
+        if visit.traits & AUTHORIZATION or not fetched.speaks_for_url:
+            return
+        if reason in _INCONCLUSIVE:
+            # A stale page that has become a redirect or a refusal would otherwise stay in use.
+            if old and old.status != fetched.status and old.freshness.expires <= visit.began:
+                self._context.catalog.drop(old)
             return
         version = version_of(fetched.fields)
         if reason in _PRESSURE and old and (fetched.validated or _has_version(old, version)):
@@ -268,7 +282,8 @@ class Fetch:
             self._context.catalog.outdate(self.ticket, vary, variant, version, old)
 
     def _relay(self, fetched: Fetched) -> None:
-        self.phase, self.body.stored_at = Phase.RELAYING, None
+        self.phase = Phase.RELAYING
+        self.body.stop_keeping()
         fetched.can_be_joined = fetched.whole is not None or self.body.start > 0
         self._owner.unlist(self)
         self._close_writer()
@@ -283,7 +298,8 @@ class Fetch:
     def _deserted(self) -> None:
         """The last reader has gone. A body of unknown length may be a stream that never ends."""
         wanted = self.outlives_readers and self.phase in (Phase.ASKING, Phase.MEASURING)
-        if not (wanted or self.phase in (Phase.CLAIMING, Phase.STORING)):
+        goes_on = wanted or self.phase in (Phase.CLAIMING, Phase.STORING)
+        if not (goes_on and self._owner.may_go_on_alone(self)):
             self.cancel()
 
     def _close_writer(self) -> None:

@@ -110,7 +110,7 @@ def _stale_instead(
     entry = found.entry
     if arrived.status not in ERROR_STATUSES or entry is None or found.body is None:
         return None
-    now = context.clock()
+    now = context.clock.now()
     if not context.catalog.holds(entry.key, entry.stamp):
         return None
     if not usable_on_error(entry.freshness, visit.wants, now):

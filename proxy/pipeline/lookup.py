@@ -39,7 +39,7 @@ async def look_up(context: Context, visit: Visit) -> Found:
 async def _judged(context: Context, visit: Visit, entry: Entry) -> Found:
     if visit.traits & (entry.refused_traits | FOR_ORIGIN):
         return Found(Cached.OFF_LIMITS)
-    now = context.clock()
+    now = context.clock.now()
     state = _STATES[judge(entry.freshness, visit.wants, now)]
     if visit.version:  # Another slice has shown that this version is current (RFC 9111 §3.4).
         if entry.version != visit.version:
@@ -92,7 +92,9 @@ async def _read_body(
     if not entry.is_large:
         return await bodies.whole(entry)
     # A large body that may be validated is opened in the store, where a 304 will leave it.
-    if state is Cached.FRESH and (body := bodies.at_hand(entry)) is not None:
+    # So is any while memory is tight, since it is then sent in small pieces.
+    at_once = state is Cached.FRESH and not context.buffers.backlog.is_tight
+    if at_once and (body := bodies.at_hand(entry)) is not None:
         return body
     span = visit.wanted_of_slice or bytes_wanted(
         visit.request, entry.status, entry.head, entry.size

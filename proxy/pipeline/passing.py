@@ -10,8 +10,10 @@ from proxy.pipeline.responses import Outcome, origin_failure, relayed
 from proxy.reporting.trail import Trail
 from proxy.rules.forwarding import SAFE_METHODS, named_targets
 from proxy.rules.reasons import Reason
+from proxy.rules.reuse import GONE_STATUSES
 from proxy.rules.spelling import canonical_target
 from proxy.rules.storing import without_set_cookie
+from proxy.rules.vary import vary_names
 from proxy.upstream.errors import OriginError
 
 
@@ -30,8 +32,12 @@ async def pass_through(
     trail: Trail,
     reason: Reason,
     forward: bytes | None = None,
+    url: bytes | None = None,
 ) -> Outcome:
-    """`forward` is the `fwd` of `Cache-Status`, if a look-up has decided that."""
+    """`forward` is the `fwd` of `Cache-Status`, if a look-up has decided that.
+
+    `url` is where the very page that the request asks for would be cached.
+    """
     forward = forward or (b"fwd=method" if reason is Reason.METHOD else b"fwd=bypass")
     unsafe, host = request.method not in SAFE_METHODS, trail.sender.host
     trail.cause = reason
@@ -48,6 +54,8 @@ async def pass_through(
         named = named_targets(request.target, host, fields, response.site)
         if _invalidate(context, host, {request.target, *named}):
             await _settled(context, response.body)
+    if url is not None and response.status in GONE_STATUSES:
+        context.catalog.withdraw(url, request.fields, vary_names(fields), None)
     if reason is Reason.HEAD and route.drop_set_cookie:
         fields = without_set_cookie(fields)
     context.counters.not_stored(reason)

@@ -39,7 +39,8 @@ class Pipeline:
         route, target = caller.routes.place(request.target)
         trail = Trail(caller.sender, route.name, began)
         trail.result, response = await self._answer(request, caller, route, target, trail)
-        response.head = route.response_edits.applied_to_head(response.head)
+        edits = route.response_edits if response.status < 400 else route.error_edits
+        response.head = edits.applied_to_head(response.head)
 
         context.counters.answered(trail.result, time.perf_counter() - began)
         if trail.result in ("hit", "stale"):
@@ -66,15 +67,17 @@ class Pipeline:
         if route.base_path and leaves_base_path(sent.target):
             return "error", own_response(400, "the target has a `..` segment", b"detail=refused")
         shaped = caller.under(route)
-        if reason := reason_to_pass(sent) or shaped.passes:
-            return await pass_through(context, route, sent, trail, reason)
-
         request, url = sent, target + shaped.url_suffix
+        if reason := reason_to_pass(sent) or shaped.passes:
+            is_that_page = reason is Reason.BYPASS_COOKIE and target == sent.target
+            cached_as = url if is_that_page else None
+            return await pass_through(context, route, sent, trail, reason, url=cached_as)
+
         if target != sent.target or shaped.fields is not sent.fields:
             request = replace(sent, target=target, fields=shaped.fields, memo=None)
         traits, wants = shaped.traits, request_directives(request.fields)
         vary, sharing = context.catalog.table.vary_names(url), first_sharing(traits, wants)
-        visit = Visit(request, route, url, traits, wants, context.clock(), vary, sharing, trail)
+        visit = Visit(request, route, url, traits, wants, context.clock.now(), vary, sharing, trail)
         visit.offered_codings = sent.fields.values.get(b"accept-encoding")
 
         answer = await self._through_cache(visit, may_slice=True)
@@ -114,7 +117,7 @@ class Pipeline:
                 if visit.request.method == b"HEAD" and found.entry is None:
                     route, request, forward = visit.route, visit.request, found.forward_reason
                     return await pass_through(
-                        context, route, request, visit.trail, Reason.HEAD, forward
+                        context, route, request, visit.trail, Reason.HEAD, forward, visit.url
                     )
                 return await following.lead(context, coalescer.start(visit, found), visit, found)
             finally:
@@ -123,7 +126,7 @@ class Pipeline:
     def _serve(self, visit: Visit, found: Found) -> Answer:
         assert found.entry is not None
         self.context.catalog.hit(found.entry)
-        now, result, status = self.context.clock(), "hit", b"hit"
+        now, result, status = self.context.clock.now(), "hit", b"hit"
         if found.state is not Cached.FRESH:
             result, status = "stale", b"hit; ttl=%d" % (found.entry.freshness.expires - now - 1)
         if found.state is Cached.STALE_WHILE_REVALIDATE:

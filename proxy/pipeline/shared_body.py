@@ -11,10 +11,11 @@ import sys
 from bisect import bisect_right
 from collections.abc import Callable
 
+from proxy.backlog import Charge
 from proxy.http.message import BrokenBody
 from proxy.http.wakeup import Wakeup
 from proxy.limits import MOST_HELD, SLICE, STREAM_WINDOW, Buffers
-from proxy.stores.large import BodyLost, Cursor, LargeBody, Piece
+from proxy.stores.large import SHORT_PIECE, BodyLost, Cursor, LargeBody, Piece
 
 LINGER = 0.1
 """How long a response that needs only part of a body waits for the rest to be stored."""
@@ -25,6 +26,8 @@ class SharedBody:
         """`deserted` is called whenever the last reader leaves before the end."""
         self.buffers = buffers
         self._reserved = 0
+        self._charge = Charge(buffers.backlog)
+        """For the pieces that wait only for readers, and so have no room reserved."""
         self.size = 0
         self.readers: set[Reader] = set()
         self.pieces: list[Piece] = []
@@ -46,7 +49,7 @@ class SharedBody:
         return reader
 
     def reserve(self, total: int) -> bool:
-        """Claim room to keep `total` bytes. It is given back when no reader can need them."""
+        """Claim room to keep `total` bytes. It is given back once they wait only for readers."""
         total = min(total, MOST_HELD)
         if total > self._reserved:
             if not self.buffers.reserve(total - self._reserved):
@@ -56,11 +59,19 @@ class SharedBody:
 
     def append(self, piece: Piece) -> None:
         self.size += len(piece)
+        if self.pieces and len(self.pieces[-1]) + len(piece) < SHORT_PIECE:
+            piece = b"".join((self.pieces.pop(), piece))
+            self._ends.pop()
         self.pieces.append(piece)
         self._ends.append(self.size)
         if self.written is not None and self.size - self.start > MOST_HELD:
             self._forget_before(min(self.written.size, self.size - SLICE))
+        self._update_charge()
         self.grown.wake()
+
+    def stop_keeping(self) -> None:
+        self.stored_at = None
+        self._release()
 
     def is_stored_as(self, whole: LargeBody) -> None:
         """All of it is in the store already."""
@@ -78,9 +89,10 @@ class SharedBody:
         if not self.ended:
             self.ended, self.error = True, error
             self.deserted = None  # No cycle may keep a large body until the next collection.
-            if self.written is not None and self.written.size == self.size > MOST_HELD:
+            is_burden = self.size > MOST_HELD or self.buffers.backlog.is_tight
+            if is_burden and self.written is not None and self.written.size == self.size:
                 self._forget_before(self.size)
-                self._release()
+            self._release()
             self.grown.wake()
             self.moved()
 
@@ -102,28 +114,36 @@ class SharedBody:
             positions = [reader.position for reader in self.readers] or [self.size]
             pace = min(max(positions) if may_outrun else min(positions), self.size)
             self._forget_before(max(min(positions), pace - MOST_HELD))
-            if self.size - pace < STREAM_WINDOW:
-                if not may_outrun:
-                    self._release()
+            if self.written is not None and min(positions) >= self.written.size:
+                self._release_written()
+            if self.size - pace < (1 if self.buffers.backlog.is_tight else STREAM_WINDOW):
                 return
             await self._shrunk.wait(asyncio.get_running_loop())
 
     def moved(self) -> None:
         self._shrunk.wake()
         if self.ended and not self.readers:
-            self._release()
-            if self.written is not None:
-                self.written.release()
-                self.written = None
+            self._charge.set(0)
+            self._release_written()
 
     def _forget_before(self, position: int) -> None:
         if count := bisect_right(self._ends, position):
             self.start = self._ends[count - 1]
             del self.pieces[:count], self._ends[:count]
+            self._update_charge()
+
+    def _update_charge(self) -> None:
+        self._charge.set(0 if self._reserved else self.size - self.start)
 
     def _release(self) -> None:
         self.buffers.release(self._reserved)
         self._reserved = 0
+        self._update_charge()
+
+    def _release_written(self) -> None:
+        if self.written is not None:
+            self.written.release()
+            self.written = None
 
 
 class Reader:
@@ -150,6 +170,7 @@ class Reader:
                 return b""
             await body.grown.wait(asyncio.get_running_loop())
         if self.position >= body.start:
+            self._close_cursor()
             piece = body.piece_at(self.position, self._stop)
         else:
             piece = await self._read_back()
@@ -162,16 +183,20 @@ class Reader:
     def close(self) -> None:
         body = self.body
         if self in body.readers:
-            if self._cursor is not None:
-                self._cursor.close()
+            self._close_cursor()
             body.readers.remove(self)
             body.moved()
             if not body.readers and body.deserted is not None:
                 body.deserted()
 
+    def _close_cursor(self) -> None:
+        if self._cursor is not None:
+            self._cursor.close()
+            self._cursor = None
+
     async def _read_back(self) -> Piece:
         written = self.body.written
         if written is None or self.position >= written.size:
             raise BodyLost("the reader has fallen behind")
-        self._cursor = self._cursor or Cursor(written.retain(), self.body.buffers)
+        self._cursor = self._cursor or Cursor(written.retain(), self.body.buffers.backlog)
         return await self._cursor.read_at(self.position, min(self._stop, written.size))

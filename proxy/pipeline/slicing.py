@@ -125,7 +125,7 @@ class Slicer:
 
     def _remember(self, visit: Visit, way: Way) -> None:
         key = (hash(visit.url), visit.traits & PERSONAL)
-        self._ways[key] = way, self.context.clock() + REMEMBERED_TIME
+        self._ways[key] = way, self.context.clock.now() + REMEMBERED_TIME
         self._ways.move_to_end(key)
         if len(self._ways) > MAX_REMEMBERED:
             self._ways.popitem(False)
@@ -144,7 +144,7 @@ class _OtherSlices:
         lead, visit = self.lead.entry, visit_for_slice(self.visit, number, span)
         assert lead is not None
         visit.version, visit.vary, visit.wants = lead.version, lead.vary, directives(b"")
-        visit.began, visit.trail = self.slicer.context.clock(), replace(visit.trail)
+        visit.began, visit.trail = self.slicer.context.clock.now(), replace(visit.trail)
         visit.sharing = first_sharing(visit.traits, visit.wants)
         visit.request.interim = None
         answer = await self.slicer.obtain(visit)

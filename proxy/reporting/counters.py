@@ -21,6 +21,7 @@ class Counters:
         self.miss_causes = dict.fromkeys(MISS_CAUSES, 0)
         self.collapsed = 0
         self.slices = {"hit": 0, "miss": 0}
+        self.shed = {"evicted-body": 0, "connection": 0}
         self.fast_hits = self._fast_hits_observed = 0
 
     @property

@@ -1,16 +1,16 @@
 """Which directives govern a response: `CDN-Cache-Control` if it is valid, else `Cache-Control`."""
 
 import re
-from functools import lru_cache
 from types import MappingProxyType
 
 from proxy.rules.fields import Directives, Fields, directives, members
+from proxy.rules.memo import memoized
 
 _KEY = rb"[a-z*][a-z0-9_.*-]*"
 _ITEM = (
-    rb'(?:-?\d{1,15}(?:\.\d{1,3})?|"(?:[^"\\]|\\["\\])*"|[A-Za-z*][\w:/!#$%&\'*+.^`|~-]*|\?[01])'
+    rb'(?:-?\d{1,15}(?:\.\d{1,3})?|"(?:[^"\\]|\\["\\])*+"|[A-Za-z*][\w:/!#$%&\'*+.^`|~-]*|\?[01])'
 )
-_DICTIONARY_MEMBER = re.compile(rb"(%b)(?:=(%b))?(?:; *%b(?:=%b)?)*" % (_KEY, _ITEM, _KEY, _ITEM))
+_DICTIONARY_MEMBER = re.compile(rb"(%b)(?:=(%b))?(?:; *%b(?:=%b)?)*+" % (_KEY, _ITEM, _KEY, _ITEM))
 _NUMERIC = {b"max-age", b"s-maxage", b"stale-while-revalidate", b"stale-if-error"}
 
 
@@ -22,7 +22,7 @@ def response_directives(fields: Fields) -> tuple[Directives, bool]:
     return directives(fields.values.get(b"cache-control", b"")), False
 
 
-@lru_cache(256)
+@memoized
 def _targeted(value: bytes) -> Directives | None:
     """RFC 9213 §2.1: a structured dictionary. One that does not parse is ignored whole."""
     found: dict[bytes, bytes | None] = {}

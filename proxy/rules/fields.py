@@ -2,10 +2,12 @@
 
 import calendar
 import re
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Set
 from email.utils import formatdate
 from functools import lru_cache
 from types import MappingProxyType
+
+from proxy.rules.memo import memoized
 
 Line = tuple[bytes, bytes]
 Directives = MappingProxyType[bytes, bytes | None]
@@ -13,7 +15,7 @@ Directives = MappingProxyType[bytes, bytes | None]
 MAX_SECONDS = 2**31  # RFC 9111 §1.2.2
 
 _FOLDING = b"".join(c.lower() if c.isalnum() else b"-" for c in (bytes([n]) for n in range(256)))
-_MEMBER = re.compile(rb'(?:[^,"]|"(?:[^"\\]|\\.)*"?)+')
+_MEMBER = re.compile(rb'(?:[^,"]++|"(?:[^"\\]++|\\.)*+"?)++')
 _MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
 _CLOCK = rb"(?P<hour>[01]\d|2[0-3]):(?P<minute>[0-5]\d):(?P<second>[0-5]\d|60)"
 _DATES = [  # RFC 9110 §5.6.7: IMF-fixdate, RFC 850, asctime.
@@ -24,17 +26,20 @@ _DATES = [  # RFC 9110 §5.6.7: IMF-fixdate, RFC 850, asctime.
 
 
 class Fields:
-    """`lines` keeps order and letter case. `values` is by lower-case name, with repeats joined."""
+    """`lines` keeps order and letter case. `values` is by lower-case name, with repeats joined.
+
+    The parser has taken the white space from around each value, so the two cannot differ by it.
+    """
 
     __slots__ = ("lines", "values")
 
     def __init__(self, lines: list[Line]) -> None:
         self.lines = lines
-        self.values = {name.lower(): value.strip(b" \t") for name, value in lines}
+        self.values = {name.lower(): value for name, value in lines}
         if len(self.values) < len(lines):
             repeats: dict[bytes, list[bytes]] = {}
             for name, value in lines:
-                repeats.setdefault(name.lower(), []).append(value.strip(b" \t"))
+                repeats.setdefault(name.lower(), []).append(value)
             self.values = {
                 name: (b"; " if name == b"cookie" else b", ").join(values)
                 for name, values in repeats.items()
@@ -44,7 +49,8 @@ class Fields:
     def of_head(cls, head: bytes) -> "Fields":
         """The fields of a status line followed by the output of `render`."""
         parts = (line.partition(b": ") for line in head.split(b"\r\n")[1:-1])
-        return cls([(name, value) for name, _, value in parts])
+        # Earlier releases stored the white space that followed a value.
+        return cls([(name, value.rstrip(b" \t")) for name, _, value in parts])
 
     def without(self, names: Container[bytes]) -> list[Line]:
         if len(self.values) == len(self.lines):  # No name repeats, so the two are in step.
@@ -55,16 +61,15 @@ class Fields:
             ]
         return [line for line in self.lines if line[0].lower() not in names]
 
-    def remove(self, name: bytes) -> None:
+    def remove(self, names: Set[bytes]) -> None:
         """Only for fields that nobody else has yet."""
-        if len(self.values) == len(self.lines):
-            del self.lines[list(self.values).index(name)]
-        else:
-            self.lines = self.without((name,))
-        del self.values[name]
+        if present := names & self.values.keys():
+            self.lines = self.without(present)
+            for name in present:
+                del self.values[name]
 
     def append(self, line: Line) -> None:
-        """Likewise. Its value has no space around it."""
+        """Likewise."""
         name, value = line[0].lower(), line[1]
         self.lines.append(line)
         self.values[name] = b"%b, %b" % (self.values[name], value) if name in self.values else value
@@ -94,6 +99,9 @@ class Edits:
     def __bool__(self) -> bool:
         return bool(self.lines)
 
+    def without(self, names: Container[bytes]) -> "Edits":
+        return Edits(line for line in self.lines if folded(line[0]) not in names)
+
     def unaffected(self, lines: Iterable[Line]) -> list[Line]:
         return [line for line in lines if folded(line[0]) not in self._names]
 
@@ -120,7 +128,7 @@ def members(value: bytes) -> list[bytes]:
     return [member for found in _MEMBER.findall(value) if (member := found.strip(b" \t"))]
 
 
-@lru_cache(256)
+@memoized
 def directives(value: bytes) -> Directives:
     """RFC 9111 §5.2. The first of repeated directives counts."""
     found: dict[bytes, bytes | None] = {}
@@ -139,10 +147,14 @@ def seconds(value: bytes | None) -> int | None:
     return min(int(value.lstrip(b"0")[:12] or 0), MAX_SECONDS)
 
 
-@lru_cache(256)
 def parse_date(value: bytes | None) -> int | None:
+    return _parse_date(value) if value else None
+
+
+@memoized
+def _parse_date(value: bytes) -> int | None:
     for pattern in _DATES:
-        if (match := pattern.fullmatch((value or b"").lower())) and match["month"] in _MONTHS:
+        if (match := pattern.fullmatch(value.lower())) and match["month"] in _MONTHS:
             year, day = int(match["year"]), int(match["day"])
             if len(match["year"]) == 2:
                 year += 2000 if year < 70 else 1900

@@ -7,10 +7,10 @@ poison shared entries.
 
 import re
 from dataclasses import dataclass
-from functools import lru_cache
 from urllib.parse import unquote_to_bytes, urljoin, urlsplit
 
 from proxy.rules.fields import Fields, Line, folded, format_date, members
+from proxy.rules.memo import memoized
 from proxy.rules.senders import Sender
 
 VIA = (b"Via", b"1.1 parsicache")
@@ -24,6 +24,15 @@ _HOP_BY_HOP = frozenset(
 )
 FRAMING_FIELDS = _HOP_BY_HOP - {b"proxy-authorization"} | {b"content-length", b"expect"}
 """The proxy's own business, which no route may set."""
+# §7.6.1 forbids naming a field in `Connection` that is meant for every recipient. If these could be
+# removed so, a visitor could pass for the proxy in front, or a private page for a public one.
+_NEVER_HOP_BY_HOP = frozenset(
+    {b"content-length", b"host", b"forwarded", b"x-real-ip"}
+    | {b"cache-control", b"cdn-cache-control", b"expires", b"set-cookie", b"set-cookie2", b"vary"}
+    | {b"content-encoding", b"content-range"}
+)
+# Some servers end a path at any white space, that of Latin-1 too, or look for ? and # once decoded.
+_DOT_DOT = re.compile(rb"[/\\;]\.\.(?:[/\\;?#\x00-\x20\x85\xa0]|\Z)")
 _SET_BY_US = frozenset(
     {b"host", b"expect", b"via", b"forwarded", b"x-real-ip", b"x-original-url", b"x-rewrite-url"}
 )
@@ -47,7 +56,7 @@ class Site:
 
 def leaves_base_path(target: bytes) -> bool:
     """Whether an origin might resolve `target` to somewhere above the path put before it."""
-    return b".." in re.split(rb"[/\\;]", unquote_to_bytes(target.partition(b"?")[0]))
+    return _DOT_DOT.search(unquote_to_bytes(target.partition(b"?")[0])) is not None
 
 
 def end_to_end(fields: Fields) -> Fields:
@@ -58,10 +67,11 @@ def _end_to_end_lines(fields: Fields) -> list[Line]:
     return fields.without(_hop_by_hop(fields.values.get(b"connection", b"")))
 
 
-@lru_cache(64)
+@memoized
 def _hop_by_hop(connection: bytes) -> frozenset[bytes]:
-    """§7.6.1. Naming the length or the host in `Connection` does not remove them."""
-    return _HOP_BY_HOP | set(members(connection.lower())) - {b"content-length", b"host"}
+    """§7.6.1"""
+    named = set(members(connection.lower())) - _NEVER_HOP_BY_HOP
+    return _HOP_BY_HOP | {name for name in named if not name.startswith(b"x-forwarded-")}
 
 
 def request_lines(request: Fields, sender: Sender, preserve_host: bool) -> list[Line]:
@@ -78,8 +88,7 @@ def request_lines(request: Fields, sender: Sender, preserve_host: bool) -> list[
 def response_fields(response: Fields, site: Site, preserve_host: bool, now: float) -> Fields:
     """It takes `response` over, and may change it."""
     values = response.values
-    for name in _hop_by_hop(values.get(b"connection", b"")).intersection(values):
-        response.remove(name)
+    response.remove(_hop_by_hop(values.get(b"connection", b"")))
     response.append(VIA)
     if b"date" not in values:  # §6.6.1
         response.append((b"Date", format_date(int(now))))
@@ -111,7 +120,7 @@ def named_targets(target: bytes, host: bytes, response: Fields, site: Site) -> s
     return targets
 
 
-@lru_cache(512)
+@memoized
 def _is_set_by_us(name: bytes) -> bool:
     return folded(name) in _SET_BY_US or folded(name).startswith(b"x-forwarded-")
 

@@ -43,6 +43,8 @@ class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A route gave the lifetime."""
     forced: bool = False
     """It did so in place of the origin's. `explicit` then says whether that one was above zero."""
+    clock_lead: float = 0
+    """How far these moments are ahead of the system's clock, which had been set back."""
 
     @property
     def usable_until(self) -> float:
@@ -63,17 +65,33 @@ class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
             return self
         return msgspec.structs.replace(self, never_stale=True, while_revalidate=0, if_error=0)
 
+    def on_clock(self, now: float, lead: float) -> "Freshness":
+        """As a later run reads it. If it seems to be from the future, its age is unknown."""
+        shift, replace = lead - self.clock_lead, msgspec.structs.replace
+        if self.born + shift > now + 1:
+            unusable = replace(self, never_stale=True, while_revalidate=0, if_error=0)
+            return replace(unusable, born=now - 1, expires=now, clock_lead=lead)
+        if not shift:
+            return self
+        return replace(self, born=self.born + shift, expires=self.expires + shift, clock_lead=lead)
+
     def ending_by(self, moment: float) -> "Freshness":
         return msgspec.structs.replace(self, expires=min(self.expires, moment))
 
 
 def freshness(
-    status: int, fields: Fields, requested: float, received: float, defaults: Defaults
+    status: int,
+    fields: Fields,
+    requested: float,
+    received: float,
+    defaults: Defaults,
+    lead: float = 0,
 ) -> Freshness:
+    """The two moments are by a clock that is `lead` ahead of the one that `Date` is read by."""
     control, targeted = response_directives(fields)
     date = parse_date(fields.values.get(b"date"))
     if date is None:
-        date = int(received)
+        date = int(received - lead)
     stated = _explicit_lifetime(control, None if targeted else fields, date)
     explicit, no_cache = stated is not None, b"no-cache" in control
     lifetime = 0 if no_cache else stated
@@ -84,14 +102,14 @@ def freshness(
     if granted is not None:  # It counts from now, whatever age the response has come with.
         born, explicit, lifetime = received, bool(lifetime), granted
     else:
-        born = received - _initial_age(fields, date, requested, received)
+        born = received - _initial_age(fields, date, requested - lead, received - lead)
     if lifetime is None:
         lifetime = _guessed_lifetime(status, fields, control, date, defaults)
     if (no_cache and not forced) or not _MUST_REVALIDATE.isdisjoint(control):  # §4.2.4
         staleness = (True, 0.0, 0.0)
     else:
         staleness = _allowed_staleness(control, lifetime, defaults)
-    return Freshness(born, born + lifetime, explicit, *staleness, granted is not None, forced)
+    return Freshness(born, born + lifetime, explicit, *staleness, granted is not None, forced, lead)
 
 
 def is_event_stream(response: Fields) -> bool:

@@ -69,6 +69,8 @@ def part_of(response: Fields) -> Part | None:
     if match is None:
         return None
     first, last, size = map(int, match.groups())
+    if b"content-encoding" in response.values and b"content-length" not in response.values:
+        return None  # It may have been compressed after it was cut, and so be no part of anything.
     length = int(response.values.get(b"content-length", last + 1 - first))
     sound = first <= last < size and length == last + 1 - first
     return Part(range(first, last + 1), size) if sound else None

@@ -22,6 +22,7 @@ TRAITS = {
     b"cookie": COOKIE,
 }
 ERROR_STATUSES = frozenset({500, 502, 503, 504})
+GONE_STATUSES = frozenset({404, 410})
 
 
 class Verdict(Enum):

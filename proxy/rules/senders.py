@@ -2,17 +2,16 @@
 
 import re
 from dataclasses import dataclass
-from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address
 
-from proxy.rules.fields import Fields, Line, members
+from proxy.rules.fields import Fields, Line
+from proxy.rules.memo import Memo, memoized
 
 Networks = tuple[IPv4Network | IPv6Network, ...]
 
 _MAX_HOPS = 32
 _HOST = re.compile(rb"[\w.:\[\]-]{1,255}")
 _ADDRESS = re.compile(rb"\[([0-9A-Fa-f:.]+)\](?::\w+)?|([\d.]+):\w+|([0-9A-Fa-f:.]+)")
-_PAIR = re.compile(rb'([A-Za-z]+)=(?:"([^"]*)"|([^;\s]*))')
 _READ_BY_US = frozenset({b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host"})
 
 
@@ -44,7 +43,7 @@ class Addresses:
 
     def __init__(self, networks: Networks) -> None:
         self._networks = networks
-        self.has = lru_cache(1024)(self._has)
+        self.has = Memo(self._has, 1024).__getitem__
 
     def __bool__(self) -> bool:
         return bool(self._networks)
@@ -95,7 +94,7 @@ def claimed_addresses(fields: Fields, peer: bytes, trusted: Addresses) -> list[b
 def _outermost_believed(fields: Fields, peer: bytes, trusted: Addresses) -> _Hop:
     """Each proxy appends to the lists. So read them from the end, while the writer is trusted."""
     hops, address, depth = _hops(fields.values), peer, 0
-    for hop in reversed(hops[-_MAX_HOPS:]):
+    for hop in reversed(hops):
         if not trusted.has(address):
             break
         depth += 1
@@ -108,7 +107,7 @@ def _outermost_believed(fields: Fields, peer: bytes, trusted: Addresses) -> _Hop
         edge = described[-depth]
 
     def listed(name: bytes) -> bytes:
-        values = members(fields.values.get(name, b""))
+        values = [value for value in _latest(fields.values.get(name, b"")) if value]
         return values[-min(max(depth, 1), len(values))] if values else b""
 
     scheme, host = listed(b"x-forwarded-proto"), listed(b"x-forwarded-host")
@@ -117,17 +116,26 @@ def _outermost_believed(fields: Fields, peer: bytes, trusted: Addresses) -> _Hop
 
 def _hops(values: dict[bytes, bytes]) -> list[_Hop]:
     if chain := values.get(b"x-forwarded-for"):
-        return [_Hop(address.strip()) for address in chain.split(b",")]
+        return [_Hop(address) for address in _latest(chain)]
     if real := values.get(b"x-real-ip"):
         return [_Hop(real)]
     hops = []
-    for element in members(values.get(b"forwarded", b"")):  # RFC 7239 §4
-        pairs = {name.lower(): quoted or bare for name, quoted, bare in _PAIR.findall(element)}
+    for element in filter(None, _latest(values.get(b"forwarded", b""))):  # RFC 7239 §4
+        parts = (pair.partition(b"=") for pair in element.split(b";"))
+        pairs = {name.strip().lower(): value.strip(b' \t"') for name, _, value in parts}
         hops.append(_Hop(*(pairs.get(name, b"") for name in (b"for", b"proto", b"host"))))
     return hops
 
 
-@lru_cache(1024)
+def _latest(chain: bytes) -> list[bytes]:
+    """The last members of a list that proxies append to.
+
+    Quotes count for nothing, or a visitor could open one and so hide what a proxy has appended.
+    """
+    return [member.strip() for member in chain.rsplit(b",", _MAX_HOPS)[-_MAX_HOPS:]]
+
+
+@memoized
 def _plain_address(text: bytes) -> bytes | None:
     """Without brackets or a port. None if it is no IP address."""
     if (found := _ADDRESS.fullmatch(text)) is None:

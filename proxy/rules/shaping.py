@@ -5,11 +5,11 @@ always see the same request, however the origin would have parsed what was taken
 """
 
 import re
-from functools import lru_cache
 from urllib.parse import unquote_to_bytes
 
 from proxy.rules.fields import members
 from proxy.rules.globs import Globs
+from proxy.rules.memo import memoized
 
 AS_SENT = (b"*",)
 """In place of a list of codings: leave `Accept-Encoding` alone."""
@@ -26,7 +26,7 @@ class NameFilter:
         """With no `keep`, it allows every name that is not ignored."""
         self.drops_any = bool(ignore) or keep is not None
         self._ignore, self._keep = ignore, keep
-        self.allows = lru_cache(256)(self._allows)
+        self.allows = memoized(self._allows)
 
     def _allows(self, name: bytes) -> bool:
         return not self._ignore.match(name) and (self._keep is None or bool(self._keep.match(name)))
@@ -76,7 +76,6 @@ def without_reload(cache_control: bytes) -> bytes | None:
     return b", ".join(kept) or None
 
 
-@lru_cache(256)
 def shaped_encoding(value: bytes, codings: tuple[bytes, ...]) -> bytes:
     """Those of `codings` that an `Accept-Encoding` accepts (RFC 9110 §12.5.3)."""
     if codings == AS_SENT:

@@ -6,15 +6,13 @@ whatever a variant ignores is taken out of the request before the origin sees it
 """
 
 import re
-from functools import lru_cache
 
 from proxy.rules.fields import Fields, Line, folded, members
+from proxy.rules.memo import memoized
 
 Names = tuple[bytes, ...]
 
-# Lists of tokens, in which neither letter case nor white space around a separator means anything.
-_TOKEN_LISTS = frozenset({b"accept-encoding", b"accept-language", b"accept-charset"})
-_AROUND_SEPARATORS = re.compile(rb"[ \t]*([,;=])[ \t]*")
+_SEPARATOR = re.compile(rb"([,;=])")
 _REGION_OR_SCRIPT = re.compile(rb"(?<=-)(?:[a-z]{2}|[a-z]{4})\b")
 
 
@@ -30,15 +28,21 @@ def variant_of(names: Names, request: Fields) -> bytes:
     """Equal for two requests exactly if they match on `names`. Empty only if `names` is."""
     if not names:
         return b""
-    parts, sent = [], tuple(request.values)
+    values, parts = request.values, []
+    spellings = {} if all(map(_is_folded, (*names, *values))) else _by_folding(request)
     for name in names:
-        value = request.values.get(name)
-        if value is not None and name in _TOKEN_LISTS:
+        value = values.get(name)
+        if value is not None and name in _USUAL_SPELLINGS:
             value = _tokens(value)
         parts.append(b"\n%b" % name if value is None else b"\n%b:%b" % (name, value))
-        for spelling in _spellings(name, sent):
-            parts.append(b"\n=%b:%b" % (spelling, request.values[spelling]))
+        if spellings and spellings.get(folded(name), [name]) != [name]:
+            parts += (b"\n=%b:%b" % (each, values[each]) for each in spellings.pop(folded(name)))
     return b"".join(parts)
+
+
+def selects(request: Fields, names: Names, variant: bytes) -> bool:
+    """Whether `request` matches `variant` on `names`, which are some of those that it is for."""
+    return set(variant_of(names, request).split(b"\n")) <= set(variant.split(b"\n"))
 
 
 def as_matched(request: Fields) -> Fields:
@@ -48,7 +52,9 @@ def as_matched(request: Fields) -> Fields:
     such a request must not become the variant for those that are spelled well.
     """
     values = request.values
-    usual = {name: _usual(name, values[name]) for name in _TOKEN_LISTS & values.keys()}
+    usual = {
+        name: spell(values[name]) for name, spell in _USUAL_SPELLINGS.items() if name in values
+    }
     if len(values) == len(request.lines) and usual.items() <= values.items():
         return request
     first_lines: dict[bytes, Line] = {}
@@ -58,22 +64,41 @@ def as_matched(request: Fields) -> Fields:
     return Fields(list(first_lines.values()))
 
 
-@lru_cache(256)
-def _spellings(name: bytes, sent: Names) -> Names:
-    """The names in `sent` that may be read as `name`, in order; none if that is `name` alone."""
-    alike = tuple(each for each in sent if folded(each) == folded(name))
-    return () if alike == (name,) else alike
+@memoized
+def _is_folded(name: bytes) -> bool:
+    return folded(name) == name
 
 
-@lru_cache(256)
+def _by_folding(request: Fields) -> dict[bytes, list[bytes]]:
+    """The names that were sent, in order, by what a server may read them as."""
+    alike: dict[bytes, list[bytes]] = {}
+    for name in request.values:
+        alike.setdefault(folded(name), []).append(name)
+    return alike
+
+
+@memoized
 def _tokens(value: bytes) -> bytes:
-    return b",".join(members(_AROUND_SEPARATORS.sub(rb"\1", value.lower())))
+    tight = b"".join(part.strip(b" \t") for part in _SEPARATOR.split(value.lower()))
+    return b",".join(members(tight))
 
 
-@lru_cache(256)
-def _usual(name: bytes, value: bytes) -> bytes:
-    """`value` itself if it is spelled as browsers spell it, and otherwise that spelling."""
-    usual = _tokens(value)
-    if name == b"accept-language":  # RFC 5646 §2.1.1: en-US, zh-Hant.
-        usual = _REGION_OR_SCRIPT.sub(lambda m: m[0].title() if m[0][2:] else m[0].upper(), usual)
-    return value if value.replace(b", ", b",") == usual else usual
+@memoized
+def _usual_codings(value: bytes) -> bytes:
+    return b", ".join(members(_tokens(value)))
+
+
+@memoized
+def _usual_languages(value: bytes) -> bytes:
+    """RFC 5646 §2.1.1: en-US, zh-Hant."""
+    return _REGION_OR_SCRIPT.sub(
+        lambda m: m[0].title() if m[0][2:] else m[0].upper(), _tokens(value)
+    )
+
+
+_USUAL_SPELLINGS = {
+    b"accept-encoding": _usual_codings,
+    b"accept-language": _usual_languages,
+    b"accept-charset": _tokens,
+}
+"""Lists in which letter case and white space mean nothing, and how browsers spell each."""

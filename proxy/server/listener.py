@@ -5,16 +5,17 @@ import socket
 import ssl
 from collections.abc import Awaitable, Callable
 
+from proxy.backlog import Backlog
 from proxy.http.message import Request, Response
 from proxy.http.tls import Tls
-from proxy.limits import Limits
+from proxy.limits import MAX_REFUSED, Limits
 from proxy.reporting.counters import Counters
-from proxy.server.connection import AnswerAtOnce, Connection
+from proxy.server.connection import Connection
+from proxy.server.reader import AnswerAtOnce
 from proxy.server.requests import Refusal
+from proxy.server.shedding import Shedder
 
 BACKLOG = 4096
-CROWDED_HANDSHAKE_TIME = 0.1
-"""For TLS handshakes beyond as many as there may be connections."""
 
 
 class Server:
@@ -24,6 +25,7 @@ class Server:
         answer_at_once: AnswerAtOnce,
         limits: Limits,
         counters: Counters,
+        backlog: Backlog,
     ) -> None:
         self.draining = False
         self.connections: set[Connection] = set()
@@ -32,13 +34,17 @@ class Server:
         self.limits = limits
         self.tls: ssl.SSLContext | None = None
         """Connections keep the context that they began with."""
-        self._handshakes: set[Tls] = set()
+        self._handshakes: dict[Tls, None] = {}
+        """The oldest first."""
         self._counters = counters
+        self.backlog = backlog
+        self._shedder = Shedder(backlog, counters)
 
     async def start(self, listener: socket.socket) -> None:
         self._server = await asyncio.get_running_loop().create_server(
             self._accept, sock=listener, backlog=BACKLOG
         )
+        self.backlog.on_full = self._shedder.wake
         self._clock = asyncio.create_task(self._keep_time())
 
     async def drain(self) -> None:
@@ -55,30 +61,42 @@ class Server:
         for tls in list(self._handshakes):
             tls.abort()
         self._clock.cancel()
+        self.backlog.on_full = lambda: None
 
     def refused(self, status: int) -> None:
         self._counters.refusals[str(status)] += 1
 
+    def was_shed(self) -> None:
+        self._counters.shed["connection"] += 1
+
     def opened(self, connection: Connection) -> None:
         self.connections.add(connection)
-        if len(self.connections) > (limit := self.limits.max_connections):
+        self.backlog.connections = count = len(self.connections)
+        if count > (limit := self.limits.max_connections) + MAX_REFUSED:
+            connection.shed()
+        elif count > limit:
             connection.refuse(Refusal(503, f"more than {limit} connections are open"))
 
     def closed(self, connection: Connection) -> None:
         self.connections.discard(connection)
+        self.backlog.connections = len(self.connections)
 
     def _accept(self) -> asyncio.Protocol:
         if self.tls is None:
             return Connection(self, secure=False)
+        count = len(self.connections) + len(self._handshakes)
+        if self._handshakes and count >= self.limits.max_connections + MAX_REFUSED:
+            del self._handshakes[oldest := next(iter(self._handshakes))]
+            oldest.abort()
+            self.was_shed()
         tls = Tls(Connection(self, secure=True), self.tls, None)
-        self._handshakes.add(tls)
-        crowded = len(self._handshakes) > self.limits.max_connections
-        patience = CROWDED_HANDSHAKE_TIME if crowded else self.limits.client_timeout
+        self._handshakes[tls] = None
+        patience = self.limits.client_timeout
         deadline = asyncio.get_running_loop().call_later(patience, tls.abort)
 
         def shaken(_: object) -> None:
             deadline.cancel()
-            self._handshakes.remove(tls)
+            self._handshakes.pop(tls, None)
 
         tls.handshake.add_done_callback(shaken)
         return tls
@@ -89,3 +107,4 @@ class Server:
             await asyncio.sleep(interval := min(0.25, timeout / 4))
             for connection in list(self.connections):
                 connection.check_time(interval, timeout)
+            self._shedder.wake()

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 from proxy.http.framing import Chunked, Counted, Decoder
-from proxy.http.heads import connection_options, content_length, keeps_alive, parse_fields
-from proxy.limits import MAX_HEAD, MAX_TARGET
+from proxy.http.heads import connection_options, keeps_alive, parse_fields, with_plain_length
+from proxy.limits import MAX_FIELD, MAX_HEAD, MAX_LIST_FIELD, MAX_REQUEST_FIELDS, MAX_TARGET
 from proxy.rules.fields import Fields, members
 
 _METHOD = rb"[A-Z][A-Z_-]{0,63}"
@@ -13,6 +13,13 @@ _REQUEST_LINE = re.compile(rb"(%b) +([^\x00-\x20\x7f]+) +HTTP/(\d\.\d)\r?\n" % _
 _START = re.compile(rb"%b(?: +([^\x00-\x20\x7f]*)|\Z)" % _METHOD)
 _ABSOLUTE = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*://([^/?#@]+)((?:[/?#].*)?)", re.DOTALL)
 _HOST = re.compile(rb"[^\x00-\x20\x7f/\\]*")
+_LIST_FIELDS = frozenset(
+    {b"accept-charset", b"accept-encoding", b"accept-language", b"cache-control", b"connection"}
+    | {b"forwarded", b"host", b"if-none-match", b"pragma", b"range", b"upgrade"}
+    | {b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto", b"x-real-ip"}
+)
+_FIELD_COST, COPIES = 400, 6
+"""A request is parsed, shaped, keyed and sent on, and each step may keep a copy of its fields."""
 
 
 class Refusal(Exception):
@@ -27,15 +34,17 @@ class Refusal(Exception):
 class RequestHead:
     method: bytes
     target: bytes
-    """In origin form, whatever form was sent."""
+    """In origin form, whatever form was sent, and without a fragment."""
     version: str
     fields: Fields
     keep_alive: bool
     body: Decoder | None
     websocket: bool
+    memory: int
+    """At least the bytes that the request takes until it is answered."""
 
 
-def check_partial_head(start: bytes) -> None:
+def check_partial_head(start: bytes | bytearray) -> None:
     """Refuse early what can never become a request."""
     begun = _START.match(start)
     if begun is None:
@@ -58,7 +67,7 @@ def parse_request(head: bytes) -> RequestHead:
         raise Refusal(505, "use HTTP/1.1")
     if method == b"CONNECT":
         raise Refusal(405, "this is a reverse proxy; it opens no tunnels")
-    fields = parse_fields(head[line.end() :])
+    fields = with_plain_length(_bounded_fields(head[line.end() :]))
     host = fields.values.get(b"host")
     if (host is None and version == "1.1") or (host and not _HOST.fullmatch(host)):  # §3.2
         raise Refusal(400, "a request needs exactly one valid Host")
@@ -71,17 +80,28 @@ def parse_request(head: bytes) -> RequestHead:
     if not (target.startswith(b"/") or (target == b"*" and method == b"OPTIONS")):
         target, fields = _origin_form(target, fields)
     websocket = method == b"GET" and body is None and _wants_websocket(fields)
-    return RequestHead(
-        method, target, version, fields, keep_alive and not websocket, body, websocket
-    )
+    # Servers differ on whether `#` ends a target. None may see more of it than the routes have.
+    target, keep_alive = target.partition(b"#")[0], keep_alive and not websocket
+    memory = COPIES * len(head) + _FIELD_COST * len(fields.lines)
+    return RequestHead(method, target, version, fields, keep_alive, body, websocket, memory)
+
+
+def _bounded_fields(block: bytes) -> Fields:
+    if block.count(b"\n") > MAX_REQUEST_FIELDS + 1:
+        raise Refusal(431, f"the header has over {MAX_REQUEST_FIELDS} fields")
+    fields = parse_fields(block)
+    if len(block) > MAX_LIST_FIELD:
+        for name, value in fields.values.items():
+            if len(value) > (most := MAX_LIST_FIELD if name in _LIST_FIELDS else MAX_FIELD):
+                raise Refusal(431, f"the field {name[:64].decode()} is over {most} bytes")
+    return fields
 
 
 def _body_decoder(version: str, fields: Fields) -> Decoder | None:
     """§6.1, §6.3"""
     coding, length = fields.values.get(b"transfer-encoding"), fields.values.get(b"content-length")
     if coding is None:
-        size = 0 if length is None else content_length(length)
-        return Counted(size) if size else None
+        return None if length in (None, b"0") else Counted(int(length))
     if length is not None:
         raise Refusal(400, "a request cannot have both Content-Length and Transfer-Encoding")
     if coding.lower() != b"chunked" or version == "1.0":

@@ -7,16 +7,21 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from proxy.http.message import BrokenBody, Request, Response, own_response
+from proxy.backlog import Backlog
+from proxy.http.message import BrokenBody, Request, Response, Stream, own_response
 from proxy.http.peer import Peer
 from proxy.http.pipe import Pipe
 from proxy.server.requests import Refusal
 
 log = logging.getLogger(__name__)
 
+_HEAD_COPIES = 5
+"""A response's head is kept in several forms until its body has been sent."""
+
 
 class Handler(Protocol):
     draining: bool
+    backlog: Backlog
     respond: Callable[[Request], Awaitable[Response]]
 
     def refused(self, status: int) -> None: ...
@@ -27,17 +32,24 @@ class Turn:
     request: Request
     keep_alive: bool
     body: Pipe | None
+    memory: int
+    """About what its heads take."""
 
 
 class Responder(Peer):
     """A task runs while there are turns to take. A subclass reads the requests."""
 
     def __init__(self, handler: Handler) -> None:
-        super().__init__()
+        super().__init__(handler.backlog)
         self.handler = handler
         self.turns: deque[Turn | Refusal] = deque()
+        self.current: Turn | Refusal | None = None
         self.task: asyncio.Task[None] | None = None
         self.half_closed = False
+
+    @property
+    def has_input_left(self) -> bool:
+        raise NotImplementedError
 
     def adjust_reading(self) -> None:
         raise NotImplementedError
@@ -53,14 +65,16 @@ class Responder(Peer):
     async def take_turns(self) -> None:
         try:
             while self.turns:
-                turn = self.turns.popleft()
+                self.current = self.turns.popleft()
                 self.adjust_reading()
-                if isinstance(turn, Refusal):
-                    await self._send_refusal(turn)
-                elif await self._take_turn(turn):
-                    continue
-                self.hang_up()
-            if self.half_closed:
+                if isinstance(self.current, Refusal):
+                    await self._send_refusal(self.current)
+                    self.hang_up()
+                elif not await self._take_turn(self.current):
+                    self.hang_up()
+                elif self.turns:  # Hits wait for nothing, and other clients must get their turn.
+                    await asyncio.sleep(0)
+            if self.half_closed and not self.has_input_left:
                 self.transport.close()
         except (BrokenBody, ConnectionError):
             self.transport.close()
@@ -68,13 +82,14 @@ class Responder(Peer):
             log.exception("a request failed")
             self.transport.close()
         finally:
-            self.task = None
+            self.task = self.current = None
+            self.update_charge()
 
     async def _send_refusal(self, refusal: Refusal) -> None:
         self.handler.refused(refusal.status)
         response = own_response(refusal.status, str(refusal), b"detail=refused")
         assert isinstance(response.body, bytes)
-        await self.send(response.head, b"Connection: close\r\n\r\n", response.body)
+        await self.send(response.head + b"Connection: close\r\n\r\n", response.body)
 
     async def _take_turn(self, turn: Turn) -> bool:
         """Answer one request. Returns whether the connection stays open."""
@@ -90,26 +105,37 @@ class Responder(Peer):
         )
         keep_alive = turn.keep_alive and (response.sized or bodiless or chunked)
         keep_alive &= not self.handler.draining and (turn.body is None or turn.body.ended_well)
-        ending = _ending(response.status, request.version, keep_alive, chunked)
+        head = response.head + _ending(response.status, request.version, keep_alive, chunked)
+        turn.memory += _HEAD_COPIES * len(head)
         try:
             if bodiless:
-                await self.send(response.head, ending)
+                await self.send(head)
             elif isinstance(body, bytes | memoryview):
-                await self.send(response.head, ending, body)
+                await self.send(head, body)
                 self.body_sent = len(body)
-            else:
-                await self.send(response.head, ending)
+            elif response.sized or chunked:
+                await self.send(head)
                 await self.send_stream(body, chunked)
-        except BrokenBody:
-            if not (response.sized or chunked):  # An orderly close would pass for the body's end.
-                self.reset()
-            raise
+            else:
+                await self._send_until_close(head, body, is_tunnel=response.status == 101)
         finally:
             if not isinstance(body, bytes | memoryview):
                 body.close()
             if response.sent is not None:
                 response.sent(self.body_sent)
         return keep_alive
+
+    async def _send_until_close(self, head: bytes, body: Stream, is_tunnel: bool) -> None:
+        """An orderly close would pass for the body's end, so until then any close is a reset."""
+        self.reset_on_close(not is_tunnel)
+        try:
+            await self.send(head)
+            await self.send_stream(body, chunked=False)
+            await self.flush()
+        except Exception:
+            self.reset()
+            raise
+        self.reset_on_close(False)
 
 
 def _ending(status: int, version: str, keep_alive: bool, chunked: bool) -> bytes:

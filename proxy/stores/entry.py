@@ -16,6 +16,8 @@ from proxy.rules.vary import Names, variant_of, vary_names
 
 _NOT_IN_HEAD = frozenset({b"age", b"content-length"})
 _stamps = Random()
+_NAME_OVERHEAD = 112
+"""What Python and the indexes take for a tag or a name in `Vary`, beyond its bytes."""
 
 
 class Entry(msgspec.Struct, array_like=True, gc=False):
@@ -62,6 +64,14 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
         return self.size + self.surcharge if self.surcharge else self.size
 
     @property
+    def text_size(self) -> int:
+        """The memory of those of its parts whose size clients and origins choose."""
+        size = len(self.url) + len(self.variant) + len(self.head)
+        if self.tags or self.vary:
+            size += sum(len(name) + _NAME_OVERHEAD for name in (*self.tags, *self.vary))
+        return size
+
+    @property
     def is_large(self) -> bool:
         return self.size > MAX_SMALL_BODY
 
@@ -76,7 +86,7 @@ def new_entry(
     vary = vary_names(fields)
     variant = variant_of(vary, request)
     head = status_line + render(fields.without(_NOT_IN_HEAD))
-    return Entry(
+    entry = Entry(
         url,
         vary,
         variant,
@@ -88,6 +98,7 @@ def new_entry(
         fresh,
         refused_traits(fields, fresh),
         has_validator(fields),
-        max(0, len(url) + len(variant) + len(head) - FREE_METADATA),
-        tags_of(fields),
+        tags=tags_of(fields),
     )
+    entry.surcharge = max(0, entry.text_size - FREE_METADATA)
+    return entry

@@ -3,13 +3,15 @@
 import secrets
 from typing import Protocol
 
-from proxy.limits import Buffers
+from proxy.backlog import Backlog, Charge
 from proxy.stores.chunks import BLOCK, CHUNK
 
 Piece = bytes | memoryview
 
 LEAN_READ = 2 * BLOCK
-"""A reader gets so much at a time while the buffers are tight, and otherwise a chunk."""
+"""A reader gets so much at a time while memory is tight, and otherwise a chunk."""
+SHORT_PIECE = 1024
+"""Shorter pieces are joined, or each would take far more memory than it has bytes."""
 
 
 class BodyLost(Exception):
@@ -70,15 +72,14 @@ class LargeBody:
 
 
 class Cursor:
-    """One reader's way through a large body. The piece that it has out counts as buffered."""
+    """One reader's way through a large body. A piece counts as backlog until it is taken."""
 
-    def __init__(self, body: LargeBody, buffers: Buffers) -> None:
+    def __init__(self, body: LargeBody, backlog: Backlog) -> None:
         """It takes over one use of `body`."""
         self.body = body
-        self._buffers = buffers
+        self._backlog, self._charge = backlog, Charge(backlog)
         self._position, self._stop = 0, body.size
         self._ready: Piece | None = None
-        self._held = 0
         self._closed = False
 
     def narrow(self, span: range) -> None:
@@ -93,11 +94,13 @@ class Cursor:
         self._position = span.start
         await self.body.check(span)
         self._ready = await self.read_at(span.start, span.stop)
+        self._charge.set(len(self._ready))
         return self._ready
 
     async def read(self) -> Piece:
         """The next piece; empty at the end."""
         piece, self._ready = self._ready, None
+        self._charge.set(0)
         if self._position >= self._stop:
             return b""
         piece = piece or await self.read_at(self._position, self._stop)
@@ -105,19 +108,17 @@ class Cursor:
         return piece
 
     async def read_at(self, start: int, stop: int) -> Piece:
-        self._hold(0)
-        self._hold(min(stop - start, LEAN_READ if self._buffers.are_tight else CHUNK))
-        return await self.body.read(start, start + self._held)
+        self._charge.set(size := min(stop - start, LEAN_READ if self._backlog.is_tight else CHUNK))
+        try:
+            return await self.body.read(start, start + size)
+        finally:
+            self._charge.set(0)
 
     def close(self) -> None:
         if not self._closed:
             self._closed, self._ready = True, None
-            self._hold(0)
+            self._charge.set(0)
             self.body.release()
-
-    def _hold(self, size: int) -> None:
-        self._buffers.take(size - self._held)
-        self._held = size
 
 
 class Writer:
@@ -134,6 +135,10 @@ class Writer:
         self._pending: list[Piece] = []
         self._pending_size = 0
 
+    @property
+    def size(self) -> int:
+        return self.body.size
+
     async def write(self, pieces: list[Piece], last: bool) -> None:
         """Raises BodyLost. Only the last chunk may be short, so the rest of one is held back."""
         for piece in pieces:
@@ -141,8 +146,10 @@ class Writer:
                 self._pending.append(memoryview(piece)[:missing])
                 piece = memoryview(piece)[missing:]
                 await self._flush()
-            self._pending.append(piece)
             self._pending_size += len(piece)
+            if self._pending and len(self._pending[-1]) + len(piece) < SHORT_PIECE:
+                piece = b"".join((self._pending.pop(), piece))
+            self._pending.append(piece)
         if last and self._pending_size:
             await self._flush()
 

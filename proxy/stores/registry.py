@@ -46,7 +46,7 @@ def open_store(config: StoreConfig, name: str, site: str, buffers: Buffers, room
     one proxy `name`.
     """
     if config.in_memory:
-        return MemoryStore()
+        return MemoryStore(buffers.backlog)
     if config.on_disk:
         return _disk_store(config, site, buffers, room)
     if config.url.partition("://")[0] in REDIS_SCHEMES:

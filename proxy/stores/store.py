@@ -78,6 +78,10 @@ class Store(Protocol):
     """A large body's victims must leave as it arrives, and not only once it is whole."""
 
     @property
+    def takes_large_bodies(self) -> bool:
+        return True
+
+    @property
     def errors(self) -> int: ...
 
     @property

@@ -33,7 +33,9 @@ class Dialer:
         self._resolved_at = -math.inf
         self._resolving: asyncio.Task[OSError | None] | None = None
 
-    async def dial(self, protocol: Callable[[], asyncio.Protocol]) -> tuple[asyncio.Transport, str]:
+    async def dial(
+        self, protocol: Callable[[], asyncio.BaseProtocol]
+    ) -> tuple[asyncio.Transport, str]:
         """The connection, and the address that it went to. Raises OSError."""
         loop = asyncio.get_running_loop()
         if self._socket_path is not None:

@@ -1,7 +1,8 @@
 """One connection to the origin, carrying one exchange at a time.
 
-It goes back to the pool only if the request was sent whole, the response was read whole, and not
-one byte followed it. Anything else could give the next client this one's answer.
+It goes back to the pool only if the request had no body, the response was read whole, and not one
+byte followed it. Anything else could give the next client this one's answer. Nothing shows whether
+an origin has read a request's body, and one that has not will take it for the next request.
 """
 
 import asyncio
@@ -9,8 +10,9 @@ import contextlib
 from dataclasses import dataclass
 from typing import Protocol
 
+from proxy.backlog import Backlog
 from proxy.http.framing import UntilClose
-from proxy.http.heads import Malformed, end_of_head
+from proxy.http.heads import HeadReader, Malformed
 from proxy.http.message import BrokenBody, Request, Stream
 from proxy.http.peer import Peer, unread_bytes
 from proxy.http.pipe import Pipe
@@ -40,6 +42,7 @@ class Pool(Protocol):
     """What a connection reports to."""
 
     site: Site
+    backlog: Backlog
 
     def release(self, connection: "OriginConnection") -> None:
         """It can carry another exchange."""
@@ -50,13 +53,13 @@ class Pool(Protocol):
 
 class OriginConnection(Peer):
     def __init__(self, pool: Pool) -> None:
-        super().__init__()
+        super().__init__(pool.backlog)
         self.address = ""
         self._pool = pool
         # The exchange under way, if there is a request.
         self._request: Request | None = None
         self._answer: asyncio.Future[OriginResponse]
-        self._partial_head = b""
+        self._heads = HeadReader()
         self._head: ResponseHead | None = None
         self._body: Pipe | None = None
         self._upload: asyncio.Task[None] | None = None
@@ -94,10 +97,11 @@ class OriginConnection(Peer):
             self.transport.abort()
             return
         try:
-            while data and self._head is None:
-                data = self._read_head(self._request, data)
+            at = 0
+            while at < len(data) and self._head is None:
+                at = self._read_head(self._request, data, at)
             if self._head is not None:
-                self._read_body(self._head, data)
+                self._read_body(self._head, data[at:])
         except Malformed as error:
             self._fail("malformed", f"the origin's response is not valid HTTP: {error}")
 
@@ -113,24 +117,23 @@ class OriginConnection(Peer):
             self._fail("closed", "the origin's response was cut short")
         else:
             self._fail("closed", "the origin closed the connection")
+        super().connection_lost(exc)
 
-    def _read_head(self, request: Request, data: bytes) -> bytes:
-        """Returns the bytes that follow the head, once it is whole."""
-        data, self._partial_head = (self._partial_head + data).lstrip(b"\r\n"), b""
-        end = end_of_head(data, 0)
-        if (end or len(data)) > MAX_HEAD:
+    def _read_head(self, request: Request, data: bytes, start: int) -> int:
+        """Returns the place up to which `data` has been dealt with."""
+        whole, end = self._heads.read(data, start)
+        if len(whole or self._heads.partial) > MAX_HEAD:
             raise Malformed(f"its header is over {MAX_HEAD} bytes")
-        if end is None:
-            self._partial_head = data
-            return b""
-        head = parse_response(data[:end], request.method)
+        if whole is None:
+            return end
+        head = parse_response(whole, request.method)
         if head.status == 101:
             self._open_tunnel(request)
         elif head.status < 200:
             if request.interim is not None and head.status != 100:
                 request.interim(head.status_line + render(end_to_end(head.fields).lines) + b"\r\n")
-            return data[end:]
-        self._head, self._body = head, Pipe(self._adjust_reading)
+            return end
+        self._head, self._body = head, Pipe(self._adjust_reading, self.backlog)
         if not self._answer.done():
             self._answer.set_result(
                 OriginResponse(
@@ -140,16 +143,14 @@ class OriginConnection(Peer):
         pause = self._timeouts.stream_pause if is_live_stream(head.fields) else self._timeouts.pause
         if pause != self._timeout and head.status != 101:
             self._watch(pause)
-        return data[end:]
+        return end
 
     def _read_body(self, head: ResponseHead, data: bytes) -> None:
         assert self._request is not None and self._body is not None
         piece, rest = head.body.feed(data)
         self._body.feed(piece)
         if rest is not None:
-            # An origin that refuses an upload may leave it unread, even if we have sent it all.
-            taken = self._upload is None or (self._upload.done() and head.status < 400)
-            self._end_body(head.keep_alive and taken and not (rest or self._request.websocket))
+            self._end_body(head.keep_alive and not rest and self._request.body is None)
 
     def _end_body(self, reusable: bool) -> None:
         assert self._body is not None
@@ -219,13 +220,13 @@ class OriginConnection(Peer):
                 self._pool.body_failed(self._request, error)
         elif not self._answer.done():
             self._answer.set_exception(error)
-            del self._answer  # The error's traceback will refer to us.
         self._finish(reusable=False)
 
     def _finish(self, reusable: bool) -> None:
         if self._upload is not None:
             self._upload.cancel()
         self._request = self._head = self._body = self._upload = None
+        del self._answer  # It holds the response, or an error whose traceback refers to us.
         if reusable:
             self.set_reading(True)
             self._pool.release(self)

@@ -7,6 +7,7 @@ is tried where that is safe. If no server is healthy, they are tried all the sam
 import asyncio
 import ssl
 
+from proxy.backlog import Backlog
 from proxy.http.message import Request
 from proxy.limits import STREAM_WINDOW
 from proxy.rules.fields import Fields
@@ -25,12 +26,12 @@ LEAST_CHECK_TIMEOUT = 2.0
 
 
 class Origin:
-    def __init__(self, name: str, failures: Failures) -> None:
+    def __init__(self, name: str, failures: Failures, backlog: Backlog) -> None:
         self.name = name
         self.servers: list[OriginServer] = []
         self.gate = Gate()
         self.requests = self.retries = 0
-        self._failures = failures
+        self._failures, self._backlog = failures, backlog
         self._checks: list[asyncio.Task[None]] = []
 
     def configure(self, settings: OriginSettings, tls: ssl.SSLContext | None) -> None:
@@ -38,7 +39,7 @@ class Origin:
         self._stop_checks()
         old = {server.name: server for server in self.servers if not server.closed}
         self.servers = [
-            old.pop(url) if url in old else OriginServer(url, self._failures)
+            old.pop(url) if url in old else OriginServer(url, self._failures, self._backlog)
             for url in settings.servers
         ]
         for server in old.values():

@@ -4,6 +4,7 @@ import ssl
 from collections.abc import Mapping
 
 from policies.errors import InputError
+from proxy.backlog import Backlog
 from proxy.upstream.errors import Failures
 from proxy.upstream.origin import Origin
 from proxy.upstream.settings import OriginSettings
@@ -24,7 +25,8 @@ def client_context(settings: OriginSettings) -> ssl.SSLContext | None:
 
 
 class Origins:
-    def __init__(self) -> None:
+    def __init__(self, backlog: Backlog) -> None:
+        self._backlog = backlog
         self.failures = Failures()
         self.by_name: dict[str, Origin] = {}
         """Former ones too: a request that was routed before a reload may still need its origin."""
@@ -43,7 +45,8 @@ class Origins:
             if origin.name not in wanted:
                 origin.close()
         for name, (settings, tls) in wanted.items():
-            self.by_name.setdefault(name, Origin(name, self.failures)).configure(settings, tls)
+            origin = self.by_name.setdefault(name, Origin(name, self.failures, self._backlog))
+            origin.configure(settings, tls)
         self.current = [self.by_name[name] for name in wanted]
 
     def close(self) -> None:

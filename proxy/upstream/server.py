@@ -9,7 +9,9 @@ import ssl
 import time
 from collections import deque
 
+from proxy.backlog import Backlog
 from proxy.http.message import Request
+from proxy.http.reads import SizedReads, read_buffer
 from proxy.http.tls import Tls
 from proxy.rules.fields import render
 from proxy.rules.forwarding import Site
@@ -26,7 +28,7 @@ UNREPEATABLE_IDLE_TIME = 0.5
 
 
 class OriginServer:
-    def __init__(self, url: str, failures: Failures) -> None:
+    def __init__(self, url: str, failures: Failures, backlog: Backlog) -> None:
         self.name = url
         self.site = Site.of_url(url)
         self.health = Health(url)
@@ -36,6 +38,7 @@ class OriginServer:
         self.idle: deque[tuple[float, OriginConnection]] = deque()
         self._dialer = Dialer(url)
         self._failures = failures
+        self.backlog, self._read_buffer = backlog, read_buffer()
         self.closed = False
 
     async def send(self, outgoing: Outgoing) -> OriginResponse:
@@ -80,9 +83,11 @@ class OriginServer:
         lines, chunked = [(b"Host", outgoing.host or self.site.authority), *outgoing.lines], False
         if request.websocket:
             lines += [(b"Connection", b"Upgrade"), (b"Upgrade", b"websocket")]
-        elif request.body is not None and b"content-length" not in request.fields.values:
-            chunked = True
-            lines.append((b"Transfer-Encoding", b"chunked"))
+        elif request.body is not None:
+            # So an origin that leaves the body unread does not take it for another request.
+            lines.append((b"Connection", b"close"))
+            if chunked := b"content-length" not in request.fields.values:
+                lines.append((b"Transfer-Encoding", b"chunked"))
         target = request.target if request.target == b"*" else self.site.base_path + request.target
         return b"%b %b HTTP/1.1\r\n%b\r\n" % (request.method, target, render(lines)), chunked
 
@@ -101,9 +106,10 @@ class OriginServer:
     async def _connect(self, timeout: float) -> OriginConnection:
         connection, tcp = OriginConnection(self), None
         tls = Tls(connection, self.tls, self._dialer.host) if self.tls else None
+        reads = SizedReads(tls or connection, self._read_buffer, self.backlog)
         try:
             async with asyncio.timeout(timeout):
-                tcp, connection.address = await self._dialer.dial(lambda: tls or connection)
+                tcp, connection.address = await self._dialer.dial(lambda: reads)
                 if tls is not None and (failure := await tls.handshake) is not None:
                     raise failure
                 tcp = None

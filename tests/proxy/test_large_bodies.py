@@ -1,12 +1,14 @@
 """Bodies that are streamed into and out of each store."""
 
 import asyncio
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from proxy.limits import MAX_SMALL_BODY, MOST_HELD, Buffers, Limits
+from proxy.backlog import Backlog
+from proxy.limits import MAX_SMALL_BODY, MOST_HELD, Limits
 from proxy.stores.large import Cursor
 from proxy.stores.memory import MemoryStore
 from proxy.stores.redis.record import encode_record
@@ -25,11 +27,11 @@ def entries(rig):
 @given(st.lists(st.integers(0, MIB + 9), max_size=5), st.integers(0, 3 * MIB), st.integers(1, MIB))
 def test_any_range_of_any_pieces_reads_back(sizes, start, length):
     async def through():
-        writer, at = MemoryStore().writer(None), 0
+        writer, at = MemoryStore(Backlog(0)).writer(SimpleNamespace(version=b"")), 0
         for size in sizes:
             await writer.write([body[at : (at := at + size)]], last=False)
         await writer.write([body[at:]], last=True)
-        cursor, read = Cursor(writer.body, Buffers(2**30)), b""
+        cursor, read = Cursor(writer.body, Backlog(0)), b""
         cursor.narrow(range(start, start + length))
         while piece := await cursor.read():
             read += piece

@@ -20,6 +20,7 @@ from parsicache.config.reloading import reload
 from policies.capacity import Capacity
 from policies.registry import parse_policy
 from proxy.app import Proxy
+from proxy.clock import Clock as ProxyClock
 from proxy.config.settings import ProxyConfig
 from proxy.service import serving
 from proxy.stores.registry import StoreConfig
@@ -30,12 +31,17 @@ from tests.support.http import Client, Origin, get
 class Clock:
     def __init__(self):
         self.now = 2_000_000_000.0
+        self.elapsed = 0.0
 
     def __call__(self):
         return self.now
 
     def advance(self, seconds):
         self.now += seconds
+        self.elapsed += seconds
+
+    def set_back(self, seconds):
+        self.now -= seconds
 
     def date(self, offset=0):
         return formatdate(self.now + offset, usegmt=True)
@@ -162,7 +168,7 @@ async def start_from_file(stack, origin, clock, oracle, path, text, *flags):
 
 
 async def _serve(stack, origin, clock, config):
-    proxy = Proxy(config, clock)
+    proxy = Proxy(config, ProxyClock(clock, lambda: clock.elapsed))
     data, admin = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
     ports = [listener.getsockname()[1] for listener in (data, admin)]
     running = await stack.enter_async_context(contextlib.AsyncExitStack())

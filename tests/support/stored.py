@@ -22,7 +22,7 @@ def disk_usage(directory):
 def stored_bytes(rig):
     store, url = rig.proxy.store, rig.proxy.config.store.url
     if url == "memory":
-        chunks = [chunk for body in store._large.values() for chunk in body]
+        chunks = [chunk for body in store.bodies.values() for chunk in body.chunks]
         return sum(
             map(len, [*chunks, *(e.body or b"" for e in rig.proxy.catalog.table.entries.values())])
         )
