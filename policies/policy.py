@@ -88,7 +88,8 @@ class Policy(ABC):
     def evict(self, incoming: Key, answers: Answers) -> Key:
         """Choose a resident, forget it, and return it.
 
-        `answers` names residents only, holds no NaN, and may be empty.
+        `answers` names residents only, holds no NaN, and may be empty. A proxy that is short of
+        memory or disk calls this although the capacity is not reached.
         """
 
     def candidates(self, incoming: Key) -> Sequence[Key]:

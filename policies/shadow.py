@@ -46,6 +46,15 @@ class Shadow:
                 self._add_surplus(victim, its_size)
         return victims
 
+    def victim(self, incoming: Key) -> Key:
+        """The real cache's resident that the shadow has done without for longest."""
+        while not self.surplus:  # The real cache must evict although it is not full.
+            key = self.cache.policy.evict(incoming, {})
+            self.cache.free += self.cache.weights.pop(key)
+            if size := self._real_size(key):
+                self._add_surplus(key, size)
+        return next(iter(self.surplus))
+
     def evicted(self, key: Key) -> None:
         """The real cache has evicted `key`."""
         self.surplus_size -= self.surplus.pop(key, 0)

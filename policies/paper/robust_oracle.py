@@ -50,7 +50,7 @@ class RobustOracle(Policy):
     def evict(self, incoming: Key, answers: Answers) -> Key:
         leader = self.blind if self.blind.misses <= self.marker.misses else self.marker
         self.fallbacks += leader is self.marker
-        victim = next(iter(leader.surplus))
+        victim = leader.victim(incoming)
         del self._sizes[victim]
         self.blind.evicted(victim)
         self.marker.evicted(victim)

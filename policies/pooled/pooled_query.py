@@ -155,7 +155,7 @@ class PooledQuery(Policy):
         if victim is not None and ledger.can_afford(victim.turn.key, incoming):
             return victim
         self.fallbacks += 1
-        return self._residents[next(iter(ledger.surplus))]
+        return self._residents[ledger.victim(incoming)]
 
     def _forget(self, resident: _Resident) -> None:
         del self._residents[resident.turn.key]

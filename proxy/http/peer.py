@@ -99,6 +99,8 @@ class Peer(asyncio.Protocol):
             self.backlog.hold(whole)
             if len(self.long_writes) > 2:  # Nobody writes while so much is unsent.
                 self.backlog.let_go(self.long_writes.pop(0))
+            if not self.blocked:  # uvloop would see that only at the next write.
+                self.transport.set_write_buffer_limits()
         self.update_charge()
 
     async def send(self, before: bytes, data: bytes | memoryview = b"", after: bytes = b"") -> None:

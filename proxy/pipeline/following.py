@@ -17,6 +17,7 @@ from proxy.rules.ranges import asked_range
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import CONDITIONAL, COOKIE, ERROR_STATUSES, Verdict, judge, usable_on_error
 from proxy.rules.vary import variant_of, vary_names
+from proxy.stores.large import BodyLost, Cursor
 from proxy.upstream.errors import OriginError
 
 PATIENCE = 1.5
@@ -65,6 +66,9 @@ async def wait_for(
         elif _may_have(arrived, visit):
             status = found.forward_reason + b"; collapsed"
             answer = _answer("miss", status, visit, fetch, arrived, reader)
+            if not await _is_still_stored(visit, fetch, answer):
+                answer, visit.sharing = None, Sharing.ALONE
+                return None
             if not is_far_ahead(visit, answer):
                 context.catalog.shared(fetch.ticket)
                 context.counters.collapsed += not visit.version
@@ -89,6 +93,25 @@ def is_far_ahead(visit: Visit, answer: Answer) -> bool:
         return answer.entry is not None and visit.request.method == b"GET"
     wanted = answer.bytes_wanted(visit.request)
     return bool(wanted) and wanted.start > fetch.body.size + SLICE
+
+
+async def _is_still_stored(visit: Visit, fetch: Fetch, answer: Answer) -> bool:
+    """Whether the store has what a waiter must read back from it."""
+    body = fetch.body
+    if body.written is None:
+        return True
+    wanted = range(body.start) if answer.size is None else answer.bytes_wanted(visit.request)
+    wanted = visit.wanted_of_slice or wanted
+    if not (span := range(wanted.start, min(wanted.stop, body.start, body.written.size))):
+        return True
+    cursor = Cursor(body.written.retain(), body.buffers.backlog)
+    try:
+        await cursor.prepare(span)
+    except BodyLost:
+        return False
+    finally:
+        cursor.close()
+    return True
 
 
 async def _head_of(

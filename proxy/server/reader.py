@@ -13,7 +13,7 @@ from proxy.http.framing import Chunked, Decoder, UntilClose
 from proxy.http.heads import HeadReader, Malformed
 from proxy.http.message import Request
 from proxy.http.pipe import Pipe
-from proxy.limits import MAX_HEAD, MAX_PIPELINED, MAX_TARGET
+from proxy.limits import MAX_HEAD, MAX_PIPELINED, MAX_TARGET, STREAM_WINDOW
 from proxy.rules.forwarding import end_to_end
 from proxy.server.requests import COPIES, Refusal, RequestHead, check_partial_head, parse_request
 from proxy.server.responder import Handler, Responder, Turn
@@ -132,7 +132,10 @@ class RequestReader(Responder):
 
     @property
     def _waits_for_turns(self) -> bool:
-        return self._input is _HEAD and len(self.turns) >= MAX_PIPELINED
+        if self._input is not _HEAD or not self.turns:
+            return False
+        memory = sum(turn.memory for turn in self.turns if isinstance(turn, Turn))
+        return len(self.turns) >= MAX_PIPELINED or memory > STREAM_WINDOW
 
     def _charge_for_input(self) -> None:
         raise NotImplementedError

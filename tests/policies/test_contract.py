@@ -65,6 +65,9 @@ def test_anything_may_happen_between_the_steps_and_answers_may_be_missing(name, 
             gone = rng.choice(sorted(model))
             cache.remove(gone)
             model.remove(gone)
+        elif action < 0.1 and model:  # As when the disk is full.
+            (victim,) = cache.evict_one(1000 + cache.evictions)
+            model.remove(victim)
         elif action < 0.5 and pending:
             key, asked = pending.pop(rng.randrange(len(pending)))
             if key not in model and rng.random() < 0.9:

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from proxy.limits import MAX_HEAD, MAX_TARGET, Limits
+from proxy.limits import MAX_FIELD, MAX_HEAD, MAX_LIST_FIELD, MAX_REQUEST_FIELDS, MAX_TARGET, Limits
 from tests.support.http import chunk, reply, request, until
 
 BOTH = {"Content-Length": 4, "Transfer-Encoding": "chunked"}
@@ -34,6 +34,10 @@ REFUSED = {
     "large header": (request("/", {"X": "a" * MAX_HEAD}), 431),
     "endless header": (b"GET / HTTP/1.1\r\nX: " + b"a" * (MAX_HEAD + 9000), 431),
     "many fields": (request("/", {f"X-{n}": "" for n in range(10_000)}), 431),
+    "one field too many": (request("/", {f"X-{n}": "" for n in range(MAX_REQUEST_FIELDS)}), 431),
+    "long field": (request("/", {"Cookie": "a" * (MAX_FIELD + 1)}), 431),
+    "long list": (request("/", {"Accept-Language": "a" * (MAX_LIST_FIELD + 1)}), 431),
+    "long list in two lines": (request("/", {"Pragma": "a" * 9000, "pragma": "a" * 9000}), 431),
 }
 
 
@@ -118,8 +122,18 @@ async def test_entries_are_bounded_whatever_their_size(start):
         b"HTTP/1.1 200 OK\r\nX: " + b"a" * 10**6,
         reply(status=101),
         reply(headers={"content-length": 5}),
+        reply(headers={f"X-{n}": "" for n in range(2000)}),
     ],
-    ids=["closed", "not http", "both framings", "large head", "endless head", "101", "two lengths"],
+    ids=[
+        "closed",
+        "not http",
+        "both framings",
+        "large head",
+        "endless head",
+        "101",
+        "two lengths",
+        "many fields",
+    ],
 )
 async def test_a_broken_origin_gives_502(rig, answer):
     rig.origin.answer = lambda request: answer
