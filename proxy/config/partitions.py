@@ -40,17 +40,24 @@ def sources_of(route: RouteSettings, config: ProxyConfig, first: ProxyConfig) ->
     that sites can share, an entry is ours only if it has one of these marks. The default origin's
     own partition needs none, since the store's identity has its URL.
     """
-    if route.origin is None or not (partition := partition_of(route, config, first)):
+    if route.origin is None:
+        return []
+    if not (partition := partition_of(route, config, first)):
         return [0]
-    return [digest(partition, url) for url in config.origins[route.origin].servers]
+    return [digest(partition, _address(url)) for url in config.origins[route.origin].servers]
 
 
 def _identity(config: ProxyConfig, name: str) -> str:
     """The default origin is known by its first URL. A named one stays itself if it moves."""
     url = config.origins[name].servers[0]
-    site = Site.of_url(url)
-    if name != DEFAULT_ORIGIN:
-        return f"{name} {site.base_path.decode()}"
+    if name == DEFAULT_ORIGIN:
+        return _address(url)
+    return f"{name} {Site.of_url(url).base_path.decode()}"
+
+
+def _address(url: str) -> str:
+    """The same with a slash at the end as without."""
     if url.lower().startswith("unix:"):
         return url
+    site = Site.of_url(url)
     return b" ".join((site.scheme, site.authority, site.base_path)).decode()

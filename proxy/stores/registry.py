@@ -43,7 +43,7 @@ def open_store(config: StoreConfig, name: str, site: str, buffers: Buffers, room
     """Does no I/O on the store. `room` is the capacity, if that is in bytes.
 
     Entries belong to one `site`, so a change of origin starts cold. In Redis they also belong to
-    one proxy `name`.
+    one proxy `name`, and sites that `site` does not tell apart are told apart by their sources.
     """
     if config.in_memory:
         return MemoryStore()
@@ -62,7 +62,7 @@ def _disk_store(config: StoreConfig, site: str, buffers: Buffers, room: int) -> 
             "--store needs an absolute path after disk://, as in disk:///var/cache/site"
         )
     author = Author(int(_digest(site), 16), secrets.randbits(63) | 1)
-    marker = _marker(config, str(Path(path).resolve()))
+    marker = PurgeMarker(_marker_path(config, str(Path(path).resolve())))
     return DiskStore(Directory(Path(path)), author, buffers, marker, config.timeout, room)
 
 
@@ -71,18 +71,21 @@ def _redis_store(config: StoreConfig, name: str, site: str, buffers: Buffers, ro
         raise InputError("--store-prefix may hold letters, digits and _ . : - only")
     # Importing redis is slow, and most runs do without it.
     from proxy.stores.redis.link import ClusterLink, RedisLink
+    from proxy.stores.redis.markers import Markers
+    from proxy.stores.redis.names import Names
     from proxy.stores.redis.store import RedisStore
 
     namespace = f"{config.prefix}:v1:{_digest(name, site)}:"
     server = config.url.rpartition("@")[2].partition("?")[0].rpartition("://")[2]
     clustered = config.url.partition("://")[0].endswith("+cluster")
     link = (ClusterLink if clustered else RedisLink)(config.url, config.timeout)
-    return RedisStore(link, namespace.encode(), buffers, _marker(config, server, namespace), room)
+    markers = Markers(_marker_path(config, server, namespace))
+    return RedisStore(link, Names(namespace.encode()), buffers, markers, room)
 
 
-def _marker(config: StoreConfig, *store: str) -> PurgeMarker:
+def _marker_path(config: StoreConfig, *store: str) -> Path:
     state_dir = config.state_dir or platformdirs.user_state_path("parsicache")
-    return PurgeMarker(state_dir / f"unconfirmed-purge-{_digest(*store)}")
+    return state_dir / f"unconfirmed-purge-{_digest(*store)}"
 
 
 def _digest(*parts: str) -> str:

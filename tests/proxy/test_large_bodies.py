@@ -151,7 +151,7 @@ async def test_chunks_with_no_entry_are_swept_from_redis(start, redis_server, or
     await rig.get("/kept"), await rig.get("/orphaned")
     await rig.stop()
     orphan = next(entry for entry in entries(rig) if entry.url == b"/orphaned")
-    redis_server.client.delete(rig.proxy.store._name(orphan))
+    redis_server.client.delete(rig.proxy.store._names.record(orphan))
     rig = await start(store=redis_server.url)
     assert redis_server.client.dbsize() == 4
     assert ((await rig.get("/kept")).body, len(origin.seen)) == (file.body, 2)
@@ -169,7 +169,9 @@ async def test_a_large_version_1_record_is_read_in_ranges_and_moves_at_its_next_
     record = encode_record(entry, file.body)
     assert record.startswith(b"PC\x01")
     redis_server.client.flushall()
-    redis_server.client.set(rig.proxy.store._name(entry), record[:-1] + b"?" if damaged else record)
+    redis_server.client.set(
+        rig.proxy.store._names.record(entry), record[:-1] + b"?" if damaged else record
+    )
     redis_server.client.config_resetstat()
     rig = await start(store=redis_server.url)
     answer = await rig.get("/", {"Range": "bytes=5000000-5000099"})

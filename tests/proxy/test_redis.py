@@ -51,7 +51,7 @@ def test_version_1_key_names_stay_the_same():
     origins = {"default": OriginSettings(("http://origin:8083",))}
     site = store_identity(ProxyConfig(origins, "", None, None, 8, 1))
     store = open_store(StoreConfig("redis://127.0.0.1:1"), "proxy", site, Buffers(0))
-    assert store._name(ENTRY) == b"parsicache:v1:c8beee96b0ec:0000000000000007:9"
+    assert store._names.record(ENTRY) == b"parsicache:v1:c8beee96b0ec:0000000000000007:9"
     assert key_of(b"/a") == 0xAC7A9193037C4A10
 
 

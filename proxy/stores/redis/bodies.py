@@ -9,12 +9,12 @@ from typing import Any, Protocol
 from proxy.stores.chunks import CHUNK, chunk_count, is_sound, places_of, table_of
 from proxy.stores.entry import Entry
 from proxy.stores.large import LEAN_READ, BodyLost, Chunks, LargeBody, Writer, new_body_id
+from proxy.stores.redis.expiry import MAX_KEEP
 from proxy.stores.redis.link import Command
+from proxy.stores.redis.names import Names
 from proxy.stores.redis.record import HEADER, body_offset, entry_of
 from proxy.stores.store import Holders
 
-MAX_KEEP = 30 * 86_400
-"""Chunks get this expiry, since a 304 may lengthen their use. They are deleted with their entry."""
 LONG_TRANSFERS, SHORT_TRANSFERS = 4, 32
 """At once. Short ones have their own turn, so that a small range never waits behind downloads."""
 
@@ -28,50 +28,44 @@ class Backing(Protocol):
         """None if Redis has failed, or is full."""
 
     def unlink(self, names: Iterable[bytes]) -> None: ...
+    def vanished(self, entry: Entry) -> None: ...
     def damaged(self, entry: Entry | None) -> None: ...
 
 
 class LargeBodies:
-    def __init__(self, store: Backing, namespace: bytes) -> None:
+    def __init__(self, store: Backing, names: Names) -> None:
         self.store = store
-        self.prefix = namespace + b"chunk:"
+        self.names = names
         self._users: Counter[int] = Counter()
         self._long, self._short = map(asyncio.Semaphore, (LONG_TRANSFERS, SHORT_TRANSFERS))
         self._verified: dict[int, asyncio.Task[int | None]] = {}
         """By stamp; see `_InRecord`."""
 
-    def open(self, entry: Entry, record_name: bytes) -> LargeBody:
+    def open(self, entry: Entry) -> LargeBody:
         if entry.body_id:
-            return LargeBody(_Chunks(self, entry.body_id, entry.size), entry.size)
-        return LargeBody(_InRecord(self, entry, record_name), entry.size)
+            return LargeBody(_Chunks(self, entry.source, entry.body_id, entry.size), entry.size)
+        return LargeBody(_InRecord(self, entry, self.names.record(entry)), entry.size)
 
-    def writer(self) -> Writer:
+    def writer(self, source: int) -> Writer:
         body_id = new_body_id()
-        return Writer(_Chunks(self, body_id, 0), body_id)
+        return Writer(_Chunks(self, source, body_id, 0), body_id)
 
     def delete(self, entry: Entry) -> None:
         self._verified.pop(entry.stamp, None)
         if self.store.holders.let_go(entry):
-            self._delete_if_unused(entry.body_id, entry.size)
+            self._delete_if_unused(entry.source, entry.body_id, entry.size)
 
-    def is_wanted(self, name: bytes) -> bool:
-        try:
-            body_id = int(name.removeprefix(self.prefix).partition(b":")[0], 16)
-        except ValueError:
-            return False
+    def is_wanted(self, body_id: int) -> bool:
         return body_id in self.store.holders or body_id in self._users
-
-    def name(self, body_id: int, number: int) -> bytes:
-        return b"%b%x:%d" % (self.prefix, body_id, number)
 
     def use(self, body_id: int) -> None:
         self._users[body_id] += 1
 
-    def done_with(self, body_id: int, size: int) -> None:
+    def done_with(self, source: int, body_id: int, size: int) -> None:
         self._users[body_id] -= 1
         if not self._users[body_id]:
             del self._users[body_id]
-            self._delete_if_unused(body_id, size)
+            self._delete_if_unused(source, body_id, size)
 
     async def transfer(self, commands: Sequence[Command], size: int) -> list[Any]:
         async with self._long if size > LEAN_READ else self._short:
@@ -102,19 +96,20 @@ class LargeBodies:
             checksum = zlib.crc32((await self.read(name, range(at, at + CHUNK)))[0], checksum)
         return body_offset(start) if checksum == HEADER.unpack_from(start)[2] else None
 
-    def _delete_if_unused(self, body_id: int, size: int) -> None:
-        if body_id not in self._users and body_id not in self.store.holders:
-            self.store.unlink(self.name(body_id, number) for number in range(chunk_count(size)))
+    def _delete_if_unused(self, source: int, body_id: int, size: int) -> None:
+        if not self.is_wanted(body_id):
+            numbers = range(chunk_count(size))
+            self.store.unlink(self.names.chunk(source, body_id, number) for number in numbers)
 
 
 class _Chunks(Chunks):
-    def __init__(self, bodies: LargeBodies, body_id: int, size: int) -> None:
-        self._bodies, self._body_id, self._size = bodies, body_id, size
+    def __init__(self, bodies: LargeBodies, source: int, body_id: int, size: int) -> None:
+        self._bodies, self._source, self._body_id, self._size = bodies, source, body_id, size
         bodies.use(body_id)
 
     async def read(self, blocks: range) -> bytes:
         bodies, (number, *spans) = self._bodies, places_of(blocks)
-        sums, data = await bodies.read(bodies.name(self._body_id, number), *spans)
+        sums, data = await bodies.read(self._name(number), *spans)
         if not is_sound(data, sums, self._body_id, blocks):
             bodies.store.damaged(bodies.store.holders.get(self._body_id))
             raise BodyLost("a chunk has vanished from Redis, or is damaged")
@@ -123,7 +118,7 @@ class _Chunks(Chunks):
     async def write(self, number: int, chunk: bytes) -> None:
         bodies, value = self._bodies, table_of(chunk, self._body_id, number) + chunk
         self._size += len(chunk)
-        command = ("SET", bodies.name(self._body_id, number), value, "EX", MAX_KEEP)
+        command = ("SET", self._name(number), value, "EX", MAX_KEEP)
         # It runs to its end even if the fetch is cancelled, or it could land after its deletion.
         bodies.use(self._body_id)
         writing = asyncio.create_task(bodies.transfer([command], len(value)))
@@ -135,7 +130,10 @@ class _Chunks(Chunks):
         pass
 
     def close(self) -> None:
-        self._bodies.done_with(self._body_id, self._size)
+        self._bodies.done_with(self._source, self._body_id, self._size)
+
+    def _name(self, number: int) -> bytes:
+        return self._bodies.names.chunk(self._source, self._body_id, number)
 
     def _written(self, writing: asyncio.Task[list[Any]]) -> None:
         if not writing.cancelled():

@@ -18,6 +18,8 @@ from policies.errors import InputError
 
 Command = tuple[bytes | str | int, ...]
 
+BATCH = 256
+"""The most commands of one kind in a round trip."""
 BYTES_PER_SECOND = 20 * 2**20
 """The slowest transfer that a deadline allows for."""
 MAX_KNOWN_NODES = 1000

@@ -2,7 +2,7 @@
 
 A record is b"PC", the version byte, the metadata's length and a CRC-32 of all that follows (both
 32 bits, little-endian), and the `Entry` as MessagePack. In version 1 the body follows. Version 2 is
-for a large body, whose chunks have keys of their own.
+for a large body, whose chunks have keys of their own. `names.py` has the names of the keys.
 """
 
 import struct

@@ -2,10 +2,11 @@
 
 The catalog is the truth. Each stored response has a Redis key of its own, so a late or repeated
 write cannot overwrite a newer one, and a key that the catalog does not name is never served.
-After any failure a sweep deletes such keys; whatever else is orphaned expires.
+After any failure a sweep deletes those of our keys; whatever else is orphaned expires.
 """
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Iterable, Sequence
@@ -17,22 +18,22 @@ from proxy.rules.reasons import Reason
 from proxy.stores.complaint import Complaint
 from proxy.stores.entry import Entry
 from proxy.stores.large import LargeBody, Writer
-from proxy.stores.purge_marker import PurgeMarker
-from proxy.stores.redis import health
-from proxy.stores.redis.bodies import MAX_KEEP, LargeBodies
-from proxy.stores.redis.link import Command, LinkError, RedisLink
-from proxy.stores.redis.record import body_of, encode_record
+from proxy.stores.redis import expiry, health
+from proxy.stores.redis.bodies import LargeBodies
+from proxy.stores.redis.link import BATCH, Command, LinkError, RedisLink
+from proxy.stores.redis.markers import Markers
+from proxy.stores.redis.names import Names
+from proxy.stores.redis.ownership import Ownership
+from proxy.stores.redis.reads import Reads
+from proxy.stores.redis.record import encode_record
 from proxy.stores.redis.sweep import Sweep
 from proxy.stores.store import Holders, Owner, Store
 
 log = logging.getLogger(__name__)
 
-BATCH = 256
 MAX_PENDING_DELETES = 100_000
 HEALTH_INTERVAL = 0.25
-START_WAIT = 2.0
-KEEP_FOR_VALIDATION = 86_400
-KEEP_STALE = 60
+SWEEP_WAIT = 2.0
 
 
 class RedisStore(Store):
@@ -40,42 +41,41 @@ class RedisStore(Store):
     available: bool = False
 
     def __init__(
-        self, link: RedisLink, namespace: bytes, buffers: Buffers, marker: PurgeMarker, room: int
+        self, link: RedisLink, names: Names, buffers: Buffers, markers: Markers, room: int
     ) -> None:
         """`room` is the capacity, if that is in bytes, and otherwise 0."""
         self.taking_stock = True
         self.holders = Holders()
         self._room = room
-        self._large = LargeBodies(self, namespace)
-        self._link = link
-        self._namespace = namespace
-        self._buffers = buffers
-        self._marker = marker
-        self._adopting = not marker.is_set
-        if marker.is_set:
-            log.warning("a purge never reached Redis before the last run ended; starting cold")
+        self._link, self._names, self._buffers, self._markers = link, names, buffers, markers
+        self._reads, self._large = Reads(self, names), LargeBodies(self, names)
+        self._ownership = Ownership(link, names)
         self._full, self._fullness = False, Complaint("Redis has room again")
         self._sweep: Sweep | None = None
         self._unwritten: dict[int, bytes] = {}
         self._puts: dict[int, Entry] = {}
         self._deletes: list[bytes] = []
         self._amended: dict[int, Entry] = {}
-        self._reads: dict[int, tuple[Entry, list[asyncio.Future[bytes | None]]]] = {}
-        self._reader: asyncio.Task[None] | None = None
         self._writer: asyncio.Task[None] | None = None
         self._rounds = 0
         self._purge_unconfirmed = False
         self._needs_sweep = True
+        self._new_sources_swept = asyncio.Event()
         self._sealed = False
         self._problem = ""
+
+    def claim_sources(self, routes: Iterable[tuple[bytes, list[int]]]) -> None:
+        if new := self._ownership.add(routes):
+            self._markers.add(new)
+            self._needs_sweep = True  # No purge would reach what a past run left under them.
+            self._new_sources_swept.clear()
 
     async def start(self, owner: Owner) -> None:
         """Waits briefly for the entries of an earlier run. The rest arrive while it serves."""
         self._owner = owner
         first_round = asyncio.Event()
         self._keeper = asyncio.create_task(self._keep_in_step(first_round))
-        await asyncio.wait([waiting := asyncio.create_task(first_round.wait())], timeout=START_WAIT)
-        waiting.cancel()
+        await _wait_briefly(first_round)
 
     async def close(self) -> None:
         await self.settle()
@@ -86,21 +86,16 @@ class RedisStore(Store):
     async def get(self, entry: Entry) -> bytes | None:
         if (body := self._unwritten.get(entry.stamp)) is not None or not self.available:
             return body
-        answer: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
-        self._reads.setdefault(entry.stamp, (entry, []))[1].append(answer)
-        if self._reader is None or self._reader.done():
-            self._reader = asyncio.create_task(self._read())
-        return await answer
+        return await self._reads.get(entry)
 
     def open(self, entry: Entry) -> LargeBody:
-        return self._large.open(entry, self._name(entry))
+        return self._large.open(entry)
 
     def writer(self, entry: Entry) -> Writer:
-        return self._large.writer()
+        return self._large.writer(entry.source)
 
     def kept_until(self, entry: Entry) -> float:
-        keep = KEEP_FOR_VALIDATION if entry.has_validator else KEEP_STALE
-        return min(entry.freshness.born + MAX_KEEP, entry.freshness.usable_until + keep)
+        return expiry.kept_until(entry)
 
     def refusal(self, size: int) -> Reason | None:
         if self._sealed or not self.available:
@@ -122,7 +117,7 @@ class RedisStore(Store):
         if self._puts.pop(entry.stamp, None) is not None:
             self._buffers.release(len(self._unwritten.pop(entry.stamp)))
         else:
-            self.unlink([self._name(entry)])
+            self.unlink([self._names.record(entry)])
         self._large.delete(entry)
         if purging:
             self.purge_began()
@@ -138,11 +133,13 @@ class RedisStore(Store):
 
     def purge_began(self) -> None:
         if not self._in_step:
-            self._marker.set()
+            self._markers.set()
         elif self._writer is not None and not self._writer.done():
             self._purge_unconfirmed = True
 
     async def settle(self) -> bool:
+        if self.available and not (self.taking_stock or self._new_sources_swept.is_set()):
+            await _wait_briefly(self._new_sources_swept)  # For a purge that follows a reload.
         if self._writer is not None:
             # Two rounds: the one under way, and the one that takes what is queued now.
             goal = self._rounds + 2 + (len(self._puts) + len(self._deletes)) // BATCH
@@ -174,6 +171,9 @@ class RedisStore(Store):
         else:
             self._needs_sweep = True
 
+    def vanished(self, entry: Entry) -> None:
+        self._owner.lost(entry)
+
     def damaged(self, entry: Entry | None) -> None:
         self.errors += 1
         if entry is not None:
@@ -182,9 +182,6 @@ class RedisStore(Store):
     @property
     def _in_step(self) -> bool:
         return self.available and not self._needs_sweep and self._sweep is None
-
-    def _name(self, entry: Entry) -> bytes:
-        return b"%b%016x:%x" % (self._namespace, entry.key, entry.stamp)
 
     def _failed(self, error: LinkError) -> None:
         self.errors += 1
@@ -201,20 +198,6 @@ class RedisStore(Store):
             self._fullness.withdraw()
         else:
             self._fullness.make("Redis is full, so nothing new is stored; raise its maxmemory")
-
-    async def _read(self) -> None:
-        while self._reads:
-            batch = [self._reads.pop(stamp) for stamp in list(islice(self._reads, BATCH))]
-            commands = [("GET", self._name(entry)) for entry, _ in batch]
-            records = await self.run(commands, sum(entry.size for entry, _ in batch))
-            for (entry, answers), record in zip(batch, records or [None] * len(batch), strict=True):
-                body = body_of(record, entry)
-                if body is None and records:
-                    self.errors += record is not None
-                    self._owner.lost(entry)
-                for answer in answers:
-                    if not answer.done():
-                        answer.set_result(body)
 
     def _write_soon(self) -> None:
         if self._writer is None or self._writer.done():
@@ -245,7 +228,7 @@ class RedisStore(Store):
             except LinkError as error:
                 self._failed(error)
                 if self._purge_unconfirmed:
-                    self._marker.set()
+                    self._markers.set()
             for entry, is_stored in zip(entries, stored, strict=True):
                 del self._unwritten[entry.stamp]
                 if not is_stored:
@@ -266,10 +249,8 @@ class RedisStore(Store):
             self._owner.lost(entry)
 
     def _set_command(self, entry: Entry, body: bytes) -> Command:
-        keep = KEEP_FOR_VALIDATION if entry.has_validator else KEEP_STALE
-        seconds = min(MAX_KEEP, max(0, entry.freshness.usable_until - time.time()) + keep)
-        record = encode_record(entry, body)
-        return ("SET", self._name(entry), record, "EX", int(seconds))
+        seconds = expiry.seconds_to_keep(entry, time.time())
+        return ("SET", self._names.record(entry), encode_record(entry, body), "EX", seconds)
 
     async def _keep_in_step(self, first_round: asyncio.Event) -> None:
         while True:
@@ -277,13 +258,15 @@ class RedisStore(Store):
                 recovering = not self.available
                 if recovering:
                     await self._link.reconnect()
-                has_room = await health.check(self._link, self._namespace, recovering)
+                has_room = await health.check(self._link, self._names.namespace, recovering)
                 self.errors += not (has_room or self._full)  # The check's write was refused first.
                 self._note_room(has_room)
                 if recovering:
                     if self._problem:
                         log.info("Redis is back")
                     self.available, self._problem = True, ""
+                if has_room:
+                    await self._ownership.write_refused_claims()
                 if self._needs_sweep and self.available:
                     await self._run_sweep()
             except LinkError as error:
@@ -293,15 +276,23 @@ class RedisStore(Store):
 
     async def _run_sweep(self) -> None:
         self._needs_sweep = False
-        seen = set(self._unwritten)
-        self._sweep = Sweep(self._link, self._namespace, self._owner, self._large, seen)
+        self._sweep = sweep = Sweep(
+            self._link, self._names, self._ownership, self._markers, self._owner, self._large
+        )
+        sweep.seen.update(self._unwritten)
         try:
-            await self._sweep.run(self._adopting)
+            await sweep.run(adopting=self.taking_stock)
         finally:
             self._sweep = None
-        was_first, self._adopting, self.taking_stock = self.taking_stock, False, False
+        was_first, self.taking_stock = self.taking_stock, False
         self._owner.stock_taken()
         if not self._needs_sweep:
-            self._marker.clear()
+            self._markers.clear(sweep.others_have_unmarked)
+            self._new_sources_swept.set()
         if was_first and (remark := await self._link.memory_remark(self._room)):
             log.warning("%s", remark)
+
+
+async def _wait_briefly(event: asyncio.Event) -> None:
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(event.wait(), SWEEP_WAIT)
