@@ -125,13 +125,14 @@ async def test_clients_of_a_declined_body_share_it_and_each_goes_at_its_own_pace
 
 
 @pytest.mark.parametrize("validator", ['"{}"', None])
-async def test_a_chunk_lost_from_redis_is_made_up_for_by_the_origin_or_cuts_the_response(
+async def test_a_chunk_lost_from_redis_after_the_head_is_made_up_for_or_cuts_the_response(
     start, redis_server, origin, validator
 ):
-    rig, file = await start(store=redis_server.url), File(origin, SIZE, validator)
+    rig, file = await start(store=redis_server.url), File(origin, 3 * SIZE, validator)
     await rig.get()
-    redis_server.client.delete(*redis_server.client.keys("*:chunk:*:5"))
-    answer = await rig.get()
+    head = await (client := (await rig.connect()).send(request())).head()
+    redis_server.client.delete(*redis_server.client.keys("*:chunk:*:41"))
+    answer = await read_body(client.reader, head, False)
     assert answer.body == file.body if validator else not answer.whole
     assert not entries(rig)
 

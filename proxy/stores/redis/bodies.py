@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
-from proxy.stores.chunks import CHUNK, chunk_count, is_sound, places_of, table_of
+from proxy.stores.chunks import CHUNK, TABLE_SIZE, chunk_count, is_sound, places_of, table_of
 from proxy.stores.entry import Entry
 from proxy.stores.large import LEAN_READ, BodyLost, Chunks, LargeBody, Writer, new_body_id
 from proxy.stores.redis.expiry import MAX_KEEP
-from proxy.stores.redis.link import Command
+from proxy.stores.redis.link import BATCH, Command
 from proxy.stores.redis.names import Names
 from proxy.stores.redis.record import HEADER, body_offset, entry_of
 from proxy.stores.store import Holders
@@ -105,17 +105,38 @@ class LargeBodies:
 class _Chunks(Chunks):
     def __init__(self, bodies: LargeBodies, source: int, body_id: int, size: int) -> None:
         self._bodies, self._source, self._body_id, self._size = bodies, source, body_id, size
+        self._check_until = 0
+        """The end of a span within one chunk, which is checked along with its first read."""
+        self._has_hole = False
         bodies.use(body_id)
 
+    async def check(self, span: range) -> None:
+        """Redis evicts each chunk by itself. One that has its last byte has the others too."""
+        numbers = range(span.start // CHUNK, chunk_count(min(span.stop, self._size)))
+        if len(numbers) == 1:
+            self._check_until = span.stop
+            return
+        for at in range(0, len(numbers), BATCH):
+            batch = numbers[at : at + BATCH]
+            ends = [(self._name(number), self._last_byte(number)) for number in batch]
+            commands = [("GETRANGE", name, end.start, end.start) for name, end in ends]
+            found = await self._bodies.transfer(commands, len(commands))
+            if not all(isinstance(byte, bytes) and byte for byte in found):
+                raise self._lost()
+
     async def read(self, blocks: range) -> bytes:
-        bodies, (number, *spans) = self._bodies, places_of(blocks)
-        sums, data = await bodies.read(self._name(number), *spans)
-        if not is_sound(data, sums, self._body_id, blocks):
-            bodies.store.damaged(bodies.store.holders.get(self._body_id))
-            raise BodyLost("a chunk has vanished from Redis, or is damaged")
+        number, *spans = places_of(blocks)
+        if self._check_until > blocks.stop:
+            spans.append(self._last_byte(number))
+        self._check_until = 0
+        sums, data, *end = await self._bodies.read(self._name(number), *spans)
+        if not (all(end) and is_sound(data, sums, self._body_id, blocks)):
+            raise self._lost()
         return data
 
     async def write(self, number: int, chunk: bytes) -> None:
+        if self._has_hole:
+            raise BodyLost("an earlier chunk has vanished from Redis")
         bodies, value = self._bodies, table_of(chunk, self._body_id, number) + chunk
         self._size += len(chunk)
         command = ("SET", self._name(number), value, "EX", MAX_KEEP)
@@ -135,6 +156,16 @@ class _Chunks(Chunks):
     def _name(self, number: int) -> bytes:
         return self._bodies.names.chunk(self._source, self._body_id, number)
 
+    def _last_byte(self, number: int) -> range:
+        """Where it is in that chunk's value."""
+        length = TABLE_SIZE + min(CHUNK, self._size - number * CHUNK)
+        return range(length - 1, length)
+
+    def _lost(self) -> BodyLost:
+        self._has_hole, store = True, self._bodies.store
+        store.damaged(store.holders.get(self._body_id))
+        return BodyLost("a chunk has vanished from Redis, or is damaged")
+
     def _written(self, writing: asyncio.Task[list[Any]]) -> None:
         if not writing.cancelled():
             writing.exception()  # Whoever cares has been told.
@@ -152,12 +183,13 @@ class _InRecord(Chunks):
         self._offset: int | None = None
 
     async def read(self, blocks: range) -> bytes:
-        bodies, data = self._bodies, b""
+        bodies, data, last_byte = self._bodies, b"", b""
         offset = self._offset or await bodies.offset_in_record(self._entry, self._name)
         if offset is not None:
             self._offset, span = offset, range(offset + blocks.start, offset + blocks.stop)
-            (data,) = await bodies.read(self._name, span)
-        if len(data) != len(blocks):
+            end = offset + self._entry.size  # It may have been cut since it was verified.
+            data, last_byte = await bodies.read(self._name, span, range(end - 1, end))
+        if len(data) != len(blocks) or not last_byte:
             bodies.store.damaged(self._entry)
             raise BodyLost("a record has vanished from Redis, or is damaged")
         return data
