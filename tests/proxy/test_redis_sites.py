@@ -1,7 +1,6 @@
 """Several sites on one Redis, under the same `--name` and `--store-prefix`."""
 
 import contextlib
-import itertools
 
 import pytest
 from msgspec.structs import replace
@@ -12,6 +11,8 @@ from proxy.stores.redis.record import body_of, encode_record, entry_of
 from tests.proxy.test_redis import ENTRY, fill, hits
 from tests.support.files import MIB, content, ranged
 from tests.support.http import Origin, until
+from tests.support.processes import free_port
+from tests.support.redis_server import RedisServer
 
 PAGES = ["/small", "/large"]
 APP = '[origins.app]\nservers = ["{0}"]\n'
@@ -245,7 +246,7 @@ async def test_taking_over_needs_no_more_than_the_documented_commands(
     assert await hits(await site(APP), *PAGES) == PAGES
 
 
-@pytest.mark.parametrize("order", list(itertools.permutations([APP, BLOG])))
+@pytest.mark.parametrize("order", [(APP, BLOG), (BLOG, APP)])
 async def test_an_earlier_releases_marker_is_obeyed_once_by_each_site(
     site, left_by_earlier_release, redis, tmp_path, order
 ):
@@ -288,3 +289,20 @@ async def test_a_body_that_another_site_is_still_writing_is_left_alone(site, red
     redis.set(rig.proxy.store._names.chunk(0, 1, 0), b"its record is yet to come")
     await site(PLAIN + VIRTUAL_HOST)
     assert redis.dbsize() == 1
+
+
+async def test_sites_are_kept_apart_on_a_cluster(site, processes, redis_server):
+    nodes = []
+    for slots in ((0, 8191), (8192, 16383)):
+        options = ["--cluster-enabled", "yes", "--cluster-port", bus := free_port()]
+        nodes.append(node := RedisServer(processes, *options, "--cluster-config-file", bus).start())
+        node.client.execute_command("CLUSTER ADDSLOTSRANGE", *slots)
+    nodes[0].client.execute_command("CLUSTER MEET", "127.0.0.1", node.port, bus)
+    await until(lambda: all(n.client.cluster("INFO")["cluster_state"] == "ok" for n in nodes))
+    redis_server.url = node.url.replace("redis:", "redis+cluster:")
+    await fill(first := await site(APP), *PAGES)
+    await first.stop()
+    for other in (await site(APP, 1), await site(BLOG)):
+        assert not await hits(other, *PAGES)
+        await other.purge("all=true")
+    assert await hits(await site(APP), *PAGES) == PAGES
