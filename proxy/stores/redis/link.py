@@ -15,6 +15,7 @@ from redis.exceptions import RedisClusterException
 
 from policies.capacity import readable_size
 from policies.errors import InputError
+from proxy.stores.redis.tls import SharedTls
 
 Command = tuple[bytes | str | int, ...]
 
@@ -35,8 +36,11 @@ class LinkError(Exception):
 class RedisLink:
     def __init__(self, url: str, timeout: float) -> None:
         self._timeout = timeout
+        self._tls: SharedTls | None = None
         try:
             self._client = self._connect(url)
+        except InputError:
+            raise
         except (ValueError, TypeError, redis.RedisError, RedisClusterException) as error:
             # The library's message may quote part of a password that was not percent-encoded.
             raise InputError(
@@ -45,11 +49,15 @@ class RedisLink:
             ) from error
 
     def _connect(self, url: str) -> Any:
-        """Does no I/O."""
+        """Reads the certificates, and does no other I/O."""
         client: Any = redis.Redis.from_url(
             url, retry=Retry(NoBackoff(), 0), socket_timeout=None, protocol=2
         )
-        client.connection_pool.make_connection()  # Tries the URL's options.
+        pool = client.connection_pool
+        if url.startswith("rediss:"):
+            self._tls = SharedTls(pool.connection_kwargs)
+            pool.connection_class = self._tls.connection_class
+        pool.make_connection()  # Tries the URL's options.
         return client
 
     async def prepare(self) -> None:
@@ -57,6 +65,11 @@ class RedisLink:
 
     async def reconnect(self) -> None:
         """After a failover, only a new connection to the same address reaches the new server."""
+        if self._tls is not None:
+            self._tls.refresh()
+        await self._disconnect()
+
+    async def _disconnect(self) -> None:
         await self._bounded(self._client.connection_pool.disconnect(), 0)
 
     async def run(self, commands: Sequence[Command], size: int = 0) -> list[Any]:
@@ -128,6 +141,8 @@ class ClusterLink(RedisLink):
         self._known = {
             (each.pop("host", ""), each.pop("port", 6379)): None for each in self._settings
         }
+        if scheme.startswith("rediss"):
+            self._tls = SharedTls(self._settings[0])
         self._broken = False
         return self._new_client()
 
@@ -135,15 +150,20 @@ class ClusterLink(RedisLink):
         settings: dict[str, Any] = {
             "protocol": 2,
             "socket_timeout": self._timeout + 1,
-        } | self._settings[0]
+        } | {name: each for name, each in self._settings[0].items() if not name.startswith("ssl_")}
         settings["ssl"] = settings.pop("connection_class", None) is not None
         # A frozen node must not always be the first one tried.
         nodes = [
             ClusterNode(*address) for address in random.sample(list(self._known), len(self._known))
         ]
-        return RedisCluster(startup_nodes=nodes, retry=Retry(NoBackoff(), 1), **settings)
+        client = RedisCluster(startup_nodes=nodes, retry=Retry(NoBackoff(), 1), **settings)
+        if self._tls is not None:  # It takes no argument for this.
+            client.get_connection_kwargs()["connection_class"] = self._tls.connection_class
+            for node in client.startup_nodes:
+                node.connection_class = self._tls.connection_class
+        return client
 
-    async def reconnect(self) -> None:
+    async def _disconnect(self) -> None:
         self._broken = True
 
     async def memory_remark(self, capacity: int) -> str | None:
