@@ -144,11 +144,13 @@ async def test_a_fill_that_is_found_to_have_lost_a_chunk_is_not_stored(
     file.hold_after = 4 * MIB + 1000
     first = asyncio.ensure_future(rig.get())
     await until(lambda: redis_server.client.keys("*:chunk:*:3"))
+    chunks = redis_server.client.keys()
     lose(0)
-    assert (await rig.get()).body == file.body
+    second = asyncio.ensure_future(rig.get())
+    await until(lambda: rig.proxy.store.errors)
     file.go_on.set()
-    assert (await first).body == file.body
-    await until(lambda: redis_server.client.dbsize() == 0)
+    assert (await first).body == (await second).body == file.body
+    await until(lambda: not redis_server.client.exists(*chunks))
 
 
 async def test_a_version_1_record_that_is_cut_after_it_was_verified_is_a_miss(

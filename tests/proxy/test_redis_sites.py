@@ -223,6 +223,19 @@ async def test_taking_over_leaves_one_claim_and_one_warning_unless_the_origin_is
     assert all(redis.ttl(claim) > MAX_KEEP for claim in claims)
 
 
+async def test_an_unmarked_body_outlives_a_304_another_site_and_a_restart(
+    site, left_by_earlier_release, redis
+):
+    await left_by_earlier_release(APP)
+    chunks, rig = set(redis.keys("*chunk*")), await site(APP)
+    rig.clock.advance(61)
+    await fill(rig, *PAGES)
+    await rig.stop()
+    await site(APP, 1)
+    assert await hits(await site(APP), *PAGES) == PAGES
+    assert set(redis.keys("*chunk*")) == chunks
+
+
 async def test_a_full_redis_keeps_its_unmarked_entries_and_gets_the_claim_later(
     site, left_by_earlier_release, redis
 ):
