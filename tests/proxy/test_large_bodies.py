@@ -127,13 +127,14 @@ async def test_clients_of_a_declined_body_share_it_and_each_goes_at_its_own_pace
 
 
 @pytest.mark.parametrize("validator", ['"{}"', None])
-async def test_a_chunk_lost_from_redis_is_made_up_for_by_the_origin_or_cuts_the_response(
+async def test_a_chunk_lost_from_redis_after_the_head_is_made_up_for_or_cuts_the_response(
     start, redis_server, origin, validator
 ):
-    rig, file = await start(store=redis_server.url), File(origin, SIZE, validator)
+    rig, file = await start(store=redis_server.url), File(origin, 3 * SIZE, validator)
     await rig.get()
-    redis_server.client.delete(*redis_server.client.keys("*:chunk:*:5"))
-    answer = await rig.get()
+    head = await (client := (await rig.connect()).send(request())).head()
+    redis_server.client.delete(*redis_server.client.keys("*:chunk:*:41"))
+    answer = await read_body(client.reader, head, False)
     assert answer.body == file.body if validator else not answer.whole
     assert not entries(rig)
 
@@ -153,7 +154,7 @@ async def test_chunks_with_no_entry_are_swept_from_redis(start, redis_server, or
     await rig.get("/kept"), await rig.get("/orphaned")
     await rig.stop()
     orphan = next(entry for entry in entries(rig) if entry.url == b"/orphaned")
-    redis_server.client.delete(rig.proxy.store._name(orphan))
+    redis_server.client.delete(rig.proxy.store._names.record(orphan))
     rig = await start(store=redis_server.url)
     assert redis_server.client.dbsize() == 4
     assert ((await rig.get("/kept")).body, len(origin.seen)) == (file.body, 2)
@@ -171,7 +172,9 @@ async def test_a_large_version_1_record_is_read_in_ranges_and_moves_at_its_next_
     record = encode_record(entry, file.body)
     assert record.startswith(b"PC\x01")
     redis_server.client.flushall()
-    redis_server.client.set(rig.proxy.store._name(entry), record[:-1] + b"?" if damaged else record)
+    redis_server.client.set(
+        rig.proxy.store._names.record(entry), record[:-1] + b"?" if damaged else record
+    )
     redis_server.client.config_resetstat()
     rig = await start(store=redis_server.url)
     answer = await rig.get("/", {"Range": "bytes=5000000-5000099"})
