@@ -15,7 +15,7 @@ PROGRAM = 192 * 2**20
 """The code, its memos, the access log's queue, idle origin connections and unattended fetches."""
 CONNECTION = 48 * 1024
 """The objects of a client's connection, of its request, and of the origin's connection for it."""
-TLS = 256 * 1024
+TLS = 224 * 1024
 """A handshake, or OpenSSL's state with the records that wait for the socket."""
 SLACK = 1.25
 """For gaps between allocations, and for what a policy remembers of keys that have left."""

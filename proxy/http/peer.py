@@ -99,8 +99,6 @@ class Peer(asyncio.Protocol):
             self.backlog.hold(whole)
             if len(self.long_writes) > 2:  # Nobody writes while so much is unsent.
                 self.backlog.let_go(self.long_writes.pop(0))
-            if not self.blocked:  # uvloop would see that only at the next write.
-                self.transport.set_write_buffer_limits()
         self.update_charge()
 
     async def send(self, before: bytes, data: bytes | memoryview = b"", after: bytes = b"") -> None:
@@ -127,6 +125,9 @@ class Peer(asyncio.Protocol):
         """Wait until the kernel has all that was written. Call it only before closing."""
         if not self.transport.is_closing():
             self.transport.set_write_buffer_limits(0)
+        await self.until_writable()
+
+    async def until_writable(self) -> None:
         while self.blocked:
             await self._writable.wait(self.loop)
 

@@ -41,7 +41,7 @@ class Fields:
             for name, value in lines:
                 repeats.setdefault(name.lower(), []).append(value)
             self.values = {
-                name: (b"; " if name == b"cookie" else b", ").join(values)
+                name: (b"; " if name == b"cookie" else b", ").join(values).strip()
                 for name, values in repeats.items()
             }
 

@@ -94,6 +94,8 @@ class Responder(Peer):
     async def _take_turn(self, turn: Turn) -> bool:
         """Answer one request. Returns whether the connection stays open."""
         request = turn.request
+        if self.blocked:  # The fast path has answered the request before this one.
+            await self.until_writable()
         expects = turn.body and request.fields.values.get(b"expect", b"").lower() == b"100-continue"
         if expects and request.interim is not None:
             request.interim(b"HTTP/1.1 100 Continue\r\n\r\n")

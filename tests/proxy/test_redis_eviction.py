@@ -166,3 +166,37 @@ async def test_a_version_1_record_that_is_cut_after_it_was_verified_is_a_miss(
     assert (await rig.get()).cache == "hit"
     redis.set(name, record[:-1])
     assert (await rig.get()).body == file.body
+
+
+async def test_a_request_that_shares_a_304_for_another_range_gets_the_whole_body(rig, origin, lose):
+    file, release = File(origin, SIZE, 'W/"{}"'), asyncio.Event()
+    await rig.get()
+    lose(3)
+    rig.clock.advance(61)
+
+    async def held(request):
+        await release.wait()
+        return await file.answer(request)
+
+    origin.answer = held
+    leader = asyncio.ensure_future(rig.get("/", asking_for(range(9))))
+    await until(lambda: rig.waiting == 1)
+    sharer = asyncio.ensure_future(rig.get())
+    await until(lambda: rig.waiting == 2)
+    release.set()
+    assert ((await leader).body, (await sharer).body) == (file.body[:9], file.body)
+
+
+async def test_a_request_that_joins_a_fill_whose_start_is_evicted_gets_the_whole_body(
+    rig, origin, lose, redis_server
+):
+    file = File(origin, SIZE, None)
+    file.hold_after = 4 * MIB + 1000
+    first = asyncio.ensure_future(rig.get())
+    await until(lambda: redis_server.client.keys("*:chunk:*:3"))
+    lose(0)
+    second = asyncio.ensure_future(rig.get())
+    await until(lambda: len(origin.seen) == 2)
+    file.go_on.set()
+    await first
+    assert (await second).body == file.body
