@@ -117,7 +117,8 @@ def decode(pieces):
 
 def chunks(data):
     """The body and its end do not depend on how the bytes are split."""
-    assert (whole := decode([data])) == decode(pieces_of(data))
+    whole = decode([data])
+    assert whole == decode(pieces_of(data))
     if whole is not None and whole[1] is not None:
         assert data.endswith(b"\n" + whole[1])
     assert decode([b"%x\r\n%b\r\n0\r\n\r\n" % (len(data) + 1, data + b".")]) == (data + b".", b"")
