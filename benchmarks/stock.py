@@ -28,7 +28,7 @@ def fill(file, count):
     config, now = load_config(file), time.time()
     store = open_store(config.store, config.name, store_identity(config), Buffers(0))
     store.directory.open()
-    store.directory.try_writing(0)
+    store.directory.try_writing()
     fresh, rules = freshness(200, FIELDS, now, now, Defaults()), Router(config).routes[0].rules
     for number in range(count):
         entry = new_entry(b"/%d" % number, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", FIELDS, fresh)

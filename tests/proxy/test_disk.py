@@ -206,7 +206,7 @@ async def test_files_that_are_not_ours_stay(start, store, path):
     assert link.is_symlink()
 
 
-@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+@pytest.mark.parametrize("code", [errno.EFBIG, errno.EROFS])
 async def test_a_disk_that_refuses_writes_is_passed_by_with_one_message(
     start, store, origin, path, caplog, monkeypatch, code
 ):
@@ -220,7 +220,7 @@ async def test_a_disk_that_refuses_writes_is_passed_by_with_one_message(
         for file.size in (5 * MIB, 100, 5 * MIB):
             answer = await rig.get(f"/{file.size}")
             assert answer.body == file.body
-        assert answer.cache.endswith("store-full" if code == errno.ENOSPC else "store-unavailable")
+        assert answer.cache.endswith("store-full" if code == errno.EFBIG else "store-unavailable")
         await until(lambda: rig.proxy.store.errors >= 3)
         assert await hits(rig, "/kept", "/100") == ["/kept"]
     (message,) = [r.getMessage() for r in caplog.records if r.levelname == "WARNING"]

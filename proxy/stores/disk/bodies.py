@@ -7,11 +7,14 @@ from collections.abc import Awaitable, Callable, Iterator
 
 from proxy.stores.chunks import CHUNK, TABLE_SIZE, chunk_count, is_sound, places_of, table_of
 from proxy.stores.disk.directory import OPEN_FLAGS, PRIVATE, delete, is_passing, write_all
-from proxy.stores.disk.health import Health
+from proxy.stores.disk.health import Health, is_lack_of_space
+from proxy.stores.disk.space import Space
 from proxy.stores.disk.threads import Threads
 from proxy.stores.large import BodyLost, Chunks
 
 _STRIDE = TABLE_SIZE + CHUNK
+RETRIES = 3
+"""Of a chunk that the disk has no room for, each after further evictions."""
 
 
 def file_size(body_size: int) -> int:
@@ -27,13 +30,8 @@ class BodyFile(Chunks):
         threads: Threads,
         health: Health,
         damaged: Callable[[int], None],
-        room_is_made: Callable[[], Awaitable[None]],
     ) -> None:
-        """`size` is None for a body that is yet to be written.
-
-        `room_is_made` returns when the files of the entries that were evicted so far are deleted.
-        """
-        self._room_is_made = room_is_made
+        """`size` is None for a body that is yet to be written."""
         self._path, self._body_id, self._size = path, body_id, size
         self._threads, self._health, self._damaged = threads, health, damaged
         # Only the threads use these, under the lock.
@@ -53,12 +51,8 @@ class BodyFile(Chunks):
             raise BodyLost(str(error)) from error
 
     async def write(self, number: int, chunk: bytes) -> None:
-        await self._room_is_made()
-        try:
-            await self._health.in_time(self._threads.run(self._write, number, chunk))
-        except OSError as error:
-            self._health.failed(error)
-            raise BodyLost(str(error)) from error
+        """Raises OSError. Writers get an `ArrivingBody`, which deals with that."""
+        await self._health.in_time(self._threads.run(self._write, number, chunk))
 
     def discard(self) -> None:
         self._threads.run(self._discard)
@@ -119,3 +113,58 @@ class BodyFile(Chunks):
             with contextlib.suppress(OSError):
                 os.close(self._descriptor)
             self._descriptor = None
+
+
+class ArrivingBody(Chunks):
+    """A body that is being written. Room is made on the disk for each of its chunks."""
+
+    def __init__(
+        self,
+        file: BodyFile,
+        body_id: int,
+        size: int,
+        space: Space,
+        health: Health,
+        room_is_made: Callable[[], Awaitable[None]],
+    ) -> None:
+        """`size` is 0 if it is not known yet.
+
+        `room_is_made` returns when the files of the entries that were evicted so far are deleted.
+        """
+        self._file, self._body_id, self._size = file, body_id, size
+        self._space, self._health, self._room_is_made = space, health, room_is_made
+        space.body_began(body_id)
+
+    async def read(self, blocks: range) -> bytes:
+        return await self._file.read(blocks)
+
+    async def write(self, number: int, chunk: bytes) -> None:
+        size, written = TABLE_SIZE + len(chunk), False
+        # A body of unknown length may be endless, so it evicts only up to half of the disk.
+        whole = file_size(self._size) or 2 * (number * _STRIDE + size)
+        if not self._space.make_room_for_chunk(size, whole):
+            raise BodyLost("the disk is too small for it")
+        try:
+            await self._write_and_retry(number, chunk, whole)
+            written = True
+        finally:
+            self._space.chunk_ended(self._body_id, size, written)
+
+    def discard(self) -> None:
+        self._space.body_ended(self._body_id)
+        self._file.discard()
+
+    def close(self) -> None:
+        self._file.close()
+
+    async def _write_and_retry(self, number: int, chunk: bytes, whole: int) -> None:
+        for retries_left in reversed(range(RETRIES + 1)):
+            await self._room_is_made()
+            try:
+                await self._file.write(number, chunk)
+                return
+            except OSError as error:
+                may_retry = retries_left and is_lack_of_space(error)
+                if not (may_retry and self._space.make_room_after_failure(len(chunk), whole)):
+                    self._health.failed(error)
+                    raise BodyLost(str(error)) from error

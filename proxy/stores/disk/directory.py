@@ -21,6 +21,7 @@ from policies.errors import InputError
 from proxy.limits import MAX_HEAD
 from proxy.stores.disk import record
 from proxy.stores.disk.record import Record
+from proxy.stores.disk.syncing import sync_directory
 from proxy.stores.entry import Entry
 
 SHARDS = "0123456789abcdef"
@@ -28,6 +29,9 @@ FIRST_READ = 4096
 OPEN_FLAGS = os.O_NOFOLLOW | os.O_NONBLOCK
 """Neither a link nor a pipe that has one of our names is followed."""
 PRIVATE = 0o600
+DISK_BLOCK = 4096
+NAME_SIZE = 64
+"""About what a file takes in its directory."""
 _MAX_ENTRY_FILE = 16 * MAX_HEAD
 _OUR_NAME = re.compile(r"([0-9a-f]{16})\.(entry|body)")
 
@@ -37,12 +41,23 @@ def is_passing(error: OSError) -> bool:
     return error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
+def size_on_disk(file_size: int) -> int:
+    return file_size + -file_size % DISK_BLOCK + NAME_SIZE
+
+
 class Directory:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._root = str(path / f"parsicache-{record.VERSION}")
         self._journal, self._incoming = f"{self._root}/purges", f"{self._root}/incoming"
         self._lock: int | None = None
+        self._unsynced: set[str] = set()
+        """The folders in which a name may have changed since their last sync."""
+
+    @property
+    def is_synced(self) -> bool:
+        """This does not block."""
+        return not self._unsynced
 
     def open(self) -> None:
         """Take the directory, anew if it has been removed. Raises InputError or OSError."""
@@ -61,18 +76,18 @@ class Directory:
             if isinstance(error, BlockingIOError):
                 raise InputError(f"--store: another proxy is using {self.path}") from None
             raise
+        # An earlier run may have left deletions that it never synced.
+        self._unsynced = {self._root, *(f"{self._root}/{shard}" for shard in SHARDS)}
 
     def close(self) -> None:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
 
-    def try_writing(self, size: int) -> None:
-        """Raises OSError unless entries can be stored, with `size` bytes to spare."""
+    def try_writing(self) -> None:
+        """Raises OSError unless entries can be stored."""
         for name in (*SHARDS, "bodies"):
             os.makedirs(f"{self._root}/{name}", 0o700, exist_ok=True)
-        if size and self.free_space()[0] < size:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         self._write(None, bytes(FIRST_READ))
 
     def free_space(self) -> tuple[float, float]:
@@ -96,10 +111,10 @@ class Directory:
         return found if found is not None and found.content.key == key else None
 
     def write_entry(self, key: int, content: bytes) -> None:
-        self._write(self._entry_path(key), content)
+        self._write(self._path_to_change(key), content)
 
     def delete_entry(self, key: int) -> None:
-        delete(self._entry_path(key))
+        delete(self._path_to_change(key))
 
     def read_journal(self) -> bytes | None:
         return _read(self._journal, 2**26) if os.path.lexists(self._journal) else None
@@ -108,17 +123,15 @@ class Directory:
         if content is None:
             delete(self._journal)
         else:
+            self._unsynced.add(self._root)
             self._write(self._journal, content, durably=True)
 
-    def sync(self, keys: list[int]) -> None:
-        """Make the changes to these entries' names outlive a loss of power."""
-        for path in {self._root, *(os.path.dirname(self._entry_path(key)) for key in keys)}:
-            with contextlib.suppress(OSError):  # Not every file system can.
-                descriptor = os.open(path, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
+    def sync(self) -> None:
+        """Make every change to an entry's name, and the journal, outlive a loss of power."""
+        for folder in sorted(self._unsynced):
+            with contextlib.suppress(FileNotFoundError):  # Its entries have gone with it.
+                sync_directory(folder)
+            self._unsynced.remove(folder)
 
     def keys(self) -> Iterator[int]:
         for shard in SHARDS:
@@ -136,6 +149,11 @@ class Directory:
 
     def _entry_path(self, key: int) -> str:
         return f"{self._root}/{key >> 60:x}/{key:016x}.entry"
+
+    def _path_to_change(self, key: int) -> str:
+        path = self._entry_path(key)
+        self._unsynced.add(path.rpartition("/")[0])
+        return path
 
     def _write(self, path: str | None, content: bytes, durably: bool = False) -> None:
         """The file gets its name only once it is whole. With no `path`, it is only tried."""

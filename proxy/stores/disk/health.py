@@ -15,7 +15,11 @@ T = TypeVar("T")
 
 PATIENCE = 5.0
 """A disk that takes longer over one read or write is taken to hang."""
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def is_lack_of_space(error: Exception) -> bool:
+    """Evicting may help, which it does not with a limit on the size of a file."""
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
 
 
 class Health:
@@ -24,6 +28,7 @@ class Health:
         self.readable = False
         self.refusal: Reason | None = Reason.STORE_UNAVAILABLE
         """Why nothing new can be stored."""
+        self.lacks_space = False
         self._path = path
         self._complaint = Complaint(f"{path} can be written to again")
         self._told_of_damage = False
@@ -38,13 +43,14 @@ class Health:
 
     def failed(self, error: Exception) -> None:
         self.errors += 1
-        full = getattr(error, "errno", None) in _FULL
+        self.lacks_space = is_lack_of_space(error)
+        full = self.lacks_space or getattr(error, "errno", None) == errno.EFBIG
         self.refusal = Reason.STORE_FULL if full else Reason.STORE_UNAVAILABLE
         cause = getattr(error, "strerror", None) or error
         self._complaint.make(f"cannot write to {self._path}, so nothing new is stored: {cause}")
 
     def recovered(self) -> None:
-        self.readable, self.refusal = True, None
+        self.readable, self.refusal, self.lacks_space = True, None, False
         self._complaint.withdraw()
 
     def found_damage(self) -> None:

@@ -16,8 +16,9 @@ from policies.capacity import readable_size
 from proxy.stores.disk import record
 from proxy.stores.disk.directory import Directory
 from proxy.stores.disk.health import Health
+from proxy.stores.disk.queue import ChangeQueue
 from proxy.stores.disk.record import Author, Record
-from proxy.stores.disk.threads import Threads
+from proxy.stores.disk.space import Space
 from proxy.stores.entry import Entry
 from proxy.stores.purged import PurgedNames
 from proxy.stores.store import Holders, Owner
@@ -39,12 +40,9 @@ class Backing(Protocol):
     author: Author
     room: int
     health: Health
-    in_order: Threads
-    turn: asyncio.Lock
+    space: Space
+    queue: ChangeQueue
     bodies_written: set[int]
-
-    def is_changing(self, key: int) -> bool: ...
-    def delete_files(self, keys: Iterable[int] = (), body_ids: Iterable[int] = ()) -> None: ...
 
 
 class Stocktaking:
@@ -62,7 +60,7 @@ class Stocktaking:
         """Call it once the directory is ours. Raises OSError."""
         if self.has_begun:
             return
-        saved = await self._store.in_order.run(self._store.directory.read_journal)
+        saved = await self._store.queue.in_order.run(self._store.directory.read_journal)
         if saved is not None:
             everything = Record(0, 0, PurgedNames({b""}))  # For all we know, if it is damaged.
             self._earlier = record.decode(saved, record.PURGES) or everything
@@ -74,10 +72,10 @@ class Stocktaking:
         return record.encode(self._store.author, names)
 
     async def delete_journal(self) -> None:
+        """Call it once the deletions that it stands for are synced. Raises OSError."""
         store = self._store
         if self.has_journal:
-            await store.in_order.run(store.directory.sync, [n << 60 for n in range(16)])
-            await store.in_order.run(store.directory.write_journal, None)
+            await store.queue.in_order.run(store.directory.write_journal, None)
             self.has_journal = False
 
     async def offer(self, keys: Iterable[int]) -> None:
@@ -91,10 +89,12 @@ class Stocktaking:
         while await self._step(keys, listed=True):
             pass
         body_ids = store.directory.body_ids()
-        while found := await store.in_order.run(lambda: list(islice(body_ids, STEP))):
+        while found := await store.queue.in_order.run(lambda: list(islice(body_ids, STEP))):
             unwanted = (n for n in found if n not in store.holders)
-            store.delete_files(body_ids=(n for n in unwanted if n not in store.bodies_written))
-        free = await store.in_order.run(store.directory.free_space)
+            store.queue.delete_files(
+                body_ids=(n for n in unwanted if n not in store.bodies_written)
+            )
+        free = await store.queue.in_order.run(store.directory.free_space)
         store.taking_stock = False
         store.bodies_written.clear()
         self._owner.stock_taken()
@@ -103,14 +103,14 @@ class Stocktaking:
 
     async def _step(self, keys: Iterator[int], listed: bool) -> bool:
         store = self._store
-        async with store.turn:
-            files = await store.in_order.run(self._read, keys)
+        async with store.queue.turn:
+            files = await store.queue.in_order.run(self._read, keys)
             for key, found in files:
-                known = self._owner.has_key(key) or store.is_changing(key)
+                known = self._owner.has_key(key) or store.queue.is_changing(key)
                 if known or not store.taking_stock or (found is None and not listed):
                     continue
                 if not self._adopt(found):
-                    store.delete_files([key])
+                    store.queue.delete_files([key])
         return bool(files)
 
     def _read(self, keys: Iterator[int]) -> list[tuple[int, Record[Entry] | None]]:
@@ -127,8 +127,10 @@ class Stocktaking:
         if not self._adopting or (found.run != earlier.run and earlier.content.covers(entry)):
             return False
         adopted = self._store.holders.offer(self._owner, entry)
-        self._counts["adopted"] += adopted
-        self._counts["bytes"] += adopted * entry.charge
+        if adopted:
+            self._store.space.found(entry)
+            self._counts["adopted"] += 1
+            self._counts["bytes"] += entry.charge
         return adopted
 
     def _report(self, seconds: float, free_bytes: float, free_files: float) -> None:
