@@ -17,7 +17,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import aiohttp
-import msgspec
 
 from oracle_service import wire
 from oracle_service.breaker import Breaker
@@ -214,7 +213,7 @@ class OracleClient:
         while True:
             try:
                 await self._converse()
-            except (aiohttp.ClientError, OSError, ValueError, msgspec.DecodeError) as error:
+            except Exception as error:  # Whatever it was, a new connection starts afresh.
                 self._lost(str(error) or type(error).__name__)
             await asyncio.sleep(RECONNECT_AFTER)
 
@@ -235,30 +234,35 @@ class OracleClient:
         self._outbox = asyncio.Queue()
         self._connected = True
         self._send_empty(_Call(time.monotonic()))  # Its reply says that our name was accepted.
-        writer = asyncio.create_task(self._write(socket))
+        jobs = [asyncio.create_task(job) for job in (self._read(socket), self._write(socket))]
         try:
-            while True:
-                try:
-                    self._take(await socket.receive(DEAD_AFTER))
-                except TimeoutError:
-                    if self._unanswered and time.monotonic() - self._unanswered[0].sent > 1:
-                        raise
+            await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
+            next(job for job in jobs if job.done()).result()  # Each ends only by raising.
         finally:
             self._connected = False
-            writer.cancel()
+            for job in jobs:
+                job.cancel()
+            await asyncio.gather(*jobs, return_exceptions=True)
             await socket.close()
+
+    async def _read(self, socket: aiohttp.ClientWebSocketResponse) -> None:
+        while True:
+            try:
+                self._take(await socket.receive(DEAD_AFTER))
+            except TimeoutError:
+                if self._unanswered and time.monotonic() - self._unanswered[0].sent > 1:
+                    raise
 
     async def _write(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         outbox = self._outbox
-        with contextlib.suppress(aiohttp.ClientError, OSError):  # The reader hears of it too.
-            await socket.send_bytes(wire.encode(self._hello))
-            while True:
-                batches, size = [await outbox.get()], 0
-                while len(batches) < JOIN_BATCHES and not outbox.empty():
-                    if (size := size + batches[-1].size) >= JOIN_BYTES:
-                        break
-                    batches.append(outbox.get_nowait())
-                await socket.send_bytes(wire.encode(batches))
+        await socket.send_bytes(wire.encode(self._hello))
+        while True:
+            batches, size = [await outbox.get()], 0
+            while len(batches) < JOIN_BATCHES and not outbox.empty():
+                if (size := size + batches[-1].size) >= JOIN_BYTES:
+                    break
+                batches.append(outbox.get_nowait())
+            await socket.send_bytes(wire.encode(batches))
 
     def _take(self, message: aiohttp.WSMessage) -> None:
         if message.type is not aiohttp.WSMsgType.BINARY:
