@@ -33,7 +33,8 @@ services:
   redis-2: *node
   redis-3: *node
 
-  # Joins the nodes, and joins them again when their addresses change. The proxies do not wait for it.
+  # Joins the nodes, and joins them again when their addresses change. It deletes no key: see
+  # docs/scaling.md for `reset`. The proxies do not wait for it.
   cluster:
     image: redis:8.10.3-alpine
     restart: unless-stopped

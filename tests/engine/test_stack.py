@@ -130,7 +130,11 @@ def test_the_cluster_survives_restarts_new_addresses_and_a_replaced_node():
 
         docker("rm", "--force", "--volumes", stack.container("redis-2"))
         stack.compose("up", "--detach", "--no-deps", "redis-2")
-        stack.wait(lambda: not set(identities()) & set(formed))
+        stack.wait(lambda: "cluster.sh reset" in stack.compose("logs", "cluster"))
+        assert len(set(identities()) & set(formed)) == 2
+        reset = ("sh", "/scripts/cluster.sh", "reset", *(f"{node}:6379" for node in nodes))
+        docker("exec", stack.container("cluster"), *reset)
+        assert not set(identities()) & set(formed)
         assert_it_works(stack, names)
         stack.wait_until_healthy()
 
