@@ -1,6 +1,7 @@
 """How long a proxy takes to take stock of a disk: `python -m benchmarks.stock [ENTRIES...]`.
 
-With `--cold`, which needs root, the kernel's page cache is emptied before the start.
+It prints how each further size compares with the first. With `--cold`, which needs root, the
+kernel's page cache is emptied before the start.
 """
 
 import argparse
@@ -39,7 +40,14 @@ def fill(file, count):
     store.directory.close()
 
 
+def processor_time(pid):
+    """In seconds, with that of the children that have ended, such as the prefetcher."""
+    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()[11:15]
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+
+
 def measure(count, cold):
+    """Returns the seconds that it took, and those of the processor."""
     with tempfile.TemporaryDirectory() as directory, Processes(directory) as processes:
         (file := Path(directory) / "site.toml").write_text(
             f'origin = "http://127.0.0.1:{free_port()}"\nstore = "disk://{directory}/store"\n'
@@ -51,6 +59,7 @@ def measure(count, cold):
             Path("/proc/sys/vm/drop_caches").write_text("3")
         began, first = time.perf_counter(), None
         proxy = processes.proxy(None, "--config", file)
+        to_start = processor_time(proxy.process.pid)
         opener, waits = urllib.request.build_opener(urllib.request.ProxyHandler({})), []
         while not waits or proxy.stats()["store_taking_stock"]:
             asked = time.perf_counter()
@@ -61,10 +70,13 @@ def measure(count, cold):
             time.sleep(0.05)
         seconds = eventually(lambda: re.search(r"stock of .* in (\S+) s", proxy.log.read_text()))[1]
         assert proxy.stats()["entries"] == count
+        busy = processor_time(proxy.process.pid) - to_start
         print(
-            f"{count:,} entries: stock taken in {seconds} s; first hit {first:.1f} s after the "
-            f"start; hits meanwhile {sorted(waits)[len(waits) // 2] * 1000:.0f} ms at the median"
+            f"{count:,} entries: stock taken in {seconds} s, with {busy:.1f} s of processor time; "
+            f"first hit {first:.1f} s after the start; "
+            f"hits meanwhile {sorted(waits)[len(waits) // 2] * 1000:.0f} ms at the median"
         )
+        return float(seconds), busy
 
 
 if __name__ == "__main__":
@@ -72,5 +84,12 @@ if __name__ == "__main__":
     parser.add_argument("entries", nargs="*", type=int, default=[100_000, 1_000_000])
     parser.add_argument("--cold", action="store_true")
     chosen = parser.parse_args()
-    for entries in chosen.entries:
-        measure(entries, chosen.cold)
+    fewest, *others = chosen.entries
+    base = measure(fewest, chosen.cold)
+    for entries in others:
+        times = measure(entries, chosen.cold)
+        if all(base):
+            print(
+                f"{entries / fewest:g} times the entries: {times[0] / base[0]:.1f} times as long, "
+                f"{times[1] / base[1]:.1f} times the processor time"
+            )

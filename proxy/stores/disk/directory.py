@@ -32,6 +32,8 @@ PRIVATE = 0o600
 DISK_BLOCK = 4096
 NAME_SIZE = 64
 """About what a file takes in its directory."""
+_NO_ACCESS_TIME = getattr(os, "O_NOATIME", 0)
+"""Or the first read of each file would cost a write of its inode."""
 _MAX_ENTRY_FILE = 16 * MAX_HEAD
 _OUR_NAME = re.compile(r"([0-9a-f]{16})\.(entry|body)")
 
@@ -41,6 +43,10 @@ def is_passing(error: OSError) -> bool:
     return error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
+def entry_name(key: int) -> str:
+    return f"{key >> 60:x}/{key:016x}.entry"
+
+
 def size_on_disk(file_size: int) -> int:
     return file_size + -file_size % DISK_BLOCK + NAME_SIZE
 
@@ -48,8 +54,8 @@ def size_on_disk(file_size: int) -> int:
 class Directory:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._root = str(path / f"parsicache-{record.VERSION}")
-        self._journal, self._incoming = f"{self._root}/purges", f"{self._root}/incoming"
+        self.root = str(path / f"parsicache-{record.VERSION}")
+        self._journal, self._incoming = f"{self.root}/purges", f"{self.root}/incoming"
         self._lock: int | None = None
         self._unsynced: set[str] = set()
         """The folders in which a name may have changed since their last sync."""
@@ -62,13 +68,13 @@ class Directory:
     def open(self) -> None:
         """Take the directory, anew if it has been removed. Raises InputError or OSError."""
         try:
-            os.makedirs(self._root, 0o700, exist_ok=True)
+            os.makedirs(self.root, 0o700, exist_ok=True)
         except (FileExistsError, NotADirectoryError):
             raise InputError(f"--store: {self.path} is not a directory") from None
-        if self._lock is not None and os.path.samestat(os.fstat(self._lock), os.stat(self._root)):
+        if self._lock is not None and os.path.samestat(os.fstat(self._lock), os.stat(self.root)):
             return
         self.close()
-        self._lock = os.open(self._root, os.O_RDONLY)
+        self._lock = os.open(self.root, os.O_RDONLY)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
@@ -77,7 +83,7 @@ class Directory:
                 raise InputError(f"--store: another proxy is using {self.path}") from None
             raise
         # An earlier run may have left deletions that it never synced.
-        self._unsynced = {self._root, *(f"{self._root}/{shard}" for shard in SHARDS)}
+        self._unsynced = {self.root, *(f"{self.root}/{shard}" for shard in SHARDS)}
 
     def close(self) -> None:
         if self._lock is not None:
@@ -87,17 +93,17 @@ class Directory:
     def try_writing(self) -> None:
         """Raises OSError unless entries can be stored."""
         for name in (*SHARDS, "bodies"):
-            os.makedirs(f"{self._root}/{name}", 0o700, exist_ok=True)
+            os.makedirs(f"{self.root}/{name}", 0o700, exist_ok=True)
         self._write(None, bytes(FIRST_READ))
 
     def free_space(self) -> tuple[float, float]:
         """In bytes and in files. Some file systems do not tell."""
-        about, unknown = os.statvfs(self._root), float("inf")
+        about, unknown = os.statvfs(self.root), float("inf")
         in_bytes = about.f_bavail * about.f_frsize if about.f_blocks else unknown
         return in_bytes, about.f_favail if about.f_files else unknown
 
     def body_path(self, body_id: int) -> str:
-        return f"{self._root}/bodies/{body_id:016x}.body"
+        return f"{self.root}/bodies/{body_id:016x}.body"
 
     def read_body(self, entry: Entry) -> bytes | None:
         """A small one. None if it has vanished or is damaged."""
@@ -109,6 +115,9 @@ class Directory:
             start = _read(path, end)
         found = record.decode(start, record.ENTRY)
         return found if found is not None and found.content.key == key else None
+
+    def has_entry(self, key: int) -> bool:
+        return os.path.lexists(self._entry_path(key))
 
     def write_entry(self, key: int, content: bytes) -> None:
         self._write(self._path_to_change(key), content)
@@ -123,7 +132,7 @@ class Directory:
         if content is None:
             delete(self._journal)
         else:
-            self._unsynced.add(self._root)
+            self._unsynced.add(self.root)
             self._write(self._journal, content, durably=True)
 
     def sync(self) -> None:
@@ -133,22 +142,23 @@ class Directory:
                 sync_directory(folder)
             self._unsynced.remove(folder)
 
-    def keys(self) -> Iterator[int]:
+    def entry_files(self) -> Iterator[tuple[int, int]]:
+        """The key and the inode of each."""
         for shard in SHARDS:
             yield from self._listed(shard, "entry")
 
     def body_ids(self) -> Iterator[int]:
-        return self._listed("bodies", "body")
+        return (body_id for body_id, _ in self._listed("bodies", "body"))
 
-    def _listed(self, folder: str, kind: str) -> Iterator[int]:
-        with contextlib.suppress(FileNotFoundError), os.scandir(f"{self._root}/{folder}") as files:
+    def _listed(self, folder: str, kind: str) -> Iterator[tuple[int, int]]:
+        with contextlib.suppress(FileNotFoundError), os.scandir(f"{self.root}/{folder}") as files:
             for file in files:
                 ours = _OUR_NAME.fullmatch(file.name)
                 if ours and ours[2] == kind and file.is_file(follow_symlinks=False):
-                    yield int(ours[1], 16)
+                    yield int(ours[1], 16), file.inode()
 
     def _entry_path(self, key: int) -> str:
-        return f"{self._root}/{key >> 60:x}/{key:016x}.entry"
+        return f"{self.root}/{entry_name(key)}"
 
     def _path_to_change(self, key: int) -> str:
         path = self._entry_path(key)
@@ -188,7 +198,10 @@ def write_all(descriptor: int, data: bytes, offset: int) -> None:
 def _read(path: str, size: int) -> bytes:
     """Empty if the file is absent or unreadable."""
     try:
-        descriptor = os.open(path, os.O_RDONLY | OPEN_FLAGS)
+        try:
+            descriptor = os.open(path, os.O_RDONLY | OPEN_FLAGS | _NO_ACCESS_TIME)
+        except PermissionError:  # Only a file's owner may ask for that.
+            descriptor = os.open(path, os.O_RDONLY | OPEN_FLAGS)
         try:
             return os.read(descriptor, size)
         finally:

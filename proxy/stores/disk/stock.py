@@ -18,6 +18,7 @@ from proxy.stores.disk.directory import Directory
 from proxy.stores.disk.health import Health
 from proxy.stores.disk.queue import ChangeQueue
 from proxy.stores.disk.record import Author, Record
+from proxy.stores.disk.scan import Scan
 from proxy.stores.disk.space import Space
 from proxy.stores.entry import Entry
 from proxy.stores.purged import PurgedNames
@@ -85,9 +86,7 @@ class Stocktaking:
     async def run(self) -> None:
         """Raises OSError."""
         store, began = self._store, time.monotonic()
-        keys = store.directory.keys()
-        while await self._step(keys, listed=True):
-            pass
+        await self._read_entries()
         body_ids = store.directory.body_ids()
         while found := await store.queue.in_order.run(lambda: list(islice(body_ids, STEP))):
             unwanted = (n for n in found if n not in store.holders)
@@ -101,20 +100,34 @@ class Stocktaking:
         self._report(time.monotonic() - began, *free)
         self.done.set()
 
+    async def _read_entries(self) -> None:
+        scan, in_order = Scan(self._store.directory), self._store.queue.in_order
+        while await in_order.run(scan.list_more):
+            pass
+        keys = scan.keys()
+        try:
+            while await self._step(keys, listed=True):
+                pass
+        finally:
+            in_order.run(keys.close)
+
     async def _step(self, keys: Iterator[int], listed: bool) -> bool:
         store = self._store
         async with store.queue.turn:
-            files = await store.queue.in_order.run(self._read, keys)
+            count, files = await store.queue.in_order.run(self._read, keys)
             for key, found in files:
                 known = self._owner.has_key(key) or store.queue.is_changing(key)
                 if known or not store.taking_stock or (found is None and not listed):
                     continue
                 if not self._adopt(found):
                     store.queue.delete_files([key])
-        return bool(files)
+        return bool(count)
 
-    def _read(self, keys: Iterator[int]) -> list[tuple[int, Record[Entry] | None]]:
-        return [(key, self._store.directory.read_entry(key)) for key in islice(keys, STEP)]
+    def _read(self, keys: Iterator[int]) -> tuple[int, list[tuple[int, Record[Entry] | None]]]:
+        """How many keys it took, and their files, but for those deleted since they were listed."""
+        directory = self._store.directory
+        files = [(key, directory.read_entry(key)) for key in islice(keys, STEP)]
+        return len(files), [(key, it) for key, it in files if it or directory.has_entry(key)]
 
     def _adopt(self, found: Record[Entry] | None) -> bool:
         if found is None:

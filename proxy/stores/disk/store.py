@@ -28,6 +28,8 @@ from proxy.stores.large import LargeBody, Writer, new_body_id
 from proxy.stores.purge_marker import PurgeMarker
 from proxy.stores.store import Holders, Owner, Store
 
+__all__ = ["DISK_BLOCK", "DiskStore"]
+
 READERS = 16
 HEALTH_INTERVAL = 0.5
 START_WAIT = 0.1
@@ -81,6 +83,7 @@ class DiskStore(Store):
 
     async def close(self) -> None:
         self._keeper.cancel()
+        await asyncio.wait([self._keeper])  # Its last jobs must come before the threads' end.
         await self.queue.flush()
         await asyncio.wait([self.queue.in_order.run(self.directory.close)], timeout=PATIENCE)
         self.queue.in_order.close()

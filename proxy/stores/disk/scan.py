@@ -1,0 +1,62 @@
+"""The order in which the entries' files are read when stock is taken.
+
+A large store does not fit in the kernel's caches. Read in the order of its directories, each file
+then costs a wait for its inode and one for its block. So the files are listed first, and read in
+the order of their inodes, which is about that of the disk, with a prefetcher running ahead.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Generator, Iterator
+from itertools import chain, islice
+
+from proxy.stores.disk.directory import FIRST_READ, Directory, entry_name
+from proxy.stores.disk.prefetch import Prefetcher
+
+LISTING_STEP = 2048
+"""Names that are listed before other work gets its turn."""
+GROUP_BITS = 12
+"""Neighbouring inodes are sorted as a group. Sorting them all at once would stall requests."""
+PREFETCH_STEP, STEPS_AHEAD = 128, 8
+PREFETCH_FROM = 5000
+"""Fewer files are not worth a process."""
+_KEY_BITS = 64
+
+
+class Scan:
+    """Its methods block, and so does the iterator. One thread must run them all."""
+
+    def __init__(self, directory: Directory) -> None:
+        self._root, self._unlisted = directory.root, directory.entry_files()
+        self._groups: defaultdict[int, list[int]] = defaultdict(list)
+        """Each number is an inode, with a key in the low bits."""
+        self._count = 0
+
+    def list_more(self) -> bool:
+        """False once every file is listed."""
+        files = list(islice(self._unlisted, LISTING_STEP))
+        for key, inode in files:
+            self._groups[inode >> GROUP_BITS].append(inode << _KEY_BITS | key)
+        self._count += len(files)
+        return bool(files)
+
+    def keys(self) -> Generator[int, None, None]:
+        """Of the files that were listed. Closing it ends the prefetcher."""
+        keys = self._in_order()
+        if self._count < PREFETCH_FROM:
+            yield from keys
+            return
+        prefetcher, requested = Prefetcher(self._root, FIRST_READ), deque[list[int]]()
+        try:
+            while step := list(islice(keys, PREFETCH_STEP)):
+                prefetcher.request(map(entry_name, step))
+                requested.append(step)
+                if len(requested) > STEPS_AHEAD:
+                    yield from requested.popleft()
+            yield from chain.from_iterable(requested)
+        finally:
+            prefetcher.close()
+
+    def _in_order(self) -> Iterator[int]:
+        for group in sorted(self._groups):
+            for number in sorted(self._groups.pop(group)):
+                yield number % 2**_KEY_BITS
