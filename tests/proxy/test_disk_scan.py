@@ -19,7 +19,8 @@ KEYS = [number * 0x9E3779B97F4A7C15 % 2**64 for number in range(1500)]
 @pytest.fixture
 def listed(tmp_path, monkeypatch):
     """A scan that has listed its files, and their keys in the order of their inodes."""
-    monkeypatch.setattr(scan, "PREFETCH_FROM", 1000)
+    monkeypatch.setattr(scan, "PREFETCH_FROM", 0)
+    monkeypatch.setattr(scan, "PREFETCH_STEP", 100)
     monkeypatch.setattr(scan, "LISTING_STEP", 100)
     monkeypatch.setattr(scan, "GROUP_BITS", 4)
     directory = Directory(tmp_path)

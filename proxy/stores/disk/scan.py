@@ -5,6 +5,7 @@ then costs a wait for its inode and one for its block. So the files are listed f
 the order of their inodes, which is about that of the disk, with a prefetcher running ahead.
 """
 
+import resource
 from collections import defaultdict, deque
 from collections.abc import Generator, Iterator
 from itertools import chain, islice
@@ -16,9 +17,9 @@ LISTING_STEP = 2048
 """Names that are listed before other work gets its turn."""
 GROUP_BITS = 12
 """Neighbouring inodes are sorted as a group. Sorting them all at once would stall requests."""
-PREFETCH_STEP, STEPS_AHEAD = 128, 8
-PREFETCH_FROM = 5000
-"""Fewer files are not worth a process."""
+PREFETCH_STEP, STEPS_AHEAD = 512, 3
+PREFETCH_FROM = 4096
+"""Blocks of 512 bytes that must have come from the disk. Files in the page cache need no help."""
 _KEY_BITS = 64
 
 
@@ -29,22 +30,21 @@ class Scan:
         self._root, self._unlisted = directory.root, directory.entry_files()
         self._groups: defaultdict[int, list[int]] = defaultdict(list)
         """Each number is an inode, with a key in the low bits."""
-        self._count = 0
 
     def list_more(self) -> bool:
         """False once every file is listed."""
         files = list(islice(self._unlisted, LISTING_STEP))
         for key, inode in files:
             self._groups[inode >> GROUP_BITS].append(inode << _KEY_BITS | key)
-        self._count += len(files)
         return bool(files)
 
     def keys(self) -> Generator[int, None, None]:
         """Of the files that were listed. Closing it ends the prefetcher."""
-        keys = self._in_order()
-        if self._count < PREFETCH_FROM:
-            yield from keys
-            return
+        keys, before = self._in_order(), _blocks_read()
+        while _blocks_read() - before < PREFETCH_FROM:
+            if not (step := list(islice(keys, PREFETCH_STEP))):
+                return
+            yield from step
         prefetcher, requested = Prefetcher(self._root, FIRST_READ), deque[list[int]]()
         try:
             while step := list(islice(keys, PREFETCH_STEP)):
@@ -60,3 +60,7 @@ class Scan:
         for group in sorted(self._groups):
             for number in sorted(self._groups.pop(group)):
                 yield number % 2**_KEY_BITS
+
+
+def _blocks_read() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_inblock
