@@ -21,6 +21,7 @@ from policies.errors import InputError
 from proxy.limits import MAX_HEAD
 from proxy.stores.disk import record
 from proxy.stores.disk.record import Record
+from proxy.stores.disk.syncing import sync_directory
 from proxy.stores.entry import Entry
 
 SHARDS = "0123456789abcdef"
@@ -28,6 +29,11 @@ FIRST_READ = 4096
 OPEN_FLAGS = os.O_NOFOLLOW | os.O_NONBLOCK
 """Neither a link nor a pipe that has one of our names is followed."""
 PRIVATE = 0o600
+DISK_BLOCK = 4096
+NAME_SIZE = 64
+"""About what a file takes in its directory."""
+_NO_ACCESS_TIME = getattr(os, "O_NOATIME", 0)
+"""Or the first read of each file would cost a write of its inode."""
 _MAX_ENTRY_FILE = 16 * MAX_HEAD
 _OUR_NAME = re.compile(r"([0-9a-f]{16})\.(entry|body)")
 
@@ -37,23 +43,38 @@ def is_passing(error: OSError) -> bool:
     return error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
+def entry_name(key: int) -> str:
+    return f"{key >> 60:x}/{key:016x}.entry"
+
+
+def size_on_disk(file_size: int) -> int:
+    return file_size + -file_size % DISK_BLOCK + NAME_SIZE
+
+
 class Directory:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._root = str(path / f"parsicache-{record.VERSION}")
-        self._journal, self._incoming = f"{self._root}/purges", f"{self._root}/incoming"
+        self.root = str(path / f"parsicache-{record.VERSION}")
+        self._journal, self._incoming = f"{self.root}/purges", f"{self.root}/incoming"
         self._lock: int | None = None
+        self._unsynced: set[str] = set()
+        """The folders in which a name may have changed since their last sync."""
+
+    @property
+    def is_synced(self) -> bool:
+        """This does not block."""
+        return not self._unsynced
 
     def open(self) -> None:
         """Take the directory, anew if it has been removed. Raises InputError or OSError."""
         try:
-            os.makedirs(self._root, 0o700, exist_ok=True)
+            os.makedirs(self.root, 0o700, exist_ok=True)
         except (FileExistsError, NotADirectoryError):
             raise InputError(f"--store: {self.path} is not a directory") from None
-        if self._lock is not None and os.path.samestat(os.fstat(self._lock), os.stat(self._root)):
+        if self._lock is not None and os.path.samestat(os.fstat(self._lock), os.stat(self.root)):
             return
         self.close()
-        self._lock = os.open(self._root, os.O_RDONLY)
+        self._lock = os.open(self.root, os.O_RDONLY)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
@@ -61,28 +82,28 @@ class Directory:
             if isinstance(error, BlockingIOError):
                 raise InputError(f"--store: another proxy is using {self.path}") from None
             raise
+        # An earlier run may have left deletions that it never synced.
+        self._unsynced = {self.root, *(f"{self.root}/{shard}" for shard in SHARDS)}
 
     def close(self) -> None:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
 
-    def try_writing(self, size: int) -> None:
-        """Raises OSError unless entries can be stored, with `size` bytes to spare."""
+    def try_writing(self) -> None:
+        """Raises OSError unless entries can be stored."""
         for name in (*SHARDS, "bodies"):
-            os.makedirs(f"{self._root}/{name}", 0o700, exist_ok=True)
-        if size and self.free_space()[0] < size:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            os.makedirs(f"{self.root}/{name}", 0o700, exist_ok=True)
         self._write(None, bytes(FIRST_READ))
 
     def free_space(self) -> tuple[float, float]:
         """In bytes and in files. Some file systems do not tell."""
-        about, unknown = os.statvfs(self._root), float("inf")
+        about, unknown = os.statvfs(self.root), float("inf")
         in_bytes = about.f_bavail * about.f_frsize if about.f_blocks else unknown
         return in_bytes, about.f_favail if about.f_files else unknown
 
     def body_path(self, body_id: int) -> str:
-        return f"{self._root}/bodies/{body_id:016x}.body"
+        return f"{self.root}/bodies/{body_id:016x}.body"
 
     def read_body(self, entry: Entry) -> bytes | None:
         """A small one. None if it has vanished or is damaged."""
@@ -95,11 +116,14 @@ class Directory:
         found = record.decode(start, record.ENTRY)
         return found if found is not None and found.content.key == key else None
 
+    def has_entry(self, key: int) -> bool:
+        return os.path.lexists(self._entry_path(key))
+
     def write_entry(self, key: int, content: bytes) -> None:
-        self._write(self._entry_path(key), content)
+        self._write(self._path_to_change(key), content)
 
     def delete_entry(self, key: int) -> None:
-        delete(self._entry_path(key))
+        delete(self._path_to_change(key))
 
     def read_journal(self) -> bytes | None:
         return _read(self._journal, 2**26) if os.path.lexists(self._journal) else None
@@ -108,34 +132,38 @@ class Directory:
         if content is None:
             delete(self._journal)
         else:
+            self._unsynced.add(self.root)
             self._write(self._journal, content, durably=True)
 
-    def sync(self, keys: list[int]) -> None:
-        """Make the changes to these entries' names outlive a loss of power."""
-        for path in {self._root, *(os.path.dirname(self._entry_path(key)) for key in keys)}:
-            with contextlib.suppress(OSError):  # Not every file system can.
-                descriptor = os.open(path, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
+    def sync(self) -> None:
+        """Make every change to an entry's name, and the journal, outlive a loss of power."""
+        for folder in sorted(self._unsynced):
+            with contextlib.suppress(FileNotFoundError):  # Its entries have gone with it.
+                sync_directory(folder)
+            self._unsynced.remove(folder)
 
-    def keys(self) -> Iterator[int]:
+    def entry_files(self) -> Iterator[tuple[int, int]]:
+        """The key and the inode of each."""
         for shard in SHARDS:
             yield from self._listed(shard, "entry")
 
     def body_ids(self) -> Iterator[int]:
-        return self._listed("bodies", "body")
+        return (body_id for body_id, _ in self._listed("bodies", "body"))
 
-    def _listed(self, folder: str, kind: str) -> Iterator[int]:
-        with contextlib.suppress(FileNotFoundError), os.scandir(f"{self._root}/{folder}") as files:
+    def _listed(self, folder: str, kind: str) -> Iterator[tuple[int, int]]:
+        with contextlib.suppress(FileNotFoundError), os.scandir(f"{self.root}/{folder}") as files:
             for file in files:
                 ours = _OUR_NAME.fullmatch(file.name)
                 if ours and ours[2] == kind and file.is_file(follow_symlinks=False):
-                    yield int(ours[1], 16)
+                    yield int(ours[1], 16), file.inode()
 
     def _entry_path(self, key: int) -> str:
-        return f"{self._root}/{key >> 60:x}/{key:016x}.entry"
+        return f"{self.root}/{entry_name(key)}"
+
+    def _path_to_change(self, key: int) -> str:
+        path = self._entry_path(key)
+        self._unsynced.add(path.rpartition("/")[0])
+        return path
 
     def _write(self, path: str | None, content: bytes, durably: bool = False) -> None:
         """The file gets its name only once it is whole. With no `path`, it is only tried."""
@@ -170,7 +198,10 @@ def write_all(descriptor: int, data: bytes, offset: int) -> None:
 def _read(path: str, size: int) -> bytes:
     """Empty if the file is absent or unreadable."""
     try:
-        descriptor = os.open(path, os.O_RDONLY | OPEN_FLAGS)
+        try:
+            descriptor = os.open(path, os.O_RDONLY | OPEN_FLAGS | _NO_ACCESS_TIME)
+        except PermissionError:  # Only a file's owner may ask for that.
+            descriptor = os.open(path, os.O_RDONLY | OPEN_FLAGS)
         try:
             return os.read(descriptor, size)
         finally:
