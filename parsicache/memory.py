@@ -6,6 +6,7 @@ import ctypes
 import gc
 import os
 import platform
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,7 +14,7 @@ SWEEP_SECONDS = 0.25
 SWEEPS_A_COUNT = 240
 TOLERATED_OBJECTS = 100_000
 TRIM_SECONDS = 1.0
-TOLERATED_FREE_MEMORY = 16 * 2**20
+TOLERATED_FREE_MEMORY, TOLERATED_GARBAGE = 16 * 2**20, 64 * 2**20
 
 
 class Collector:
@@ -57,21 +58,30 @@ def calm_the_allocator() -> None:
 
 
 async def keep_returning_memory(in_use: Callable[[], int]) -> None:
-    """glibc keeps freed memory that lies below any that is in use, until it is told to trim.
+    """Act when the resident size has drawn away from what the service says that it uses.
 
-    Trimming takes time, so it waits until the resident size has drawn away from `in_use`.
+    glibc keeps freed memory that lies below any that is in use, until it is told to trim. If that
+    does not help, the rest may be in cycles, which only a full collection finds. Both take time.
     """
     if platform.libc_ver()[0] != "glibc":
         return
-    trim, least_gap = ctypes.CDLL(None).malloc_trim, 0
+    trim = ctypes.CDLL(None).malloc_trim
+
+    def gap() -> int:
+        return _resident_size() - in_use()
+
+    after_trim = after_collection = sys.maxsize
     while True:
-        await asyncio.sleep(TRIM_SECONDS)
         with contextlib.suppress(OSError):  # There may be no descriptor to spare, or no /proc.
-            gap = _resident_size() - in_use()
-            if gap > least_gap + TOLERATED_FREE_MEMORY:
+            if gap() > after_trim + TOLERATED_FREE_MEMORY:
                 trim(0)
-                least_gap = gap = _resident_size() - in_use()
-            least_gap = min(least_gap, gap)
+                if gap() > after_collection + max(TOLERATED_GARBAGE, in_use() // 4):
+                    gc.collect()
+                    trim(0)
+                    after_collection = gap()
+                after_trim = gap()
+            after_trim, after_collection = min(after_trim, gap()), min(after_collection, gap())
+        await asyncio.sleep(TRIM_SECONDS)
 
 
 def _resident_size() -> int:

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
         ("reading 20000", "speed over csv.reader"),
         ("large --mebibytes 8", "8 of 8"),
         ("advise 3000", "a verdict in"),
+        ("hostile --seconds 6 --runs memory+tls", "passed"),
         ("stock 300", "stock taken"),
         ("scale --one pooled-query 200", "bytes an entry"),
         ("peers --rounds 1 --seconds 1 --workloads misses --ours default", "× nginx"),

@@ -17,7 +17,7 @@ from proxy.config.router import Router
 from proxy.config.settings import ProxyConfig
 from proxy.reporting.counters import MISS_CAUSES
 from proxy.rules.reasons import Reason
-from proxy.stores.disk.store import DISK_BLOCK
+from proxy.stores.disk.directory import DISK_BLOCK
 
 CAUSES = ("", "stale", *MISS_CAUSES)
 """The first stands for a hit."""

@@ -7,6 +7,7 @@ response can count on the next request seeing it, as in the simulator.
 A fetch decides nothing about the cache. It reports to the catalog, through its ticket.
 """
 
+import asyncio
 import logging
 from dataclasses import replace
 from enum import Enum, auto
@@ -96,7 +97,7 @@ class Fetch:
                 self._old_body = Cursor(found.body.body.retain(), context.buffers.backlog)
         self._pipe: Pipe | None = None
         self._writer: Writer | None = None
-        self._task = context.loop.create_task(self._run())
+        self._task: asyncio.Task[None] | None = context.loop.create_task(self._run())
 
     @property
     def tags(self) -> tuple[bytes, ...] | None:
@@ -105,7 +106,9 @@ class Fetch:
 
     def cancel(self) -> None:
         self._end()
-        self._task.cancel()
+        if self._task is not None:
+            self._task.cancel()
+            self._task = None  # It will keep the cancellation, whose traceback refers to us.
 
     async def _run(self) -> None:
         try:

@@ -6,7 +6,6 @@ from pathlib import Path
 from tests.support.needs import lacking, program
 from tests.support.processes import PARSICACHE, eventually, free_port
 
-POLICY = "lru"
 _ENTER = ("--user", "--mount", "--preserve-credentials", "--target")
 
 
@@ -29,7 +28,6 @@ class SmallDisk:
         port, admin = free_port(), f"127.0.0.1:{free_port()}"
         command = [program("nsenter"), *_ENTER, self._pid, *PARSICACHE, "proxy", *options]
         command += ["--origin", f"http://127.0.0.1:{origin.port}", "--seed", 1]
-        command += ["--policy", POLICY]
         command += ["--listen", f"127.0.0.1:{port}", "--admin", admin]
         command += ["--store", f"disk://{self._inside}", "--store-timeout", "5s"]
         proxy = self._processes.start([*command, "--memory-tier", "0B"], port)

@@ -28,8 +28,6 @@ from proxy.stores.large import LargeBody, Writer, new_body_id
 from proxy.stores.purge_marker import PurgeMarker
 from proxy.stores.store import Holders, Owner, Store
 
-__all__ = ["DISK_BLOCK", "DiskStore"]
-
 READERS = 16
 HEALTH_INTERVAL = 0.5
 START_WAIT = 0.1
