@@ -49,7 +49,7 @@ def _unnamed(config: ProxyConfig) -> Iterator[str]:
     """In Redis a site is known by its origin's URL, which says nothing if that is on loopback."""
     store = config.store
     is_named = config.name != ProxyConfig.name or store.prefix != StoreConfig.prefix
-    if is_named or store.in_memory or store.on_disk or _is_local(store.url):
+    if is_named or not store.url.startswith("redis") or _is_local(store.url):
         return
     if any(_is_local(origin.servers[0]) for origin in config.origins.values()):
         yield (

@@ -71,7 +71,9 @@ DEFAULT_KEYS: Schema = {
     ),
     "request_headers": Key(kinds.FIELDS, "Fields to set for the origin. An empty one is removed."),
     "response_headers": Key(
-        kinds.FIELDS, "The same for the client. They do not change what is cached."
+        kinds.FIELDS,
+        "The same for the client. They do not change what is cached, and an error keeps its own "
+        "`Cache-Control` and `Expires`.",
     ),
     "preserve_host": Key(kinds.SWITCH, "As `--preserve-host`."),
     "connect_timeout": Key(kinds.TIMEOUT, "As `--connect-timeout`."),
