@@ -70,9 +70,11 @@ class Fields:
 
     def append(self, line: Line) -> None:
         """Likewise."""
-        name, value = line[0].lower(), line[1]
         self.lines.append(line)
-        self.values[name] = b"%b, %b" % (self.values[name], value) if name in self.values else value
+        if (name := line[0].lower()) in self.values:
+            self.values.update(Fields(self.lines).values)
+        else:
+            self.values[name] = line[1]
 
     def changed(self, changes: Mapping[bytes, bytes | None]) -> "Fields":
         """With new values for fields that it has, by lower-case name. None removes a field."""

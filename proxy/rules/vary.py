@@ -31,12 +31,9 @@ def variant_of(names: Names, request: Fields) -> bytes:
     values, parts = request.values, []
     spellings = {} if all(map(_is_folded, (*names, *values))) else _by_folding(request)
     for name in names:
-        value = values.get(name)
-        if value is not None and name in _USUAL_SPELLINGS:
-            value = _tokens(value)
-        parts.append(b"\n%b" % name if value is None else b"\n%b:%b" % (name, value))
+        parts.append(b"\n%b" % _compared(name, request) if name in values else b"\n%b" % name)
         if spellings and spellings.get(folded(name), [name]) != [name]:
-            parts += (b"\n=%b:%b" % (each, values[each]) for each in spellings.pop(folded(name)))
+            parts += (b"\n=%b" % _compared(each, request) for each in spellings.pop(folded(name)))
     return b"".join(parts)
 
 
@@ -62,6 +59,11 @@ def as_matched(request: Fields) -> Fields:
         lower = name.lower()
         first_lines.setdefault(lower, (name, usual.get(lower, values[lower])))
     return Fields(list(first_lines.values()))
+
+
+def _compared(name: bytes, request: Fields) -> bytes:
+    value = request.values[name]
+    return b"%b:%b" % (name, _tokens(value) if name in _USUAL_SPELLINGS else value)
 
 
 @memoized

@@ -6,8 +6,12 @@ import pytest
 
 from tests.fuzz.targets import TARGETS
 
-_OK = b"HTTP/1.1 200 OK\n\n"
-FOUND = [("rules", b"GET / HTTP/1.0\nA: 1\nA:\n\n" + _OK)]
+_OK = b"HTTP/1.1 200 OK\n"
+FOUND = [
+    ("rules", b"GET / HTTP/1.0\nA: 1\nA:\n\n" + _OK + b"\n"),
+    ("rules", b"GET / HTTP/1.0\nAccept-Language: DE\n\n" + _OK + b"Vary: Accept_Language\n\n"),
+    ("response", _OK + b"Via:\nVia:\n\n"),
+]
 
 
 @pytest.mark.parametrize("name", TARGETS)

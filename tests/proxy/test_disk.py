@@ -279,6 +279,7 @@ async def test_a_directory_that_is_removed_is_made_anew(start, store, path):
         (("--capacity", "900TiB"), "but this machine gives"),
         (("--max-object-size", "1GiB"), "no whole object larger than --capacity, 256 MiB"),
         (("--max-buffered", "1MiB"), "so no larger object can be stored"),
+        (("--origin", "http://localhost", "--store", "redis://a.test"), "its own --name"),
         (("--capacity", "500", "--store", "disk:///a"), "nothing bounds the disk"),
     ],
 )
