@@ -39,9 +39,13 @@ class Backlog:
         return self.size + self.connections * CONNECTION_ALLOWANCE
 
     @property
-    def is_full(self) -> bool:
+    def excess(self) -> int:
         """Shedding takes a moment, so it begins a little below the limit."""
-        return self.used > self.limit - self.size // 8
+        return self.used - (self.limit - self.size // 8)
+
+    @property
+    def is_full(self) -> bool:
+        return self.excess > 0
 
     def add(self, size: int) -> None:
         self.used += size

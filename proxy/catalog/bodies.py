@@ -22,6 +22,14 @@ class Bodies:
         )
         """Its body, if it can be had without waiting."""
 
+    def goes_whole(self, entry: Entry) -> bool:
+        """Whether a body that is at hand may be written at once, and not in small pieces.
+
+        While memory is tight nothing large enters the tier, so its size bounds what it can add.
+        """
+        backlog = self._backlog
+        return not (backlog.is_tight and entry.is_large) or 0 < self.tier.size <= backlog.size // 2
+
     async def whole(self, entry: Entry) -> bytes | None:
         """A small body. None if it has vanished, or cannot be read now."""
         if (body := self.at_hand(entry)) is None:

@@ -8,6 +8,8 @@ from proxy.http.heads import Malformed
 from proxy.limits import MAX_HEAD
 
 MAX_CHUNK_LINE = 4096
+_LONGEST_SIZE_LINE = 20
+"""Without an extension."""
 
 # Parsers disagree on whether a bare LF ends an extension, so only a line without one may have it.
 _CHUNK_LINE = re.compile(rb"0*([0-9A-Fa-f]{1,15})[ \t]*(?:;[^\x00-\x08\x0a-\x1f\x7f]*\r|\r?)\n")
@@ -95,3 +97,19 @@ class Chunked:
         else:
             raise Malformed("a chunk does not end where its size says, or the trailer is malformed")
         return False
+
+
+class ChunkedOnce(Chunked):
+    """For a head that says `chunked` twice, as stacked middleware makes it, and means it once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._start = b""
+
+    def feed(self, data: bytes) -> tuple[bytes, bytes | None]:
+        piece, rest = super().feed(data)
+        if len(self._start) < _LONGEST_SIZE_LINE:
+            self._start += piece[:_LONGEST_SIZE_LINE]
+            if _CHUNK_LINE.match(self._start):
+                raise Malformed("it is in chunks twice over")
+        return piece, rest

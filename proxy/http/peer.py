@@ -116,20 +116,26 @@ class Peer(asyncio.Protocol):
             self.body_sent += len(data)
             if len(data) <= LONG_WRITE:
                 data = bytes(data)
+            if self.backlog.is_tight:
+                self._hold_no_spare_data()
             await self.send(b"%x\r\n" % len(data) * chunked, data, b"\r\n" * chunked)
             del data  # The next piece may be long in coming.
         if chunked:
             await self.send(b"0\r\n\r\n")
 
     async def flush(self) -> None:
-        """Wait until the kernel has all that was written. Call it only before closing."""
-        if not self.transport.is_closing():
-            self.transport.set_write_buffer_limits(0)
+        """Wait until the kernel has all that was written."""
+        self._hold_no_spare_data()
         await self.until_writable()
 
     async def until_writable(self) -> None:
         while self.blocked:
             await self._writable.wait(self.loop)
+
+    def _hold_no_spare_data(self) -> None:
+        """From now on, a writer waits until the kernel has taken every byte."""
+        if not self.transport.is_closing():
+            self.transport.set_write_buffer_limits(0)
 
     def _forget_long_writes(self) -> None:
         self._long_size = 0

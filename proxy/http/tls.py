@@ -77,6 +77,10 @@ class Tls(asyncio.Protocol, asyncio.Transport):
             self.close()
 
     def eof_received(self) -> bool:
+        if self._unsent and not self._peer_said_close:
+            self._we_said_close = True  # What was written still goes out, but may not be all.
+            self.close()
+            return True
         return self._peer_said_close  # If so, the protocol above has chosen to stay open.
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -10,7 +10,7 @@ from proxy.pipeline.context import Context
 from proxy.pipeline.visit import Visit
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import freshness
-from proxy.rules.ranges import OF_A_PART, Part, part_of, range_line, version_of
+from proxy.rules.ranges import OF_A_PART, Part, is_partial, part_of, range_line, version_of
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import CONDITIONAL, COOKIE, ERROR_STATUSES, PERSONAL
 from proxy.rules.storing import NEVER_STORED, why_not_store, without_set_cookie
@@ -72,7 +72,7 @@ async def ask(context: Context, visit: Visit, old: Entry | None) -> tuple[Fetche
         if response.status == 304:  # It confirms something else than what we hold.
             response = await get(fields)
     fetched = _as_it_came(response)
-    if fetched.status == 200 and b"range" in fields.values and _is_a_part(fetched):
+    if fetched.status == 200 and b"range" in fields.values and is_partial(fetched.fields):
         fetched.status, fetched.status_line = 206, status_line(206)
     if number is not None and fetched.status == 206:
         _as_part_of_a_whole(fetched)
@@ -125,14 +125,6 @@ def _as_it_came(response: OriginResponse) -> Fetched:
     elif (declared := response.fields.values.get(b"content-length")) is not None:
         length = int(declared)
     return Fetched(response.status, response.status_line, response.fields, whole, length)
-
-
-def _is_a_part(fetched: Fetched) -> bool:
-    """A careless origin answers a range with 200, and only `Content-Range` tells."""
-    if b"content-range" not in fetched.fields.values:
-        return False
-    part = part_of(fetched.fields)
-    return part is None or len(part.span) < part.whole_size
 
 
 def _as_part_of_a_whole(fetched: Fetched) -> None:

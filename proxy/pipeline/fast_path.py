@@ -58,7 +58,7 @@ class FastPath:
         _, _, entry, pieces = rendered
         if traits and traits & entry.refused_traits:
             return None
-        if self._backlog.is_tight and entry.is_large:  # The pipeline sends it in small pieces.
+        if self._backlog.is_tight and not self._catalog.bodies.goes_whole(entry):
             return None
         self._catalog.hit_resident(entry)
         self._counters.fast_hits += 1

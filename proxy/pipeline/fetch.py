@@ -272,8 +272,10 @@ class Fetch:
         if visit.traits & AUTHORIZATION or not fetched.speaks_for_url:
             return
         if reason in _INCONCLUSIVE:
-            # A stale page that has become a redirect or a refusal would otherwise stay in use.
-            if old and old.status != fetched.status and old.freshness.expires <= visit.began:
+            # Or a stale page would stay in use for as long as visitors with cookies refresh it.
+            is_other = reason is Reason.COOKIE and not fetched.validated
+            is_stale = old is not None and old.freshness.expires <= visit.began
+            if old and is_stale and (is_other or old.status != fetched.status):
                 self._context.catalog.drop(old)
             return
         version = version_of(fetched.fields)

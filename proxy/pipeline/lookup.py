@@ -92,8 +92,7 @@ async def _read_body(
     if not entry.is_large:
         return await bodies.whole(entry)
     # A large body that may be validated is opened in the store, where a 304 will leave it.
-    # So is any while memory is tight, since it is then sent in small pieces.
-    at_once = state is Cached.FRESH and not context.buffers.backlog.is_tight
+    at_once = state is Cached.FRESH and bodies.goes_whole(entry)
     if at_once and (body := bodies.at_hand(entry)) is not None:
         return body
     span = visit.wanted_of_slice or bytes_wanted(

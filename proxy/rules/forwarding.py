@@ -29,7 +29,8 @@ FRAMING_FIELDS = _HOP_BY_HOP - {b"proxy-authorization"} | {b"content-length", b"
 _NEVER_HOP_BY_HOP = frozenset(
     {b"content-length", b"host", b"forwarded", b"x-real-ip"}
     | {b"cache-control", b"cdn-cache-control", b"expires", b"set-cookie", b"set-cookie2", b"vary"}
-    | {b"content-encoding", b"content-range"}
+    | {b"content-encoding", b"content-range", b"age", b"date", b"pragma"}
+    | {b"surrogate-key", b"cache-tag", b"xkey"}
 )
 # Some servers end a path at any white space, that of Latin-1 too, or look for ? and # once decoded.
 _DOT_DOT = re.compile(rb"[/\\;]\.\.(?:[/\\;?#\x00-\x20\x85\xa0]|\Z)")

@@ -76,6 +76,14 @@ def part_of(response: Fields) -> Part | None:
     return Part(range(first, last + 1), size) if sound else None
 
 
+def is_partial(response: Fields) -> bool:
+    """Whatever its status. A careless origin sends a part as a 200, and only this field tells."""
+    if response.values.get(b"content-range", b"")[:5].lower() != b"bytes":
+        return False
+    part = part_of(response)
+    return part is None or len(part.span) < part.whole_size
+
+
 def version_of(response: Fields) -> bytes:
     """Equal for two responses only if their bytes may be joined. Empty if that cannot be known."""
     validator = response.values.get(b"etag")

@@ -5,6 +5,7 @@ from http import HTTPStatus
 from proxy.rules.control import response_directives
 from proxy.rules.fields import Fields, directives, folded
 from proxy.rules.freshness import HEURISTIC_STATUSES, Freshness
+from proxy.rules.ranges import is_partial
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import AUTHORIZATION, COOKIE, traits_of
 from proxy.rules.validation import has_validator
@@ -23,7 +24,9 @@ def why_not_store(
     request: Fields, status: int, response: Fields, fresh: Freshness, now: float
 ) -> Reason | None:
     control, _ = response_directives(response)
-    if status in NEVER_STORED or (b"must-understand" in control and status not in _UNDERSTOOD):
+    if status in NEVER_STORED or is_partial(response):
+        return Reason.STATUS
+    if b"must-understand" in control and status not in _UNDERSTOOD:
         return Reason.STATUS
     if b"no-store" in control and b"must-understand" not in control:  # §5.2.2.3
         return Reason.NO_STORE

@@ -66,6 +66,8 @@ class Connection(RequestReader):
             self._lingered += elapsed
         if (self.active or unsent != self._unsent) and self._lingered < timeout:
             self._quiet, self._unsent, self.active = 0.0, unsent, False
+            if self in self.backlog.stalled:  # It goes to the back of that queue.
+                self.backlog.stalled[self] = self.backlog.stalled.pop(self)
             return
         limit = timeout if unsent else self._longest_silence(timeout)
         self._quiet = 0.0 if limit is None else self._quiet + elapsed

@@ -5,8 +5,9 @@ import asyncio
 from proxy.backlog import Backlog
 from proxy.reporting.counters import Counters
 
-PAUSE = 0.001
-"""Enough for a closed connection's fetch and buffers to be released too."""
+TURNS_TO_RELEASE = 5
+"""Of the event loop, until a closed connection's fetch and buffers have been released too."""
+TYPICAL_HOLDING = 256 * 1024
 
 
 class Shedder:
@@ -29,7 +30,8 @@ class Shedder:
                 self._counters.shed["evicted-body"] += 1
             if not (backlog.is_full and backlog.stalled):
                 return
-            for _ in range(min(count, len(backlog.stalled))):
+            for _ in range(min(count, len(backlog.stalled), backlog.excess // TYPICAL_HOLDING + 1)):
                 next(iter(backlog.stalled)).shed()
-            count *= 2
-            await asyncio.sleep(PAUSE)
+            count = min(4 * count, len(backlog.stalled) + 1)
+            for _ in range(TURNS_TO_RELEASE):
+                await asyncio.sleep(0)

@@ -16,7 +16,7 @@ class MemoryTier:
 
     def __init__(self, size: int, dropped: Callable[[Entry], object]) -> None:
         self.used = 0
-        self._size = size
+        self.size = size
         self._dropped = dropped
         self._bodies: OrderedDict[int, tuple[Entry, bytes]] = OrderedDict()
 
@@ -28,11 +28,11 @@ class MemoryTier:
 
     def keep(self, entry: Entry, body: bytes) -> None:
         weight = entry.size + OVERHEAD
-        if entry.stamp in self._bodies or weight * LARGEST_SHARE > self._size:
+        if entry.stamp in self._bodies or weight * LARGEST_SHARE > self.size:
             return
         self._bodies[entry.stamp] = entry, body
         self.used += weight
-        while self.used > self._size:
+        while self.used > self.size:
             oldest, _ = next(iter(self._bodies.values()))
             self.discard(oldest)
             self._dropped(oldest)

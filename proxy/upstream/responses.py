@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from proxy.http.framing import Chunked, Counted, Decoder, UntilClose
+from proxy.http.framing import Chunked, ChunkedOnce, Counted, Decoder, UntilClose
 from proxy.http.heads import Malformed, keeps_alive, parse_fields, with_plain_length
 from proxy.http.message import status_line
 from proxy.limits import MAX_RESPONSE_FIELDS
@@ -12,9 +12,11 @@ from proxy.rules.fields import Fields, members
 _STATUS_LINE = re.compile(
     rb"(?i:HTTP)/([1-9]\.\d) ++([1-9]\d\d)(?: ++([^\x00-\x08\x0a-\x1f\x7f]*+))?\r?\n"
 )
-# Any registered transfer or content coding, and any list. A lone name that nobody has registered
+# Any known transfer or content coding, and any list. A lone name that nobody knows
 # cannot have been applied for us to undo, and its body ends with the connection (§6.3).
-_CODINGS = re.compile(rb"chunked|zip|deflate|compress|zstd|aes128gcm|[,;]|\b(?:br|dcb|dcz|exi)\b")
+_CODINGS = re.compile(
+    rb"chunked|zip|deflate|compress|zstd|lz4|lzma|snappy|aes128gcm|[,;]|\b(?:br|dcb|dcz|exi|xz)\b"
+)
 
 
 @dataclass(slots=True)
@@ -52,8 +54,8 @@ def _body_decoder(coding: bytes | None, length: bytes | None) -> Decoder:
         return UntilClose() if length is None else Counted(int(length))
     if length is not None:
         raise Malformed("it has both Content-Length and Transfer-Encoding")
-    if set(members(coding.lower())) == {b"chunked"}:
-        return Chunked()
+    if set(codings := members(coding.lower())) == {b"chunked"}:
+        return Chunked() if len(codings) == 1 else ChunkedOnce()
     if _CODINGS.search(coding.lower()):
         raise Malformed("it has a transfer coding that was not asked for")
     return UntilClose()

@@ -14,7 +14,7 @@ from proxy.http.message import Request
 from proxy.http.reads import SizedReads, read_buffer
 from proxy.http.tls import Tls
 from proxy.rules.fields import render
-from proxy.rules.forwarding import Site
+from proxy.rules.forwarding import SAFE_METHODS, Site
 from proxy.upstream.dialing import Dialer
 from proxy.upstream.errors import Failures, OriginError
 from proxy.upstream.exchange import OriginConnection, OriginResponse
@@ -23,6 +23,7 @@ from proxy.upstream.settings import Outgoing
 
 MAX_IDLE_CONNECTIONS = 256
 MAX_IDLE_TIME = 30.0
+SMALL_UPLOAD = 16 * 1024
 UNREPEATABLE_IDLE_TIME = 0.5
 """A request that cannot be sent twice avoids connections that the origin may be about to close."""
 
@@ -84,10 +85,13 @@ class OriginServer:
         if request.websocket:
             lines += [(b"Connection", b"Upgrade"), (b"Upgrade", b"websocket")]
         elif request.body is not None:
-            # So an origin that leaves the body unread does not take it for another request.
-            lines.append((b"Connection", b"close"))
-            if chunked := b"content-length" not in request.fields.values:
+            length = request.fields.values.get(b"content-length")
+            if chunked := length is None:
                 lines.append((b"Transfer-Encoding", b"chunked"))
+            # So an origin that leaves the body unread does not take it for another request. One
+            # that closes amid a large upload, though, resets the connection and cuts its answer.
+            if request.method in SAFE_METHODS or (length and int(length) <= SMALL_UPLOAD):
+                lines.append((b"Connection", b"close"))
         target = request.target if request.target == b"*" else self.site.base_path + request.target
         return b"%b %b HTTP/1.1\r\n%b\r\n" % (request.method, target, render(lines)), chunked
 

@@ -96,3 +96,24 @@ async def test_pipelined_requests_before_a_half_close_are_all_answered(rig):
     client = (await rig.connect()).send(request() * 3000)
     client.writer.write_eof()
     assert (await client.reader.read()).count(b"HTTP/1.1 200") == 3000
+
+
+async def test_a_hit_goes_out_whole_after_a_bare_half_close(served, origin):
+    rig, body = await served(), content("hit", 1, MIB)
+    origin.answer = lambda request: reply(body)
+    first = await rig.dial()
+    first.sendall(request("/", {"Connection": "close"}))
+    await asyncio.to_thread(read_to_end, first)
+    await until(lambda: not rig.proxy.server.connections)
+    link, received = await rig.dial(), b""
+    await until(lambda: rig.proxy.server.connections)
+    link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
+    (connection,) = rig.proxy.server.connections
+    connection.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1)
+    link.sendall(request())
+    socket.socket.shutdown(link, socket.SHUT_WR)
+    await until(connection.transport.is_closing)
+    with link:
+        while not received.endswith(body):
+            received += (piece := await asyncio.to_thread(link.recv, MIB))
+            assert piece

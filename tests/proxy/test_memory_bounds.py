@@ -10,7 +10,7 @@ import pytest
 
 from proxy.limits import MAX_REFUSED, MAX_UNATTENDED, Limits, metadata_limit
 from tests.support.files import MIB, File, content
-from tests.support.http import Client, read_body, reply, request, until
+from tests.support.http import Client, chunk, chunked_head, read_body, reply, request, until
 
 SMALL = Limits(max_buffered=16 * MIB)
 
@@ -198,3 +198,14 @@ async def test_the_ceiling_follows_the_settings(configured, caplog):
         rig.reload('capacity = "1GiB"\nmax_buffered = "356MiB"')
     assert (await rig.stats())["memory_ceiling_bytes"] == before + 300 * MIB
     assert "memory ceiling" in caplog.text
+
+
+async def test_a_connection_that_makes_progress_goes_behind_those_that_do_not(rig, origin):
+    origin.answer = lambda request: chunked_head("no-store")
+    large = {"Cookie": "a" * 12_000}
+    clients = [await stalled(rig, request(f"/{number}", large)) for number in range(2)]
+    moving, still = sorted(rig.proxy.backlog.stalled, key=lambda c: c.current.request.target)
+    await until(lambda: not (moving.active or still.active))
+    origin.seen[0].writer.write(chunk(b"event"))
+    await until(lambda: list(rig.proxy.backlog.stalled) == [still, moving] and not moving.active)
+    await all_leave(rig, clients)

@@ -37,7 +37,8 @@ async def test_a_visitor_cannot_hide_the_scheme_or_the_host_that_it_came_by(conf
 
 
 @pytest.mark.parametrize(
-    "field", [{"Cache-Control": "private, max-age=60"}, {"Set-Cookie": "a=1"}, {"Vary": "*"}]
+    "field",
+    [{"Cache-Control": "private, max-age=60"}, {"Set-Cookie": "a=1"}, {"Vary": "*"}, {"Age": 600}],
 )
 async def test_an_origin_cannot_make_a_private_page_public_through_connection(rig, origin, field):
     lasting = {"Expires": rig.clock.date(60), "Connection": ", ".join(field)}
@@ -117,7 +118,7 @@ async def test_a_connection_that_carried_a_body_carries_nothing_more(rig, origin
     await rig.get("/form", framing, method, body=body)
     await rig.get("/home")
     with_body, after = origin.seen
-    assert with_body["Connection"] == "close"
+    assert (with_body["Connection"] == "close") == (method != "POST" or not framing)
     assert after.writer is not with_body.writer
 
 
@@ -214,3 +215,19 @@ async def test_each_sharer_of_a_body_too_large_to_store_gets_all_of_it(
         await fast
     assert [(await slow.response()).body == file.body, (await fast).body == file.body] == [True] * 2
     assert len(origin.seen) == (2 if validator == '"1"' else 1)
+
+
+@pytest.mark.parametrize("status", [200, 203, 404])
+@pytest.mark.parametrize("fields", [{"Range": "bytes=0-0"}, {"Request-Range": "bytes=0-0"}])
+async def test_a_part_is_not_stored_as_the_whole_under_any_status(rig, origin, status, fields):
+    origin.answer = lambda request: reply(b"w", {"Content-Range": "bytes 0-0/5"}, status)
+    await rig.get("/", fields)
+    origin.answer = lambda request: reply(b"whole")
+    assert (await rig.get()).text == "whole"
+
+
+async def test_a_body_that_is_in_chunks_twice_over_is_refused(rig, origin):
+    head = chunked_head().replace(b"chunked", b"chunked, chunked")
+    origin.answer = lambda request: head + chunk(chunk(b"page") + chunk(b"")) + chunk(b"")
+    assert not (await rig.get()).whole
+    assert not rig.proxy.catalog.table.entries

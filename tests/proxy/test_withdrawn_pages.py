@@ -54,15 +54,15 @@ async def test_a_page_is_gone_for_all_whoever_found_that_out(
     assert (await rig.get()).status == status
 
 
-@pytest.mark.parametrize("status", [404, 403, 302])
+@pytest.mark.parametrize("status", [404, 403, 302, 200])
 async def test_a_refresh_for_a_visitor_with_a_cookie_ends_a_stale_page(rig, origin, status):
     origin.answer = lambda request: reply(cache=LONG_STALE)
     await rig.get()
-    origin.answer = lambda request: reply(status=status, cache=None)
+    origin.answer = lambda request: reply("gone", status=status, cache=None)
     rig.clock.advance(61)
-    assert (await rig.get("/", {"Cookie": "a=1"})).status == 200
+    assert (await rig.get("/", {"Cookie": "a=1"})).text == "body"
     await until(lambda: not rig.proxy.pipeline.coalescer.fetches)
-    assert (await rig.get("/", {"Cookie": "a=1"})).status == status
+    assert (await rig.get("/", {"Cookie": "a=1"})).text == "gone"
 
 
 async def test_the_slices_of_a_withdrawn_file_go_too(rig, origin):
