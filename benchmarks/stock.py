@@ -11,6 +11,7 @@ import tempfile
 import time
 import urllib.request
 from pathlib import Path
+from statistics import median
 
 from benchmarks.scale import BODY, FIELDS, REQUEST
 from parsicache.cli.config import load_config
@@ -47,7 +48,7 @@ def processor_time(pid):
 
 
 def measure(count, cold):
-    """Returns the seconds that it took, and those of the processor."""
+    """Returns the seconds that it took."""
     with tempfile.TemporaryDirectory() as directory, Processes(directory) as processes:
         (file := Path(directory) / "site.toml").write_text(
             f'origin = "http://127.0.0.1:{free_port()}"\nstore = "disk://{directory}/store"\n'
@@ -74,9 +75,9 @@ def measure(count, cold):
         print(
             f"{count:,} entries: stock taken in {seconds} s, with {busy:.1f} s of processor time; "
             f"first hit {first:.1f} s after the start; "
-            f"hits meanwhile {sorted(waits)[len(waits) // 2] * 1000:.0f} ms at the median"
+            f"hits meanwhile {median(waits) * 1000:.0f} ms at the median"
         )
-        return float(seconds), busy
+        return float(seconds)
 
 
 if __name__ == "__main__":
@@ -85,11 +86,10 @@ if __name__ == "__main__":
     parser.add_argument("--cold", action="store_true")
     chosen = parser.parse_args()
     fewest, *others = chosen.entries
-    base = measure(fewest, chosen.cold)
+    # A machine's speed drifts during the long runs, so the short one stands on both sides of them.
+    before = [measure(fewest, chosen.cold) for _ in range(2 if others else 1)]
     for entries in others:
-        times = measure(entries, chosen.cold)
-        if all(base):
-            print(
-                f"{entries / fewest:g} times the entries: {times[0] / base[0]:.1f} times as long, "
-                f"{times[1] / base[1]:.1f} times the processor time"
-            )
+        seconds = measure(entries, chosen.cold)
+        after = [measure(fewest, chosen.cold) for _ in range(2)]
+        if base := median(before + after):
+            print(f"{entries / fewest:g} times the entries: {seconds / base:.1f} times as long")

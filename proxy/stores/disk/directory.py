@@ -109,10 +109,11 @@ class Directory:
         """A small one. None if it has vanished or is damaged."""
         return record.body_of(_read(self._entry_path(entry.key), entry.charge), entry)
 
-    def read_entry(self, key: int) -> Record[Entry] | None:
-        start = _read(path := self._entry_path(key), FIRST_READ)
+    def read_entry(self, key: int, start: bytes = b"") -> Record[Entry] | None:
+        """`start` is that of its file, if the caller has read it."""
+        start = start or _read(self._entry_path(key), FIRST_READ)
         if FIRST_READ < (end := record.payload_end(start)) < _MAX_ENTRY_FILE:
-            start = _read(path, end)
+            start = _read(self._entry_path(key), end)
         found = record.decode(start, record.ENTRY)
         return found if found is not None and found.content.key == key else None
 

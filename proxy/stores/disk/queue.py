@@ -34,6 +34,8 @@ class ChangeQueue:
         self.in_order = Threads(1)
         self.turn = asyncio.Lock()
         """Its holder sees the files as the catalog has left them, but for `is_changing` keys."""
+        self.touched: set[int] | None = set()
+        """Until stock is taken: the keys whose files this run has changed, or is about to."""
         self.owns_directory = False
         """Until it does, every change fails."""
         self._directory, self._health, self._space = directory, health, space
@@ -134,6 +136,8 @@ class ChangeQueue:
             self._space.measured(await self.in_order.run(self._directory.free_space), used)
 
     def _add(self, key: int, write: Write | None) -> None:
+        if self.touched is not None:
+            self.touched.add(key)
         batch = self._queued
         if (earlier := batch.entries.get(key)) is not None:
             self._buffers.release(len(batch.buffered.pop(earlier.entry.stamp, b"")))

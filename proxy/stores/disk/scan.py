@@ -5,10 +5,9 @@ then costs a wait for its inode and one for its block. So the files are listed f
 the order of their inodes, which is about that of the disk, with a prefetcher running ahead.
 """
 
-import resource
 from collections import defaultdict, deque
 from collections.abc import Generator, Iterator
-from itertools import chain, islice
+from itertools import islice
 
 from proxy.stores.disk.directory import FIRST_READ, Directory, entry_name
 from proxy.stores.disk.prefetch import Prefetcher
@@ -17,9 +16,9 @@ LISTING_STEP = 2048
 """Names that are listed before other work gets its turn."""
 GROUP_BITS = 12
 """Neighbouring inodes are sorted as a group. Sorting them all at once would stall requests."""
-PREFETCH_STEP, STEPS_AHEAD = 512, 3
-PREFETCH_FROM = 4096
-"""Blocks of 512 bytes that must have come from the disk. Files in the page cache need no help."""
+PREFETCH_STEP, STEPS_AHEAD = 128, 2
+PREFETCH_FROM = 2000
+"""Fewer files are read sooner than a process starts."""
 _KEY_BITS = 64
 
 
@@ -38,21 +37,24 @@ class Scan:
             self._groups[inode >> GROUP_BITS].append(inode << _KEY_BITS | key)
         return bool(files)
 
-    def keys(self) -> Generator[int, None, None]:
-        """Of the files that were listed. Closing it ends the prefetcher."""
-        keys, before = self._in_order(), _blocks_read()
-        while _blocks_read() - before < PREFETCH_FROM:
-            if not (step := list(islice(keys, PREFETCH_STEP))):
-                return
-            yield from step
+    def files(self) -> Generator[tuple[int, bytes], None, None]:
+        """The key of each file that was listed, and its start as it was a moment ago, if known.
+
+        Closing it ends the prefetcher.
+        """
+        keys = self._in_order()
+        if sum(map(len, self._groups.values())) < PREFETCH_FROM:
+            yield from ((key, b"") for key in keys)
+            return
         prefetcher, requested = Prefetcher(self._root, FIRST_READ), deque[list[int]]()
         try:
-            while step := list(islice(keys, PREFETCH_STEP)):
-                prefetcher.request(map(entry_name, step))
-                requested.append(step)
-                if len(requested) > STEPS_AHEAD:
-                    yield from requested.popleft()
-            yield from chain.from_iterable(requested)
+            while (step := list(islice(keys, PREFETCH_STEP))) or requested:
+                if step:
+                    prefetcher.request(map(entry_name, step))
+                    requested.append(step)
+                if len(requested) > STEPS_AHEAD or not step:
+                    starts = prefetcher.answer() or [b""] * len(requested[0])
+                    yield from zip(requested.popleft(), starts, strict=True)
         finally:
             prefetcher.close()
 
@@ -60,7 +62,3 @@ class Scan:
         for group in sorted(self._groups):
             for number in sorted(self._groups.pop(group)):
                 yield number % 2**_KEY_BITS
-
-
-def _blocks_read() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_inblock

@@ -81,7 +81,7 @@ class Stocktaking:
 
     async def offer(self, keys: Iterable[int]) -> None:
         """Out of turn, for a request that is waiting. Raises OSError."""
-        await self._step(iter(keys), listed=False)
+        await self._step(((key, b"") for key in keys), listed=False)
 
     async def run(self) -> None:
         """Raises OSError."""
@@ -94,7 +94,7 @@ class Stocktaking:
                 body_ids=(n for n in unwanted if n not in store.bodies_written)
             )
         free = await store.queue.in_order.run(store.directory.free_space)
-        store.taking_stock = False
+        store.taking_stock, store.queue.touched = False, None
         store.bodies_written.clear()
         self._owner.stock_taken()
         self._report(time.monotonic() - began, *free)
@@ -104,17 +104,17 @@ class Stocktaking:
         scan, in_order = Scan(self._store.directory), self._store.queue.in_order
         while await in_order.run(scan.list_more):
             pass
-        keys = scan.keys()
+        files = scan.files()
         try:
-            while await self._step(keys, listed=True):
+            while await self._step(files, listed=True):
                 pass
         finally:
-            in_order.run(keys.close)
+            in_order.run(files.close)
 
-    async def _step(self, keys: Iterator[int], listed: bool) -> bool:
+    async def _step(self, starts: Iterator[tuple[int, bytes]], listed: bool) -> bool:
         store = self._store
         async with store.queue.turn:
-            count, files = await store.queue.in_order.run(self._read, keys)
+            count, files = await store.queue.in_order.run(self._read, starts)
             for key, found in files:
                 known = self._owner.has_key(key) or store.queue.is_changing(key)
                 if known or not store.taking_stock or (found is None and not listed):
@@ -123,10 +123,15 @@ class Stocktaking:
                     store.queue.delete_files([key])
         return bool(count)
 
-    def _read(self, keys: Iterator[int]) -> tuple[int, list[tuple[int, Record[Entry] | None]]]:
-        """How many keys it took, and their files, but for those deleted since they were listed."""
-        directory = self._store.directory
-        files = [(key, directory.read_entry(key)) for key in islice(keys, STEP)]
+    def _read(
+        self, starts: Iterator[tuple[int, bytes]]
+    ) -> tuple[int, list[tuple[int, Record[Entry] | None]]]:
+        """How many it took, and their files, but for those deleted since they were listed."""
+        directory, touched = self._store.directory, self._store.queue.touched
+        files = [
+            (key, directory.read_entry(key, b"" if touched and key in touched else start))
+            for key, start in islice(starts, STEP)
+        ]
         return len(files), [(key, it) for key, it in files if it or directory.has_entry(key)]
 
     def _adopt(self, found: Record[Entry] | None) -> bool:
