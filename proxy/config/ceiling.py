@@ -13,7 +13,7 @@ from proxy.limits import MAX_OBJECT_IN_MEMORY, MAX_REFUSED, metadata_limit
 
 PROGRAM = 192 * 2**20
 """The code, its memos, the access log's queue, idle origin connections and unattended fetches."""
-CONNECTION = 48 * 1024
+CONNECTION = 64 * 1024
 """The objects of a client's connection, of its request, and of the origin's connection for it."""
 TLS = 224 * 1024
 """A handshake, or OpenSSL's state with the records that wait for the socket."""

@@ -89,7 +89,7 @@ class Peer(asyncio.Protocol):
     def write(self, before: bytes, data: bytes | memoryview, after: bytes = b"") -> None:
         """`data` is a body, or a piece of one."""
         if len(data) <= LONG_WRITE:
-            self.transport.writelines((before, bytes(data), after))
+            self.transport.write(b"".join((before, data, after)))
             return
         self._long_size = len(data)
         self.transport.writelines((before, data, after))

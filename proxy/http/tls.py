@@ -108,7 +108,11 @@ class Tls(asyncio.Protocol, asyncio.Transport):
             self._above.resume_writing()
 
     def write(self, data: _Data) -> None:
-        self.writelines((data,))
+        if 0 < len(data) <= _RECORD and not (self._unsent or self._when_sent or self.is_closing()):
+            self._ssl.write(data)
+            self._tcp.write(self._outgoing.read())
+        else:
+            self.writelines((data,))
 
     def writelines(self, list_of_data: Iterable[_Data]) -> None:
         if not (self._when_sent or self.is_closing()):

@@ -16,7 +16,7 @@ from proxy.http.pipe import Pipe
 from proxy.limits import MAX_HEAD, MAX_PIPELINED, MAX_TARGET, STREAM_WINDOW
 from proxy.rules.forwarding import end_to_end
 from proxy.server.requests import COPIES, Refusal, RequestHead, check_partial_head, parse_request
-from proxy.server.responder import Handler, Responder, Turn
+from proxy.server.responder import ORDINARY_TURN, Handler, Responder, Turn
 
 PARSE_STEP = 32 * 1024
 """Bytes of heads or chunks that are parsed before other clients get their turn."""
@@ -57,6 +57,8 @@ class RequestReader(Responder):
         """How long the partial head was when it was last checked."""
         self._unread, self._unread_from = b"", 0
         """A read of which the rest waits for its turn. Meanwhile nothing more is read."""
+        self._holds_more = False
+        """This read has brought more than one ordinary request."""
         self._next_step: asyncio.Handle | None = None
         self._body: Pipe | None = None
         self._decoder: Decoder = UntilClose()
@@ -99,7 +101,8 @@ class RequestReader(Responder):
             self.refuse(Refusal(400, f"malformed request: {error}"))
         except Refusal as refusal:
             self.refuse(refusal)
-        if self.task is not None or self._unread or self._heads.partial:
+        if self._holds_more or self._body or self._unread or self._heads.partial:
+            self._holds_more = False
             self._charge_for_input()
 
     def refuse(self, refusal: Refusal) -> None:
@@ -109,6 +112,9 @@ class RequestReader(Responder):
         self._enqueue(refusal.with_traceback(None))  # Its frames would keep what was read.
 
     def adjust_reading(self) -> None:
+        if not (self._unread or self.turns or self._body):
+            self.set_reading(True)
+            return
         if self._unread and self._next_step is None and not self._waits_for_turns:
             self._next_step = self.loop.call_soon(self._read_on)
         full = self._unread or self._waits_for_turns or (self._body is not None and self._body.full)
@@ -190,6 +196,7 @@ class RequestReader(Responder):
             piece, rest = self._decoder.feed(taken)
             self._body.feed(piece)
             if rest is not None:
+                self._holds_more = True
                 self._body.end()
                 self._body, self._input = None, self._after_body
                 self.adjust_reading()
@@ -235,6 +242,8 @@ class RequestReader(Responder):
         self._enqueue(Turn(request, head.keep_alive, self._body, head.memory))
 
     def _enqueue(self, turn: Turn | Refusal) -> None:
+        if self.task or isinstance(turn, Refusal) or turn.body or turn.memory > ORDINARY_TURN:
+            self._holds_more = True
         self.turns.append(turn)
         if self.task is None:
             self.task = self.loop.create_task(self.take_turns())

@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 _HEAD_COPIES = 5
 """A response's head is kept in several forms until its body has been sent."""
+ORDINARY_TURN = 16 * 1024
+"""A lone turn with no more memory is part of what any connection takes, and is not counted."""
 
 
 class Handler(Protocol):
@@ -83,7 +85,8 @@ class Responder(Peer):
             self.transport.close()
         finally:
             self.task = self.current = None
-            self.update_charge()
+            if self.charge.size:
+                self.update_charge()
 
     async def _send_refusal(self, refusal: Refusal) -> None:
         self.handler.refused(refusal.status)
@@ -109,6 +112,8 @@ class Responder(Peer):
         keep_alive &= not self.handler.draining and (turn.body is None or turn.body.ended_well)
         head = response.head + _ending(response.status, request.version, keep_alive, chunked)
         turn.memory += _HEAD_COPIES * len(head)
+        if turn.memory > ORDINARY_TURN:
+            self.update_charge()
         try:
             if bodiless:
                 await self.send(head)
