@@ -7,6 +7,7 @@ from random import Random
 from policies.belady import Belady
 from policies.capacity import Capacity
 from policies.errors import InputError
+from policies.guard import Guard
 from policies.heuristics.fifo import Fifo
 from policies.heuristics.gdsf import Gdsf
 from policies.heuristics.lru import Lru
@@ -38,6 +39,7 @@ POLICIES: dict[str, type[Policy]] = {
     "rohatgi-marker": RohatgiMarker,
     "blind-oracle": BlindOracle,
     "robust-oracle": RobustOracle,
+    "guard": Guard,
     "pooled-query": PooledQuery,
     "lru": Lru,
     "fifo": Fifo,

@@ -46,7 +46,8 @@ class Result:
     optimal_exact: bool
     """False for unequal sizes in a capacity of bytes, where Belady's rule is only a baseline."""
     competitive_ratio: float | None
-    """Evictions over Belady's evictions; None if it has none."""
+    """Evictions over Belady's, or with unequal sizes misses over the lower bound. None if Belady
+    evicts nothing."""
     analysis: Analysis | None = None
     """Only if it was asked for."""
     lower_bound_misses: int = 0
@@ -109,8 +110,17 @@ def result_of(trace: Trace, setup: Setup, tally: Tally, best: Yardstick) -> Resu
         timeline=tuple(tally.timeline),
         optimal_misses=belady.misses,
         optimal_exact=best.belady_is_optimal,
-        competitive_ratio=tally.evictions / belady.evictions if belady.evictions else None,
+        competitive_ratio=_competitive_ratio(tally, best),
         lower_bound_misses=best.lower_bound[-1][1],
         bound_timeline=best.lower_bound,
         declined=tally.declined,
     )
+
+
+def _competitive_ratio(tally: Tally, best: Yardstick) -> float | None:
+    if not best.belady.evictions:
+        return None
+    if best.belady_is_optimal:
+        return tally.evictions / best.belady.evictions
+    # A policy that declines newcomers, or evicts large objects, evicts less without missing less.
+    return tally.misses / best.lower_bound[-1][1]

@@ -4,6 +4,7 @@ import pytest
 
 import parsicache
 from tests.support.processes import cli, cli_json
+from tests.support.runs import skewed
 
 SWEEP = ("simulate", "synthetic", "lower-bound:k=8,phases=5", "--capacity", "6,50%", "--runs", 2)
 SWEEP += ("--policy", "lru,adaptive-query,naive-query:epsilon=0.5", "--budget", "2,4")
@@ -50,3 +51,11 @@ def test_the_api_is_what_it_exports():
     assert all(getattr(parsicache, name) for name in parsicache.__all__)
     with pytest.raises(parsicache.InputError, match="not a subclass"):
         parsicache.simulate(parsicache.Trace.of("a"), capacity=1, policy=dict)
+
+
+@pytest.mark.parametrize("policy", ["pooled-query", "gdsf", "belady"])
+@pytest.mark.parametrize("capacity", ["2000B", "9000B", "30"])
+def test_no_policy_is_said_to_beat_the_optimum(policy, capacity):
+    trace = skewed(1, sized=True)
+    result = parsicache.simulate(trace, capacity=capacity, policy=policy, predictor="perfect")
+    assert result.competitive_ratio >= 1
