@@ -61,6 +61,12 @@ ORACLE_METRICS: list[Metric[Session]] = [
         lambda s: s.accesses,
     ),
     Metric(
+        "parsicache_joined_at",
+        "gauge",
+        "The proxy's accesses before this oracle knew of it. If 0, their counts can be compared.",
+        lambda s: s.joined_at or 0,
+    ),
+    Metric(
         "parsicache_predictions_total",
         "counter",
         "Keys that the predictor was asked about.",

@@ -26,10 +26,33 @@ def rate(counter: str, labels: str = "", by: str = "") -> str:
     return f"sum{grouping}(rate({select(f'{counter}_total', labels)}[$__rate_interval]))"
 
 
-def in_range(counter: str, labels: str = "", by: str = "") -> str:
-    """Unlike a counter's own value, this survives a restart of either service."""
+def total(counter: str, labels: str = "", by: str = "", only: str = "") -> str:
+    """Since each proxy started, as in `/stats`.
+
+    `increase()` would leave out whatever came before the first scrape, which is when most misses
+    are, and would extrapolate the rest.
+    """
     grouping = f" by ({by}) " if by else ""
-    return f"sum{grouping}(increase({select(f'{counter}_total', labels)}[$__range]))"
+    return f"sum{grouping}({select(f'{counter}_total', labels)}{only})"
+
+
+def misses_over(counter: str, labels: str = "", by: str = "") -> str:
+    """The proxies' misses over a count of the oracle's.
+
+    An oracle that has restarted has counted less, so then both are estimated for the time range.
+    """
+    whole = f" and on (proxy) {select('joined_at')} == 0"
+    exact = f"{total('policy_misses', by=by, only=whole)} / {total(counter, labels, by, whole)}"
+    ours, theirs = (
+        f"sum{f' by ({by}) ' if by else ''}(increase({each}[$__range]))"
+        for each in (select("policy_misses_total"), select(f"{counter}_total", labels))
+    )
+    return f"({exact} or {ours} / {theirs})"
+
+
+def over_the_bound(by: str = "") -> str:
+    """The two services are scraped at different moments, which must not show as a ratio below 1."""
+    return f"clamp_min({misses_over('lower_bound_misses', by=by)}, 1)"
 
 
 def quantile(share: float, histogram: str, by: str = "") -> str:
@@ -49,16 +72,15 @@ def by_kind_of_bound(expression: str) -> str:
 
 def once_full(expression: str) -> str:
     """Until something has been evicted or declined, every policy does alike."""
-    return f"({expression}) and on () ({in_range('evictions')} + {in_range('declined')} > 0)"
+    return f"({expression}) and on () ({total('evictions')} + {total('declined')} > 0)"
 
 
 def saved_over(policy: str) -> str:
-    shadow = in_range("shadow_misses", f'policy="{policy}"')
-    return once_full(f"1 - {in_range('policy_misses')} / {shadow}")
+    return once_full("1 - " + misses_over("shadow_misses", f'policy="{policy}"'))
 
 
 def for_each_proxy(counter: str, over: str) -> dict[str, str]:
-    return {"{{proxy}}": f"{in_range(counter, by='proxy')} / {in_range(over, by='proxy')}"}
+    return {"{{proxy}}": f"{total(counter, by='proxy')} / {total(over, by='proxy')}"}
 
 
 MISSES = rate("policy_misses")
@@ -66,23 +88,20 @@ MISSES = rate("policy_misses")
 GLANCE = [
     Panel(
         "Hit ratio",
-        "The share of all requests in the time range that were fresh hits.",
+        "The share of all requests since the proxy started that were fresh hits.",
         "percentunit",
-        {"hits": in_range("requests", 'result="hit"') + " / " + in_range("requests")},
+        {"hits": total("requests", 'result="hit"') + " / " + total("requests")},
         6,
         stat=True,
     ),
     Panel(
         "Eviction: misses over the lower bound",
         "No policy gets below 1. With equal sizes the bound is Belady's optimum. It is an estimate "
-        "when keys are sampled or accesses are shed. It judges eviction alone: see "
+        "when keys are sampled, accesses are shed or the oracle has restarted."
+        " It judges eviction alone: see "
         "the misses by cause.",
         "suffix:×",
-        {
-            "{{kind}}": by_kind_of_bound(
-                once_full(f"{in_range('policy_misses')} / {in_range('lower_bound_misses')}")
-            )
-        },
+        {"{{kind}}": by_kind_of_bound(once_full(over_the_bound()))},
         6,
         stat=True,
     ),
@@ -91,7 +110,7 @@ GLANCE = [
         "Keys that the oracle was asked about for each miss, beside the budget.",
         "none",
         {
-            "asked": f"{in_range('oracle_queries')} / {in_range('policy_misses')}",
+            "asked": f"{total('oracle_queries')} / {total('policy_misses')}",
             "budget": f"max({select('budget')})",
         },
         6,
@@ -121,7 +140,7 @@ SIDE_BY_SIDE = [
         "Misses over the lower bound, for each proxy",
         "No policy gets below 1. With equal sizes the bound is Belady's optimum.",
         "suffix:×",
-        for_each_proxy("policy_misses", over="lower_bound_misses"),
+        {"{{proxy}}": over_the_bound(by="proxy")},
         stat=True,
     ),
     Panel(
@@ -154,9 +173,9 @@ CAUSES = [
         "and the share of the policy's misses that followed a purge or an expiry.",
         "percentunit",
         {
-            "requests not judged": f"1 - {in_range('accesses')} / {in_range('requests')}",
-            "misses after a purge or expiry": in_range("policy_refetches")
-            + f" / {in_range('policy_misses')}",
+            "requests not judged": f"clamp_min(1 - {total('accesses')} / {total('requests')}, 0)",
+            "misses after a purge or expiry": total("policy_refetches")
+            + f" / {total('policy_misses')}",
         },
         stat=True,
     ),

@@ -9,9 +9,10 @@ import redis
 import yaml
 
 from deploy.grafana import generate
+from deploy.grafana.panels import GLANCE
 from tests.support.compose import Compose, compose_config, dashboard_expressions, mounts
 from tests.support.needs import ROOT, program
-from tests.support.processes import eventually, fetch
+from tests.support.processes import cli_json, eventually, fetch
 
 DEPLOY = ROOT / "deploy/prometheus"
 OURS = ("origin", "oracle", "proxy")
@@ -113,3 +114,30 @@ def test_the_composed_services_fill_the_dashboard(processes):
             assert stack.query(name), f"{rule['alert']} reads {name}"
     for url in (f"{stack.hosts['proxy']}:8081", f"{stack.hosts['oracle']}:8082"):
         promtool("check", "metrics", input=fetch(f"http://{url}/metrics"))
+
+
+def test_the_dashboards_headline_figures_are_those_of_stats_before_and_after_a_restart(processes):
+    variables = {"PARSICACHE_CAPACITY": "120", "PARSICACHE_STORE": "memory"}
+    stack = Compose(processes, compose_config("docker-compose.yml", **variables))
+    stack.prometheus()
+    for name in ("origin", "oracle"):
+        stack.up(name)
+        eventually(lambda name=name: stack.healthy(name))
+    host, headlines = stack.hosts["proxy"], [e for panel in GLANCE for e in panel.series.values()]
+    for requests in (2000, 1200):
+        proxy = stack.up("proxy")
+        eventually(lambda: stack.healthy("proxy"))
+        cli_json("replay", f"synthetic:requests={requests}", "--target", f"http://{host}:8080")
+        stats = json.loads(fetch(f"http://{host}:8081/stats"))
+        for counter in ("policy_misses", "accesses"):
+            query = f"parsicache_{counter}_total"
+            eventually(lambda q=query, n=stats[counter]: stack.query(q) == [n])
+        eventually(lambda n=requests: stack.query("parsicache_observed_accesses_total") == [n])
+        stats = json.loads(fetch(f"http://{host}:8081/stats"))
+        misses, oracle = stats["policy_misses"], stats["oracle"]
+        expected = [stats["requests"]["hit"] / requests, misses / oracle["optimal_misses"]]
+        expected += [stats["oracle_queries"] / misses, stats["budget"]]
+        expected += [1 - misses / oracle["shadow_misses"][name] for name in ("lru", "gdsf")]
+        wanted = pytest.approx(expected, rel=0.005)
+        eventually(lambda w=wanted: [v for each in headlines for v in stack.query(each)] == w)
+        proxy.stop()
