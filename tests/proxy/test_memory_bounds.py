@@ -112,8 +112,7 @@ async def test_clients_that_hold_too_much_are_closed_and_others_are_served(start
         assert (await rig.get(f"/{len(clients)}")).cache.endswith("stored")
         assert rig.proxy.backlog.used <= rig.proxy.backlog.limit
         assert len(clients) < 200
-    with contextlib.suppress(ConnectionError):
-        assert await asyncio.wait_for(clients[0].reader.read(), 10) == b""
+    await until(lambda: sum(client.writer.is_closing() for client in clients) >= 5)
     origin.seen[0].writer.write(reply())
     assert (await waiting.response()).status == 200
     await all_leave(rig, [waiting, *clients])
