@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from loadgen.simulation.libcachesim import parse_simulated_policy
 from loadgen.simulation.result import Result
 from loadgen.simulation.simulator import Setup
 from loadgen.simulation.sweep import Run, sweep
@@ -12,7 +13,7 @@ from oracle_service.predictors.predictor import Predictor
 from oracle_service.predictors.registry import PredictorSpec, parse_predictor
 from policies.errors import InputError
 from policies.policy import Policy
-from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, DEFAULT_SEED, parse_policy
+from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, DEFAULT_SEED
 from policies.spec import spec_of_class
 
 
@@ -83,7 +84,9 @@ def simulate(
     else:
         named = None if predictor is None else spec_of_class(predictor, Predictor)
     setup = Setup.of(
-        parse_policy(policy) if isinstance(policy, str) else spec_of_class(policy, Policy),
+        parse_simulated_policy(policy)
+        if isinstance(policy, str)
+        else spec_of_class(policy, Policy),
         trace.capacity(str(capacity)),
         seed,
         named,

@@ -30,6 +30,8 @@ DEFAULT_POLICY = "adaptive-query"
 DEFAULT_BUDGET = 8
 DEFAULT_SEED = 1
 MAX_BUDGET = 65_536
+LIBCACHESIM = "libcachesim"
+"""The name under which the simulator offers that library's policies."""
 
 POLICIES: dict[str, type[Policy]] = {
     "adaptive-query": AdaptiveQuery,
@@ -53,6 +55,8 @@ PolicySpec = Spec[type[Policy]]
 
 
 def parse_policy(text: str) -> PolicySpec:
+    if text.strip().partition(":")[0] == LIBCACHESIM:
+        raise InputError(f"policy {text} runs in `parsicache simulate` only")
     return parse_spec(text, "policy", POLICIES, Policy)
 
 

@@ -54,7 +54,7 @@ def parse_spec(text: str, kind: str, known: Mapping[str, T], base: type | None =
         close = difflib.get_close_matches(name.lower(), known, n=1)
         hint = f" (did you mean {close[0]}?)" if close else ""
         raise InputError(f"unknown {kind} {name!r}{hint}; choose from {', '.join(known)}")
-    return Spec(text.strip(), factory, _parameters(rest, factory, f"{kind} {name}"))
+    return Spec(text.strip(), factory, parse_parameters(rest, defaults(factory), f"{kind} {name}"))
 
 
 def spec_of_class(factory: T, base: type) -> Spec[T]:
@@ -67,8 +67,8 @@ def defaults(factory: Callable[..., Any]) -> dict[str, Value]:
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
 
-def _parameters(text: str, factory: Callable[..., Any], owner: str) -> dict[str, Value]:
-    allowed = defaults(factory)
+def parse_parameters(text: str, allowed: Mapping[str, Value], owner: str) -> dict[str, Value]:
+    """Reads `a=1,b=2`. `allowed` has each parameter's default, which gives its type."""
     chosen: dict[str, Value] = {}
     for pair in filter(None, text.replace(":", ",").split(",")):
         name, equals, value = (part.strip() for part in pair.partition("="))

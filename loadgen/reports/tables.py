@@ -161,7 +161,8 @@ def spread(values: Sequence[float], style: str) -> str:
 
 def as_csv(records: Sequence[dict[str, Any]]) -> str:
     output = io.StringIO()
-    writer = csv.DictWriter(output, list(records[0]), lineterminator="\n")
+    fullest = max(records, key=len)
+    writer = csv.DictWriter(output, list(fullest), lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: inert(value) for name, value in row.items()} for row in records)
     return output.getvalue()

@@ -121,6 +121,8 @@ def _competitive_ratio(tally: Tally, best: Yardstick) -> float | None:
     if not best.belady.evictions:
         return None
     if best.belady_is_optimal:
-        return tally.evictions / best.belady.evictions
+        # Belady stores every miss. A policy of libCacheSim's that does not may miss less than it.
+        in_model = tally.misses >= best.belady.misses
+        return tally.evictions / best.belady.evictions if in_model else None
     # A policy that declines newcomers, or evicts large objects, evicts less without missing less.
     return tally.misses / best.lower_bound[-1][1]

@@ -26,6 +26,10 @@ _LISTS = (list, tuple, np.ndarray, array)
 OnQuery = Callable[[int, Sequence[Key], Sequence[float]], None]
 
 
+def checkpoint_step(requests: int) -> int:
+    return -(-requests // CHECKPOINTS)
+
+
 @dataclass(frozen=True)
 class Setup:
     """One run. `predictor` and `budget` are None where the policy has no use for them."""
@@ -84,7 +88,7 @@ class Simulation:
     def run(self, until: int | None = None) -> Tally:
         """Serve the requests up to time `until`, or to the end."""
         length = len(self._trace)
-        until, step = length if until is None else min(until, length), -(-length // CHECKPOINTS)
+        until, step = length if until is None else min(until, length), checkpoint_step(length)
         while keys := self._trace.keys[self._now : min(until, self._now + step)]:
             if self.predictor is None:
                 self._run_unaided(keys)

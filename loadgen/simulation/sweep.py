@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from loadgen.simulation.analysis import Analyst
+from loadgen.simulation.libcachesim import Libcachesim, run_in_libcachesim
 from loadgen.simulation.parallel import perform_all
 from loadgen.simulation.result import Result, Yardstick, result_of, yardstick
 from loadgen.simulation.simulator import Setup, Simulation, Tally
@@ -35,7 +36,10 @@ def sweep(
 ) -> list[Result]:
     """One result for each run, in order. Every combination is checked before any is run."""
     for run in {(run.trace, replace(run.setup, seed=0)): run for run in runs}.values():
-        run.setup.build(run.trace.head(1))
+        if issubclass(run.setup.policy.factory, Libcachesim):
+            run.trace.check_sizes_for(run.setup.capacity)
+        else:
+            run.setup.build(run.trace.head(1))
     traces = list(dict.fromkeys(run.trace for run in runs))
     own = [
         _Job(traces.index(run.trace), run.setup.capacity, run.setup, run.analyze) for run in runs
@@ -61,6 +65,8 @@ def _perform(traces: list[Trace], job: _Job) -> Tally | Yardstick:
     trace = traces[job.trace]
     if job.setup is None:
         return yardstick(trace, job.capacity)
+    if issubclass(job.setup.policy.factory, Libcachesim):
+        return run_in_libcachesim(trace, job.setup)
     if not job.analyze:
         return Simulation(trace, job.setup).run()
     analyst = Analyst(trace.keys)

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from loadgen.reports.tables import analysis_tables, as_csv, result_tables
+from loadgen.simulation.libcachesim import parse_simulated_policy
 from loadgen.simulation.simulator import Setup
 from loadgen.simulation.sweep import Run, sweep
 from oracle_service.predictors.registry import PredictorSpec
@@ -20,9 +21,9 @@ from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, PolicySpec
 @option(
     "--policy",
     "policies",
-    type=options.POLICY.several(),
+    type=Parsed("policy", parse_simulated_policy).several(),
     default=f"{DEFAULT_POLICY},lru,belady",
-    help=options.POLICY_HELP,
+    help=f"{options.POLICY_HELP} Or one of libCacheSim's, such as libcachesim:name=ARC.",
 )
 @option(
     "--capacity",
