@@ -149,7 +149,7 @@ class Catalog:
         ticket.date = date
         if reason := self.why_not(ticket, entry):
             return reason
-        if entry.is_large and not self.store.could_hold(entry.size, self.table.body_bytes):
+        if entry.is_large and not self.store.could_hold(entry.size):
             return Reason.STORE_FULL
         if entry.size < len(_SMALL_SIZES):
             entry.size = _SMALL_SIZES[entry.size]

@@ -116,8 +116,8 @@ class Store(Protocol):
         """Why an entry cannot be put now, with `size` bytes of body to hold until it is written."""
         return None
 
-    def could_hold(self, size: int, evictable: int) -> bool:
-        """False if a body would not fit even once `evictable` bytes of entries had gone."""
+    def could_hold(self, size: int) -> bool:
+        """False if a large body would not fit even once every entry had gone."""
         return True
 
     def claim_sources(self, routes: Iterable[tuple[bytes, list[int]]]) -> None:

@@ -119,8 +119,7 @@ class DiskStore(Store):
             return Reason.STORE_FULL
         return None if self._buffers.has_room(size) else Reason.BUFFERS_FULL
 
-    def could_hold(self, size: int, evictable: int) -> bool:
-        """`evictable` leaves out the blocks that small bodies waste, so we keep our own count."""
+    def could_hold(self, size: int) -> bool:
         return self.space.could_hold(size_on_disk(file_size(size)) + DISK_BLOCK, files=2)
 
     def surcharge(self, entry: Entry) -> int:
