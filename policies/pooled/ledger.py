@@ -1,6 +1,24 @@
 """The account that keeps `pooled-query` within a margin of a policy that needs no oracle.
 
-docs/prediction.md has the proof of its bound.
+With k the most residents at any time, misses <= 1.02 * the shadow's misses + 1.1 k + 11. The proof
+follows three numbers:
+
+- The *debt* D is the number of keys that the shadow holds and the real cache does not.
+- The *balance* B starts at 0. It gains 1.02 when the shadow misses, and loses 1 when the real cache
+  misses. It is capped at the larger of D and the number of residents.
+- The *slack* is B + 1.1 k + 10 - D.
+
+The slack is at least 0 after every request:
+
+1. It starts positive, and capping B never makes it negative.
+2. Predictions may choose the victims, or decline the newcomer, only if it is at least 0 afterwards.
+   This check uses the present number of residents for k, which is stricter.
+3. Otherwise the real cache follows the shadow. It stores the newcomer only if the shadow holds it.
+   It evicts only keys that the shadow does not hold, and there are always enough of those. If the
+   shadow had a hit, B and D both fall by 1. If it missed too, B gains 0.02 and D does not rise.
+4. If only the shadow misses, B gains 1.02 and D does not rise.
+
+So B >= -1.1 k - 10. Also B <= 1.02 * the shadow's misses - the real misses, and the bound follows.
 """
 
 from collections.abc import Callable

@@ -3,6 +3,9 @@
 We accept what both nginx and Varnish accept, wherever it can be read in only one way. llhttp and
 h11 refuse some of that, such as raw UTF-8 in a target, so the parsing is our own. What is accepted
 is written out again in strict form, so that no lenience reaches the next hop.
+
+That takes in any upper-case method, lines that end in a bare LF, spaces after a chunk's size, a
+loosely formed status line, and the same length given twice in a response.
 """
 
 import re

@@ -4,6 +4,9 @@ The catalog is the truth, and the files follow it through a queue of changes. An
 renamed into place when it is whole, after its large body if it has one. So a crash at any moment
 leaves each entry either whole or absent, and at worst a body with no entry, which the next start
 deletes. Only purges are synced to the disk; what a loss of power tears, the checksums catch.
+
+An embedded database would hold tiny objects more densely. But one damaged page of it can lose many
+entries or undo a purge, and it does not give space back as entries leave.
 """
 
 import asyncio

@@ -111,7 +111,10 @@ class _Chunks(Chunks):
         bodies.use(body_id)
 
     async def check(self, span: range) -> None:
-        """Redis evicts each chunk by itself. One that has its last byte has the others too."""
+        """Redis evicts each chunk by itself. One that has its last byte has the others too.
+
+        This takes a round trip for each 256 MiB, and none for a span within one chunk.
+        """
         numbers = range(span.start // CHUNK, chunk_count(min(span.stop, self._size)))
         if len(numbers) == 1:
             self._check_until = span.stop
@@ -176,6 +179,7 @@ class _InRecord(Chunks):
     """A large body that an earlier release stored within its record.
 
     One checksum covers all of it, so it is verified once, before its first byte is used.
+    It moves to keys of its own when it is next validated.
     """
 
     def __init__(self, bodies: LargeBodies, entry: Entry, name: bytes) -> None:

@@ -6,6 +6,9 @@ Each begins with the namespace, `PREFIX:v1:SITE:`, and goes on in one of these w
     [sSOURCE:]chunk:ID:N     a chunk of a large body
     claim:PARTITION          which site has taken over a partition's unmarked records
 
+KEY is the cache key, and STAMP a random number that tells one stored response from the next. SOURCE
+is a digest of the route and its origin's first server; see `proxy/config/partitions.py`.
+
 N is decimal, and the other numbers are hexadecimal. A name is *marked* with its entry's source
 unless that is 0. Version 1 of the names had neither marks nor claims.
 """
