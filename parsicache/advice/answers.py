@@ -69,7 +69,11 @@ class Judge:
         if facts.lifetime is None:
             granted = status in rules.ttl_by_status or status in rules.forced_by_status
             if reason == Reason.COOKIE and lost_its_cookies:
-                return Judgement(lifetime=float("nan"))
+                whole = 200 if status in _PARTS_OF_A_200 else status
+                judged = _by_the_rules(route, whole, _logged(facts), shaped)
+                # The log lacks what a lifetime is guessed from, but other requests may show it.
+                is_unknown = judged.unstored == Reason.NO_FRESHNESS
+                return Judgement(lifetime=float("nan")) if is_unknown else judged
             if (reason == Reason.SET_COOKIE and route.drop_set_cookie) or (
                 reason in (Reason.NO_FRESHNESS, Reason.STATUS) and (granted or rules.ttl)
             ):

@@ -3,30 +3,64 @@
 import json
 import math
 import re
+import textwrap
 import tomllib
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
+from parsicache.advice.cookies import examine_cookies
 from parsicache.advice.model import Model, Outcome
+from parsicache.advice.parameters import Parameters
 from parsicache.advice.plan import CODE
+from parsicache.advice.reloads import is_index, needed_reloads
 from parsicache.config.assembly import Settings
 from parsicache.config.schema import DEFAULT_KEYS
-from policies.capacity import format_size, readable_size
+from policies.capacity import Capacity, format_size, readable_size
 from proxy.rules.globs import Globs
 from proxy.rules.reasons import Reason
-from proxy.rules.shaping import parameter_name
 
-MAX_URLS = 200_000
-MAX_DOUBTFUL, MAX_LOOKED_AT = 3, 12
-"""Parameters that are not known to be for tracking."""
-ALIKE_SHARE = 0.9
+DEFAULTS, ROUTE, TOP = "[defaults]", "[[routes]]", ""
 STATIC = ("css", "js", "png", "jpg", "jpeg", "gif", "webp", "avif", "svg", "ico", "woff", "woff2")
-_PLAIN_NAME = re.compile(rb"[\w.-]{1,64}")
+MAX_COOKIES, MAX_EXPLAINED = 20, 3
+COSTLY = 0.01
+"""The share of GETs that must miss for a cause before a withheld proposal is worth a word."""
+COMMENT_WIDTH = 96
+
+# How each kind of proposal can give a visitor a wrong page.
+_TRACKING_RISK = (
+    "The origin no longer gets these parameters. If it does read one, visitors get the page that "
+    "it makes without it."
+)
+_ANALYTICS_RISK = (
+    "The origin no longer gets these cookies with a GET. If it does read one, visitors get the "
+    "page that it makes without it."
+)
+_COOKIE_RISK = (
+    "If the origin does read a dropped cookie, visitors get the page of someone who lacks it: they "
+    "may be logged out, lose a choice, or see a banner again. Search the site's code for each name."
+)
+_PARAMETER_RISK = (
+    "Equal sizes are no proof. If it selects the content or a version of it, every visitor gets "
+    "the same page, whichever they asked for."
+)
+_ORDER_RISK = "If the origin reads the order, or checks a signature over it, it answers wrongly."
+_LIFETIME_RISK = (
+    "After an edit, visitors get the old page for up to 5 minutes unless it is purged. A page that "
+    "depends on the visitor's address, device or language, and has no Vary, is shown to everybody."
+)
+_INDEX_RISK = " An old package index may not match its signature or the files that it lists."
+_RELOAD_RISK = (
+    "After a change, a reload gives the old copy until it expires or is purged. A client that "
+    "needs several files to match, as a package manager does, may get old and new ones, and fail."
+)
+_SET_COOKIE_RISK = (
+    "A session that begins with such a file is lost, and a file that is made for one visitor, "
+    "such as a captcha, is shown to others."
+)
 
 
 @dataclass(frozen=True)
@@ -35,16 +69,19 @@ class Proposal:
     keys: dict[str, Any]
     """As they are written in the file."""
     safe: bool
-    """Otherwise `what` says what the operator must judge."""
-    is_route: bool = False
-    """The keys are those of a new route, and not of `[defaults]`."""
+    """Otherwise the operator must judge the risk."""
+    risk: str = ""
+    """How it can give a wrong page. Empty only if it cannot."""
+    table: str = DEFAULTS
+    combines: bool = False
+    """It lifts one of several obstacles that a request may have, so alone it may gain nothing."""
 
     def applied_to(self, settings: Settings) -> Settings:
         read = {
             name: DEFAULT_KEYS[name].kind.read(value) if name != "path" else tuple(value)
             for name, value in self.keys.items()
         }
-        if self.is_route:
+        if self.table == ROUTE:
             return replace(
                 settings, file=replace(settings.file, routes=[*settings.file.routes, read])
             )
@@ -52,103 +89,126 @@ class Proposal:
 
     @property
     def lines(self) -> str:
+        """The risk is a comment among them, so that it is copied with them."""
+        risk = [comment(f"Risk: {self.risk}")] * bool(self.risk)
         keys = (f"{name} = {json.dumps(value)}" for name, value in self.keys.items())
-        return "\n".join(["[[routes]]" if self.is_route else "[defaults]", *keys])
+        return "\n".join(filter(None, [self.table, *risk, *keys]))
 
 
-def proposals(model: Model, outcome: Outcome, settings: Settings) -> Iterator[Proposal]:
-    known = _starters_defaults()
-    yield from _for_parameters(model, settings, known["ignore_query"])
-    cookies = {
-        name.strip("= ").encode(errors="replace")
-        for facts in model.log.facts
-        for name in dict(facts.request).get("cookie", "").split(";")
-    }
-    if found := _matching(known["ignore_cookies"], cookies):
-        keys = _added(settings, "ignore_cookies", found)
-        yield Proposal("Drop analytics cookies, which only scripts read.", keys, safe=True)
-    yield from _for_causes(model, outcome, settings)
+def comment(text: str) -> str:
+    lines = textwrap.wrap(text, COMMENT_WIDTH, break_on_hyphens=False, break_long_words=False)
+    return "\n".join(f"# {line}" for line in lines)
 
 
-def together(safe: Iterable[Proposal]) -> Proposal:
-    keys = {name: value for proposal in safe for name, value in proposal.keys.items()}
-    return Proposal("All of the safe ones together.", keys, safe=True)
+def together(what: str, parts: Sequence[Proposal]) -> Proposal:
+    keys: dict[str, Any] = {}
+    for name, value in (pair for part in parts for pair in part.keys.items()):
+        is_list = isinstance(value, list)
+        keys[name] = list(dict.fromkeys([*keys.get(name, ()), *value])) if is_list else value
+    risk = " ".join(dict.fromkeys(part.risk for part in parts if part.risk))
+    return Proposal(what, keys, all(part.safe for part in parts), risk)
 
 
-def _for_causes(model: Model, outcome: Outcome, settings: Settings) -> Iterator[Proposal]:
-    if Reason.TOO_LARGE in outcome.misses:
-        largest = int(model.log.sizes[model.unstored == CODE[Reason.TOO_LARGE]].max())
-        limit = 2 ** math.ceil(math.log2(max(largest, 1024)))
-        what = f"Store objects of up to {readable_size(limit)}."
-        yield Proposal(what, {"max_object_size": format_size(limit)}, safe=True)
-    if Reason.NO_FRESHNESS in outcome.misses and "ttl" not in settings.defaults:
-        what = "Give a lifetime where the origin gives none, if those pages may be 5 minutes old."
-        yield Proposal(what, {"ttl": "5m"}, safe=False)
-    if "reload" in outcome.misses:
-        what = "Answer reloads from the cache, if visitors need not be able to force a fetch."
-        yield Proposal(what, {"ignore_reload": True}, safe=False)
-    if Reason.SET_COOKIE in outcome.misses:
-        what = "Drop Set-Cookie from static files, if no session begins with one."
-        keys = {"path": [f"*.{ending}" for ending in STATIC], "drop_set_cookie": True}
-        yield Proposal(what, keys, safe=False, is_route=True)
+def more_room(capacity: Capacity) -> Proposal:
+    return Proposal("Give it more room.", {"capacity": str(capacity)}, safe=True, table=TOP)
 
 
-def _for_parameters(model: Model, settings: Settings, tracking: list[str]) -> Iterator[Proposal]:
-    queries = _queries(model)
-    counts = Counter(name for _, pairs, _ in queries for name in {name for name, _ in pairs})
-    if found := _matching(tracking, counts):
-        keys = _added(settings, "ignore_query", found)
-        yield Proposal("Drop tracking parameters, which split one page into many.", keys, safe=True)
-    is_tracking = Globs(map(str.encode, found)).match
-    others = [n for n, _ in counts.most_common() if _PLAIN_NAME.fullmatch(n) and not is_tracking(n)]
-    merges = {name: _merged_without(name, queries) for name in others[:MAX_LOOKED_AT]}
-    for name in sorted(filter(merges.get, merges), key=merges.__getitem__)[-MAX_DOUBTFUL:]:
-        what = (
-            f"Drop the parameter `{name.decode()}`, if the origin ignores it. Answers that differ "
-            "only in it have the same size, but that is no proof."
-        )
-        yield Proposal(what, _added(settings, "ignore_query", [name.decode()]), safe=False)
-    orders = {(path, tuple(pairs)) for path, pairs, _ in queries if len(pairs) > 1}
-    if len({(path, tuple(sorted(pairs))) for path, pairs in orders}) < len(orders):
-        what = "Sort parameters by name, if the origin ignores their order."
-        yield Proposal(what, {"sort_query": True}, safe=False)
+class Proposer:
+    def __init__(self, model: Model, outcome: Outcome, settings: Settings) -> None:
+        self.proposals: list[Proposal] = []
+        self.withheld: list[str] = []
+        """Why there is no proposal for some cause of many misses."""
+        self._model, self._misses, self._settings = model, outcome.misses, settings
+        self._starter = _starters_defaults()
+        self._for_parameters()
+        self._for_cookies()
+        self._for_lifetimes()
+        self._for_reloads()
+        self._for_answers()
+
+    def _for_parameters(self) -> None:
+        parameters, tracking = Parameters(self._model), self._starter["ignore_query"]
+        if found := _matching(tracking, parameters.names):
+            what = "Drop tracking parameters, which split one page into many."
+            keys = self._added("ignore_query", found)
+            self.proposals.append(Proposal(what, keys, True, _TRACKING_RISK, combines=True))
+        for name in parameters.seemingly_unused(_globs(tracking)):
+            what = f"Drop the parameter `{name}`. Answers that differ only in it have equal sizes."
+            keys = self._added("ignore_query", [name])
+            self.proposals.append(Proposal(what, keys, False, _PARAMETER_RISK))
+        if parameters.come_in_several_orders():
+            what = "Sort parameters by name, since they come in several orders."
+            self.proposals.append(Proposal(what, {"sort_query": True}, False, _ORDER_RISK))
+
+    def _for_cookies(self) -> None:
+        analytics, own = self._starter["ignore_cookies"], self._settings.defaults
+        sessions = [*self._starter["bypass_cookies"], *own.get("bypass_cookies", ())]
+        cookies = examine_cookies(self._model, _globs(analytics), _globs(sessions, True))
+        if found := _matching(analytics, map(str.encode, cookies.analytics)):
+            what = "Drop analytics cookies, which are meant for scripts in the browser."
+            keys = self._added("ignore_cookies", found)
+            self.proposals.append(Proposal(what, keys, True, _ANALYTICS_RISK, combines=True))
+        if cookies.ignored:
+            what = "Drop cookies that cause misses, and seem to change no page."
+            keys = self._added("ignore_cookies", cookies.ignored[:MAX_COOKIES])
+            self.proposals.append(Proposal(what, keys, False, _COOKIE_RISK, combines=True))
+        if self._is_costly(Reason.COOKIE):
+            needed = list(cookies.needed.items())[:MAX_EXPLAINED]
+            self.withheld += [f"Dropping the cookie `{name}`: {why}." for name, why in needed]
+
+    def _for_lifetimes(self) -> None:
+        # A request with a cookie is refused for that, before its answer's lifetime is looked at.
+        causes = self._misses.keys() & {Reason.NO_FRESHNESS, Reason.COOKIE}
+        if causes and "ttl" not in self._settings.defaults:
+            log, lacking = self._model.log, np.isin(self._model.unstored, [CODE[c] for c in causes])
+            urls = np.unique(log.url_codes[lacking]).tolist()
+            risk = _LIFETIME_RISK + _INDEX_RISK * any(is_index(log.urls[n].target) for n in urls)
+            what = "Give a lifetime of 5 minutes where the origin gives none."
+            self.proposals.append(Proposal(what, {"ttl": "5m"}, False, risk, combines=True))
+
+    def _for_reloads(self) -> None:
+        if "reload" not in self._misses:
+            return
+        keys: dict[str, Any] = {"ignore_reload": True}
+        if not (needed := needed_reloads(self._model)):
+            what = "Answer reloads from the cache."
+            self.proposals.append(Proposal(what, keys, False, _RELOAD_RISK))
+            return
+        if self._is_costly("reload"):
+            target, why = next(iter(needed.items()))
+            self.withheld.append(f"Answering all reloads from the cache: {target[:200]} {why}.")
+        endings = {target.partition("?")[0].rpartition(".")[2] for target in needed}
+        if paths := [f"*.{ending}" for ending in STATIC if ending not in endings]:
+            what = "Answer reloads of static files from the cache."
+            self.proposals.append(
+                Proposal(what, {"path": paths} | keys, False, _RELOAD_RISK, ROUTE)
+            )
+
+    def _for_answers(self) -> None:
+        if Reason.TOO_LARGE in self._misses:
+            sizes = self._model.log.sizes[self._model.unstored == CODE[Reason.TOO_LARGE]]
+            limit = 2 ** math.ceil(math.log2(max(int(sizes.max()), 1024)))
+            what = f"Store objects of up to {readable_size(limit)}."
+            self.proposals.append(Proposal(what, {"max_object_size": format_size(limit)}, True))
+        if Reason.SET_COOKIE in self._misses:
+            what = "Drop Set-Cookie from static files, so that they can be stored."
+            keys = {"path": [f"*.{ending}" for ending in STATIC], "drop_set_cookie": True}
+            self.proposals.append(Proposal(what, keys, False, _SET_COOKIE_RISK, ROUTE))
+
+    def _is_costly(self, cause: str) -> bool:
+        return self._misses.get(cause, 0) >= COSTLY * self._model.requests
+
+    def _added(self, key: str, patterns: list[str]) -> dict[str, Any]:
+        return {key: list(dict.fromkeys([*self._settings.defaults.get(key, ()), *patterns]))}
 
 
-_Query = tuple[str, list[tuple[bytes, bytes]], int]
-"""A host and path, each parameter with its name, and the answer's size."""
-
-
-def _queries(model: Model) -> list[_Query]:
-    log, rows = model.log, model.plan.rows[~model.plan.is_change]
-    sizes = np.full(len(log.urls), -1)
-    np.maximum.at(sizes, log.url_codes[rows], log.sizes[rows] * log.has_sizes)
-    queries = []
-    for code in np.flatnonzero(sizes >= 0)[:MAX_URLS].tolist():
-        path, _, query = log.urls[code].target.partition("?")
-        parameters = query.encode(errors="replace").split(b"&") if query else []
-        pairs = [(parameter_name(each), each) for each in parameters]
-        queries.append((log.urls[code].host + path, pairs, int(sizes[code])))
-    return queries
-
-
-def _merged_without(name: bytes, queries: list[_Query]) -> int:
-    """How many URLs would merge into others; 0 if their sizes show that they differ."""
-    groups = defaultdict(list)
-    for path, pairs, size in queries:
-        if size:
-            groups[path, *(text for own, text in pairs if own != name)].append(size)
-    merged = [(sizes[0], size) for sizes in groups.values() for size in sizes[1:]]
-    alike = sum(abs(first - size) <= first // 200 for first, size in merged)
-    return len(merged) if alike >= ALIKE_SHARE * len(merged) else 0
+def _globs(patterns: Iterable[str], ignore_case: bool = False) -> Globs:
+    return Globs(map(str.encode, patterns), ignore_case)
 
 
 def _matching(patterns: list[str], names: Iterable[bytes]) -> list[str]:
-    found = list(filter(Globs(map(str.encode, patterns)).match, names))
-    return [each for each in patterns if any(map(Globs([each.encode()]).match, found))]
-
-
-def _added(settings: Settings, key: str, patterns: list[str]) -> dict[str, Any]:
-    return {key: list(dict.fromkeys([*settings.defaults.get(key, ()), *patterns]))}
+    found = list(filter(_globs(patterns).match, names))
+    return [each for each in patterns if any(map(_globs([each]).match, found))]
 
 
 def _starters_defaults() -> dict[str, Any]:

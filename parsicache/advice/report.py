@@ -2,20 +2,20 @@
 
 from typing import Any
 
-from loadgen.logs.layouts import FIELDS
-from loadgen.logs.log import Log
 from loadgen.reports.charts import Chart, Series
 from loadgen.reports.page import Block, Lines
 from loadgen.reports.tables import Table
-from parsicache.advice.answers import FOREVER
+from parsicache.advice.caveats import assumes_lifetimes, caveats
+from parsicache.advice.gains import Finding
 from parsicache.advice.model import Outcome
-from parsicache.advice.proposals import Proposal
-from parsicache.advice.verdict import HEURISTICS, LEAST_GAIN, Verdict
+from parsicache.advice.proposals import TOP, comment
+from parsicache.advice.verdict import HEURISTICS, Verdict
+from policies.capacity import Capacity
 
 MEANINGS = {
     "first-sight": "never asked for before",
     "evicted": "evicted; more capacity would help",
-    "declined": "not worth its room; more capacity would help",
+    "declined": "given no room; more capacity would help",
     "expired": "its lifetime had ended",
     "stale": "served stale, which is not counted as a hit",
     "purged": "purged, or changed by a POST or the like",
@@ -34,17 +34,17 @@ MEANINGS = {
     "bypass-cookie": "it had one of bypass_cookies",
     "error": "no answer came",
 }
-_DURATIONS = {60: "a minute", 3600: "an hour", 86_400: "a day"}
 _LONGEST_EXAMPLE = 48
 
 
 def blocks(verdict: Verdict) -> list[Block]:
     return [
         *sentences(verdict),
-        _policies(verdict),
+        *_findings(verdict),
+        *[Table("Not proposed", [], [], notes=verdict.withheld)] * bool(verdict.withheld),
         *[_causes(verdict)] * bool(verdict.expected.misses),
         *_capacities(verdict),
-        *_findings(verdict),
+        *[_policies(verdict)] * bool(verdict.model.cacheable),
         Table("What this cannot tell", [], [], notes=caveats(verdict)),
     ]
 
@@ -55,58 +55,14 @@ def sentences(verdict: Verdict) -> list[str]:
         return [f"None of the {model.requests:,} GETs has an answer that could be stored."]
     ratios = (
         f"Of {model.requests:,} GETs, {model.cacheable / model.requests:.1%} have answers that "
-        f"could be stored. With {_policy(expected)}, expect hits for {_ratios(expected)}. LRU, "
-        f"which is what nginx and Varnish do, gets {_ratios(lru)}."
+        f"could be stored. With {_policy(expected)} and {_room(verdict.capacity)}, expect hits for "
+        f"{_ratios(expected)}."
     )
-    if _assumes_lifetimes(verdict):
+    if expected is not lru:
+        ratios += f" LRU, which is what nginx and Varnish do, gets {_ratios(lru)}."
+    if assumes_lifetimes(verdict):
         ratios += " These are upper bounds, since the log has no lifetimes."
-    most = model.outcome(None).hit_ratio
-    enough = (
-        f"Past {verdict.enough.readable}{'' if verdict.enough.in_bytes else ' objects'}, more "
-        f"capacity is of little use: a cache of any size would get {most:.1%}."
-    )
-    return [ratios, _which_policy(verdict), enough]
-
-
-def caveats(verdict: Verdict) -> list[str]:
-    model, log, said = verdict.model, verdict.model.log, []
-    is_ours = any(facts.result for facts in log.facts)
-    if not is_ours and any(facts.response is None for facts in log.facts[len(log.facts) > 1 :]):
-        said.append(
-            "The log lacks the answers' Cache-Control, Set-Cookie and Vary, so each with a "
-            "cacheable status is taken to be the same for everybody. Pages for those who are "
-            "logged in are not. Log $sent_http_cache_control, or use the proxy's own JSON log."
-        )
-    elif not is_ours:
-        said.append(
-            "Fields that the log lacks, such as Set-Cookie or Vary, are taken to be absent."
-        )
-    if _assumes_lifetimes(verdict):
-        others = ", ".join(f"{r:.1%} with {_DURATIONS[s]}" for s, r in verdict.by_lifetime.items())
-        said.append(
-            "Where neither the log nor a route gives a lifetime, nothing is taken to expire."
-            + f" The hit ratio would be {others}." * bool(others)
-        )
-    if not is_ours and (unknown := _varied_but_unread(log)):
-        said.append(f"Answers vary on {', '.join(unknown[:5])}, whose variants count as one.")
-    if not log.statuses.any():
-        said.append("The log has no statuses, so every answer is taken to be a 200.")
-    if log.times is None:
-        said.append("The log has no times, so nothing expires.")
-    if not log.has_sizes:
-        said.append("The log has no sizes, so the capacity counts objects.")
-    if (log.statuses == 206).any():
-        said.append("A range counts as a request for its whole object, and not for its slices.")
-    if not any(url.host for url in log.urls):
-        said.append("The log names no hosts, so all of it is taken to be one site.")
-    if not is_ours:
-        said.append(
-            "The cache starts empty, so a longer log would show fewer first sights. Requests "
-            "that would have shared one fetch count as hits."
-        )
-    if model.share < 1:
-        said.append(f"Misses for lack of room are estimated from {model.share:.1%} of the URLs.")
-    return [*said, "Another day's traffic will differ."]
+    return [ratios, _which_capacity(verdict), _which_policy(verdict)]
 
 
 def as_json(verdict: Verdict) -> dict[str, Any]:
@@ -123,41 +79,56 @@ def as_json(verdict: Verdict) -> dict[str, Any]:
         "lru_byte_hit_ratio": lru.byte_hit_ratio,
         "capacity": verdict.capacity.as_json(),
         "enough_capacity": verdict.enough.as_json(),
+        "enough_capacity_for_requests": verdict.enough_for_requests.capacity.as_json(),
         "policy": expected.setup.policy.text,
         "budget": expected.setup.budget,
         "advised_policy": verdict.advised.setup.policy.text,
         "needs_oracle": verdict.advised.setup.predictor is not None,
         "misses": expected.misses,
-        "findings": [_finding(*pair) for pair in _all_gains(verdict)],
-        "all_safe_findings": verdict.all_safe and _finding(*verdict.all_safe),
+        "findings": [_finding(each) for each in verdict.findings],
+        "all_safe_findings": verdict.all_safe and _finding(verdict.all_safe),
+        "withheld": verdict.withheld,
         "sampled_share": model.share,
         "caveats": caveats(verdict),
     }
 
 
-def _finding(proposal: Proposal | str, gain: float) -> dict[str, Any]:
-    if isinstance(proposal, str):
-        return {"what": "Give it more room.", "lines": proposal, "gain": gain, "safe": True}
-    return {"what": proposal.what, "lines": proposal.lines, "gain": gain, "safe": proposal.safe}
+def _finding(finding: Finding) -> dict[str, Any]:
+    proposal = finding.proposal
+    return {
+        "what": proposal.what,
+        "lines": proposal.lines,
+        "gain": finding.gain,
+        "byte_gain": finding.byte_gain,
+        "capacity": finding.capacity.as_json(),
+        "safe": proposal.safe,
+        "risk": proposal.risk or None,
+    }
 
 
-def _all_gains(verdict: Verdict) -> list[tuple[Proposal | str, float]]:
-    """The proposals, and a larger capacity if the given one is short."""
-    gains: list[tuple[Proposal | str, float]] = [*verdict.gains]
-    if verdict.capacity.amount < verdict.enough.amount:
-        assert verdict.expected.setup is not None
-        curve = verdict.curves.get(verdict.expected.setup.policy.text, verdict.curves["gdsf"])
-        larger = next(o for o in curve if o.setup and o.setup.capacity == verdict.enough)
-        if (gain := larger.hit_ratio - verdict.expected.hit_ratio) >= LEAST_GAIN:
-            gains.append((f'capacity = "{verdict.enough}"', gain))
-    return sorted(gains, key=lambda pair: -pair[1])
+def _which_capacity(verdict: Verdict) -> str:
+    most, early = verdict.model.unlimited, verdict.enough_for_requests
+    if early.capacity == verdict.enough:
+        said = f"Past {_room(verdict.enough)}, more capacity is of little use"
+    else:
+        enough = next(o for o in verdict.best_by_capacity if o.capacity == verdict.enough)
+        said = (
+            f"Bytes gain up to a capacity of {_room(verdict.enough)}, where "
+            f"{_percent(enough.byte_hit_ratio)} of them are hits. {_room(early.capacity)} would "
+            f"do for requests, but gets only {_percent(early.byte_hit_ratio)} of bytes"
+        )
+    needed = max([verdict.enough, *(f.capacity for f in verdict.findings)], key=lambda c: c.amount)
+    said += f". A cache of any size would get {_ratios(most)}."
+    if needed.amount > max(verdict.capacity.amount, verdict.enough.amount):
+        said = f"With the present settings: {said} The proposals below need up to {_room(needed)}."
+    return said
 
 
 def _which_policy(verdict: Verdict) -> str:
-    at, advised = f"At capacity {verdict.capacity.readable}", verdict.advised
+    at, advised = f"At {_room(verdict.capacity)}", verdict.advised
     plain = min(verdict.tried[: len(HEURISTICS)], key=lambda outcome: outcome.missed)
     assert advised.setup is not None
-    if not verdict.tried[0].evictions:
+    if not verdict.tried[0].evictions and "declined" not in verdict.tried[0].misses:
         return f"{at} nothing is evicted, so use --policy lru: no oracle has anything to add."
     if advised.setup.predictor is None:
         return f"{at}, use --policy {_policy(plain)}, which asks no oracle: none would pay here."
@@ -190,46 +161,51 @@ def _causes(verdict: Verdict) -> Table:
 
 
 def _capacities(verdict: Verdict) -> list[Block]:
-    lru, gdsf = verdict.curves.values()
+    lru = verdict.curves["lru"]
     if lru[0].missed == lru[-1].missed:
         return []
-    capacities = [each.setup.capacity for each in lru if each.setup]
+    measures = {"requests": {n: [o.hit_ratio for o in c] for n, c in verdict.curves.items()}}
+    if lru[0].byte_hit_ratio is not None:
+        measures["bytes"] = {
+            name: [o.byte_hit_ratio or 0 for o in curve] for name, curve in verdict.curves.items()
+        }
+    columns = {
+        f"{name}, {unit}": ratios for unit in measures for name, ratios in measures[unit].items()
+    }
+    labels = [each.capacity.readable for each in lru]
+    places = [float(each.capacity.amount) for each in lru]
     rows = [
-        [capacity.readable, *(f"{o.hit_ratio:.1%}" for o in pair), _percent(pair[1].byte_hit_ratio)]
-        for capacity, *pair in zip(capacities, lru, gdsf, strict=True)
+        [label, *map(_percent, ratios)]
+        for label, *ratios in zip(labels, *columns.values(), strict=True)
     ]
-    places = [float(capacity.amount) for capacity in capacities]
     series = [
-        Series(name, [(x, 100 * o.hit_ratio) for x, o in zip(places, outcomes, strict=True)])
-        for name, outcomes in verdict.curves.items()
+        Series(name, [(x, 100 * ratio) for x, ratio in zip(places, ratios, strict=True)])
+        for name, ratios in columns.items()
     ]
-    title, labels = "Hit ratio against capacity", [each.readable for each in capacities]
+    title = "Hit ratio against capacity"
     return [
-        Table(title, ["capacity", "lru", "gdsf", "gdsf, of bytes"], rows),
+        Table(title, ["capacity", *columns], rows),
         Chart(title, "capacity", "hit ratio, %", series, True, x_ticks=places, x_labels=labels),
     ]
 
 
 def _findings(verdict: Verdict) -> list[Block]:
-    pairs = [*_all_gains(verdict), *[verdict.all_safe] * bool(verdict.all_safe)]
-    paragraphs = []
-    for found in (_finding(*pair) for pair in pairs if pair):
-        mark = "safe" if found["safe"] else "for you to judge"
-        paragraphs.append(f"# +{100 * found['gain']:.1f} points, {mark}. {found['what']}")
-        paragraphs += [found["lines"], ""]
-    text = "\n".join(paragraphs).rstrip() or "# None was found that would raise the hit ratio."
-    return [Lines("Lines for the configuration file, each with its own gain", text)]
-
-
-def _varied_but_unread(log: Log) -> list[str]:
-    varies = {dict(facts.response or ()).get("vary", "").lower() for facts in log.facts}
-    names = {name.strip() for vary in varies for name in vary.split(",")} - {"", "*"}
-    return sorted(name for name in names if name.replace("-", "_") not in FIELDS["in"])
-
-
-def _assumes_lifetimes(verdict: Verdict) -> bool:
-    plan = verdict.model.plan
-    return bool(((plan.lifetimes >= FOREVER) & ~plan.is_change).any())
+    if not verdict.findings:
+        note = "No change to the configuration was found that would gain a point of hit ratio."
+        return [Table("Proposals", [], [], notes=[note])]
+    blocks: list[Block] = []
+    for number, found in enumerate(filter(None, [*verdict.findings, verdict.all_safe]), 1):
+        proposal = found.proposal
+        of_bytes = "" if found.byte_gain is None else f", {100 * found.byte_gain:+.1f} of bytes"
+        mark = "safe" if proposal.safe else "for you to judge"
+        title = f"Proposal {number}, {mark}: {100 * found.gain:+.1f} points of requests{of_bytes}"
+        said = [proposal.what]
+        if proposal.table == TOP:
+            said.append("This line goes at the top of the configuration file.")
+        elif found.capacity != verdict.capacity:
+            said.append(f"The gain needs a larger capacity, of {_room(found.capacity)}.")
+        blocks.append(Lines(title, "\n".join([*map(comment, said), proposal.lines])))
+    return blocks
 
 
 def _policy(outcome: Outcome) -> str:
@@ -242,6 +218,10 @@ def _ratios(outcome: Outcome) -> str:
     in_bytes = outcome.byte_hit_ratio
     of_bytes = "" if in_bytes is None else f" and {in_bytes:.1%} of bytes"
     return f"{outcome.hit_ratio:.1%} of requests{of_bytes}"
+
+
+def _room(capacity: Capacity) -> str:
+    return capacity.readable + ("" if capacity.in_bytes else " objects")
 
 
 def _percent(ratio: float | None) -> str:

@@ -10,9 +10,11 @@ from loadgen.simulation.simulator import Setup
 from loadgen.simulation.sweep import Progress
 from loadgen.traces.trace import Trace
 from parsicache.advice.answers import FOREVER
+from parsicache.advice.capacities import ladder, suffices, suffices_for_requests
+from parsicache.advice.gains import LEAST_GAIN, Finding, weigh
 from parsicache.advice.model import Model, Outcome
 from parsicache.advice.plan import log_of, plan_of
-from parsicache.advice.proposals import Proposal, proposals, together
+from parsicache.advice.proposals import Proposal, Proposer, more_room, together
 from parsicache.config.assembly import Settings
 from policies.capacity import Capacity
 from policies.errors import InputError
@@ -23,10 +25,6 @@ SMALLER_BUDGETS = (2, 4)
 WORTHWHILE = 0.02
 """The share of a policy's own misses that an oracle must save to be worth its processor time."""
 AS_GOOD = 0.005
-LITTLE_USE = 0.005
-"""More capacity is of little use once no amount of it would add more to the hit ratio."""
-LEAST_GAIN = 0.001
-STEPS = 9
 EFFORT = 4
 """What a request costs here, in requests of the simulator."""
 LIFETIMES = (60, 3600, 86_400)
@@ -49,17 +47,53 @@ class Verdict:
     model: Model
     capacity: Capacity
     enough: Capacity
-    """The capacity past which more is of little use."""
+    """The capacity past which more is of little use, for requests and for bytes."""
+    best_by_capacity: list[Outcome]
+    """At each capacity, that of the `curves` with fewer misses."""
     curves: dict[str, list[Outcome]]
     tried: list[Outcome]
     """At `capacity`. The first is LRU."""
     advised: Outcome
     expected: Outcome
     """With the policy that was given, or else the advised one."""
-    gains: list[tuple[Proposal, float]] = field(default_factory=list)
-    all_safe: tuple[Proposal, float] | None = None
+    findings: list[Finding] = field(default_factory=list)
+    all_safe: Finding | None = None
+    withheld: list[str] = field(default_factory=list)
     by_lifetime: dict[int, float] = field(default_factory=dict)
     """The hit ratio if the lifetimes that the log does not give were so many seconds."""
+
+    @property
+    def enough_for_requests(self) -> Outcome:
+        return next(o for o in self.best_by_capacity if suffices_for_requests(o, self.model))
+
+
+@dataclass(frozen=True)
+class _Trials:
+    """Runs of the model, side by side in several processes if they are long."""
+
+    question: Question
+    model: Model
+    jobs: int | None
+    progress: Progress
+
+    def each(
+        self, label: str, perform: Callable[[Any, Any], Any], work: Sequence[Any]
+    ) -> list[Any]:
+        found, shared = {}, (self.question, self.model)
+        effort = EFFORT * self.model.requests * len(work)
+        for place, outcome in perform_all(perform, shared, work, effort, self.jobs):
+            found[place] = outcome
+            self.progress(label, len(found), len(work))
+        return [found[place] for place in range(len(work))]
+
+    def setup(
+        self, policy: str | PolicySpec, capacity: Capacity, budget: int = DEFAULT_BUDGET
+    ) -> Setup:
+        spec = parse_policy(policy) if isinstance(policy, str) else policy
+        return Setup.of(spec, capacity, self.question.seed, None, budget)
+
+    def findings(self, proposals: Sequence[Proposal], before: Outcome) -> list[Finding]:
+        return self.each("trying settings", _weighed, [(each, before) for each in proposals])
 
 
 def advise(question: Question, jobs: int | None, progress: Progress) -> Verdict:
@@ -67,59 +101,91 @@ def advise(question: Question, jobs: int | None, progress: Progress) -> Verdict:
         raise InputError(f"policy {question.policy.text} needs the future, so no proxy can run it")
     progress("applying the rules", 0, 0)
     model = _model(question, question.settings)
-
-    def each(label: str, perform: Callable[[Any, Any], Any], work: Sequence[Any]) -> list[Any]:
-        found, shared, effort = {}, (question, model), EFFORT * model.requests * len(work)
-        for place, outcome in perform_all(perform, shared, work, effort, jobs):
-            found[place] = outcome
-            progress(label, len(found), len(work))
-        return [found[place] for place in range(len(work))]
-
-    def setup(policy: str | PolicySpec, capacity: Capacity, budget: int = DEFAULT_BUDGET) -> Setup:
-        spec = parse_policy(policy) if isinstance(policy, str) else policy
-        return Setup.of(spec, capacity, question.seed, None, budget)
-
-    ladder = _ladder(model, question.capacity)
-    steps = each(
-        "trying capacities", _outcome, [setup(p, c) for p in HEURISTICS[:2] for c in ladder]
-    )
-    curves = {"lru": steps[: len(ladder)], "gdsf": steps[len(ladder) :]}
-    most = model.outcome(None).hit_ratio
-    best = [max(pair, key=lambda o: o.hit_ratio) for pair in zip(*curves.values(), strict=True)]
-    enough = next(c for c, o in zip(ladder, best, strict=True) if o.hit_ratio >= most - LITTLE_USE)
-
+    trials = _Trials(question, model, jobs, progress)
+    in_bytes = model.log.has_sizes if question.capacity is None else question.capacity.in_bytes
+    capacities = ladder(model, in_bytes)
+    setups = [trials.setup(policy, each) for policy in HEURISTICS[:2] for each in capacities]
+    steps = trials.each("trying capacities", _outcome, setups)
+    curves = {"lru": steps[: len(capacities)], "gdsf": steps[len(capacities) :]}
+    best = [_fewest_misses(pair) for pair in zip(*curves.values(), strict=True)]
+    enough = next(each.capacity for each in best if suffices(each, model))
     capacity = question.capacity or enough
-    contenders = [setup(name, capacity) for name in ("pooled-query", *HEURISTICS)]
+    tried, advised, expected = _policies(trials, capacity)
+    verdict = Verdict(model, capacity, enough, best, curves, tried, advised, expected)
+
+    # What follows are differences, which a quicker policy shows as well.
+    is_quick = model.requests <= QUICK or not expected.queries
+    probe = expected if is_quick else _fewest_misses(tried[: len(HEURISTICS)])
+    _add_findings(verdict, trials, probe)
+    lifetimes = [each for each in LIFETIMES if _is_in_doubt(model, each)]
+    ratios = trials.each("trying lifetimes", _expiring, [(s, probe.setup) for s in lifetimes])
+    for lifetime, ratio in zip(lifetimes, ratios, strict=True):
+        verdict.by_lifetime[lifetime] = max(0, expected.hit_ratio + ratio - probe.hit_ratio)
+    return verdict
+
+
+def _policies(trials: _Trials, capacity: Capacity) -> tuple[list[Outcome], Outcome, Outcome]:
+    """A verdict's `tried`, `advised` and `expected`."""
+    question, model = trials.question, trials.model
+    contenders = [trials.setup(name, capacity) for name in ("pooled-query", *HEURISTICS)]
     budget = question.settings.options["budget"]
-    given = None if question.policy is None else setup(question.policy, capacity, budget)
+    given = None if question.policy is None else trials.setup(question.policy, capacity, budget)
     if given is not None and _name(given) not in map(_name, contenders):
         contenders.append(given)
-    asking, *tried = each("trying policies", _outcome, contenders)
-    advised = plain = min(tried[: len(HEURISTICS)], key=lambda outcome: outcome.missed)
+    asking, *tried = trials.each("trying policies", _outcome, contenders)
+    advised = plain = _fewest_misses(tried[: len(HEURISTICS)])
     tried.append(asking)
     if _pays(asking, plain, model):
-        budgets = [setup("pooled-query", capacity, b) for b in SMALLER_BUDGETS]
-        tried += (cheaper := each("trying budgets", _outcome, budgets))
+        budgets = [trials.setup("pooled-query", capacity, b) for b in SMALLER_BUDGETS]
+        tried += (cheaper := trials.each("trying budgets", _outcome, budgets))
         margin = AS_GOOD * (asking.missed - model.requests + model.cacheable)
         advised = next(o for o in (*cheaper, asking) if o.missed <= asking.missed + margin)
     expected = next((o for o in tried if given and _name(o.setup) == _name(given)), advised)
-    verdict = Verdict(model, capacity, enough, curves, tried, advised, expected)
+    return tried, advised, expected
 
-    # What follows are differences, which a quicker policy shows as well.
-    probe = expected if model.requests <= QUICK or not expected.queries else plain
-    ideas = list(proposals(model, expected, question.settings))
-    safe = [idea for idea in ideas if idea.safe]
-    ideas += [together(safe)] * (len(safe) > 1)
-    lifetimes = [each for each in LIFETIMES if _is_in_doubt(model, each)]
-    ratios = each("trying settings", _changed, [(c, probe.setup) for c in (*ideas, *lifetimes)])
-    gains = [ratio - probe.hit_ratio for ratio in ratios]
-    worthwhile = [(i, gain) for i, gain in zip(ideas, gains, strict=False) if gain >= LEAST_GAIN]
-    if worthwhile and len(safe) > 1 and worthwhile[-1][0] is ideas[-1]:
-        verdict.all_safe = worthwhile.pop()
-    verdict.gains = sorted(worthwhile, key=lambda pair: -pair[1])
-    changes = zip(lifetimes, gains[len(ideas) :], strict=True)
-    verdict.by_lifetime = {each: max(0, expected.hit_ratio + gain) for each, gain in changes}
-    return verdict
+
+def _add_findings(verdict: Verdict, trials: _Trials, probe: Outcome) -> None:
+    proposer = Proposer(verdict.model, verdict.expected, trials.question.settings)
+    alone = trials.findings(proposer.proposals, probe)
+    found = [each for each in alone if each.is_worthwhile]
+    if len(safe := [each.proposal for each in found if each.proposal.safe]) > 1:
+        (all_safe,) = trials.findings([together("All of the safe ones together.", safe)], probe)
+        verdict.all_safe = all_safe if all_safe.is_worthwhile else None
+    found += _combined([each for each in alone if each.proposal.combines], trials, probe)
+    if verdict.capacity.amount < verdict.enough.amount:
+        curve = verdict.curves.get(_name(verdict.expected.setup)[0], verdict.best_by_capacity)
+        larger = next(each for each in curve if each.capacity == verdict.enough)
+        room = Finding.of(more_room(verdict.enough), verdict.expected, larger)
+        found += [room] * room.is_worthwhile
+    verdict.findings = sorted(found, key=lambda each: -each.gain)
+    verdict.withheld = proposer.withheld
+
+
+def _combined(alone: list[Finding], trials: _Trials, probe: Outcome) -> list[Finding]:
+    """The proposals that gain more together than apart, as one; empty if there are none.
+
+    A page that has no lifetime, asked for with a cookie, is no hit until both are dealt with.
+    """
+
+    def joined(parts: Sequence[Finding]) -> Proposal:
+        what = " ".join(["These work best together.", *(each.proposal.what for each in parts)])
+        return together(what, [each.proposal for each in parts])
+
+    def exceeds(whole: Finding, parts: Sequence[Finding]) -> bool:
+        return whole.gain >= sum(max(0, each.gain) for each in parts) + LEAST_GAIN
+
+    if len(alone) < 2:
+        return []
+    (whole,) = trials.findings([joined(alone)], probe)
+    if not exceeds(whole, alone):
+        return []
+    parts = alone
+    for part in sorted(alone, key=lambda each: each.gain):
+        if len(rest := [each for each in parts if each is not part]) > 1:
+            (without,) = trials.findings([joined(rest)], probe)
+            if without.gain > whole.gain - LEAST_GAIN:
+                whole, parts = without, rest
+    return [whole] * exceeds(whole, parts)
 
 
 def _model(question: Question, settings: Settings) -> Model:
@@ -134,25 +200,24 @@ def _outcome(shared: tuple[Question, Model], setup: Setup) -> Outcome:
     return shared[1].outcome(setup)
 
 
-def _changed(shared: tuple[Question, Model], job: tuple[Proposal | int, Setup]) -> float:
-    """The hit ratio with a proposal, or with a lifetime."""
-    (question, model), (change, setup) = shared, job
-    if isinstance(change, int):
-        changed = Model(model.log, model.plan.expiring_within(change), model.unstored)
-        return changed.outcome(setup).hit_ratio
+def _weighed(shared: tuple[Question, Model], job: tuple[Proposal, Outcome]) -> Finding:
+    (question, model), (proposal, before) = shared, job
     try:
-        return _model(question, change.applied_to(question.settings)).outcome(setup).hit_ratio
+        changed = _model(question, proposal.applied_to(question.settings))
     except InputError:  # Such as a route that could never match, after the file's own.
-        return 0
+        return Finding.of(proposal, before, before)
+    return weigh(proposal, model, changed, before, may_grow=question.capacity is None)
 
 
-def _ladder(model: Model, given: Capacity | None) -> list[Capacity]:
-    """Powers of two, up to the first that holds everything."""
-    in_bytes = model.log.has_sizes if given is None else given.in_bytes
-    needed = model.footprint + model.distinct if in_bytes else model.distinct
-    least = 20 if in_bytes and needed > 2**22 else 12 if in_bytes else 0
-    top = max(least, math.ceil(math.log2(max(needed, 1))))
-    return [Capacity(2**power, in_bytes) for power in range(max(least, top - STEPS), top + 1)]
+def _expiring(shared: tuple[Question, Model], job: tuple[int, Setup]) -> float:
+    """The hit ratio with this lifetime in place of the one that was assumed."""
+    (_, model), (lifetime, setup) = shared, job
+    changed = Model(model.log, model.plan.expiring_within(lifetime), model.unstored)
+    return changed.outcome(setup).hit_ratio
+
+
+def _fewest_misses(outcomes: Sequence[Outcome]) -> Outcome:
+    return min(outcomes, key=lambda outcome: outcome.missed)
 
 
 def _pays(asking: Outcome, plain: Outcome, model: Model) -> bool:

@@ -109,6 +109,39 @@ async def test_each_proposal_gains_what_it_promised(replayed, tmp_path):
         assert await replayed(text) - had == pytest.approx(found["gain"], abs=0.005), found
 
 
+async def test_a_lifetime_and_a_dropped_cookie_gain_together_what_they_promised(
+    configured, origin, tmp_path
+):
+    async def hit_ratio(lines):
+        rig, hits = (
+            await configured(FILE.format(log="log", capacity="9MB", policy="lru") + lines),
+            0,
+        )
+        client = await rig.connect()
+        for number in range(100):
+            sent = request(f"/{number % 4}/timeless", {"Cookie": f"_ga={number}"})
+            hits += (await client.send(sent).response()).cache == "hit"
+        await rig.stop()
+        return hits / 100
+
+    origin.answer = answer
+    assert await hit_ratio("") == 0
+    (found,) = (await asyncio.to_thread(cli_json, "advise", tmp_path / "log"))["findings"]
+    assert await hit_ratio(found["lines"]) == pytest.approx(found["gain"]) == 0.96
+
+
+def test_an_object_larger_than_the_cache_misses_though_the_sample_lacks_it(tmp_path, monkeypatch):
+    lines = [LINE.format(1, f"GET /{n % 200}", 200, 100) for n in range(2000)]
+    lines += [LINE.format(1, f"GET /film{n % 3}", 200, 5_000_000) for n in range(30)]
+    (tmp_path / "log").write_text("".join(lines))
+    log, config = load_trace(tmp_path / "log").log, load_settings(None).proxy_config(seed=0)
+    monkeypatch.setattr(model, "SAMPLE", 200)
+    monkeypatch.setattr(model, "LEAST_SAMPLED_KEYS", 1)
+    sampled = model.Model(log, *plan_of(log, config, True))
+    outcome = sampled.outcome(Setup(parse_policy("lru"), Capacity.parse("1MiB"), 1))
+    assert (sampled.share < 0.1, outcome.misses["declined"]) == (True, 27)
+
+
 def test_rotated_and_compressed_files_are_one_trace_in_time_order(tmp_path):
     (tmp_path / "log").write_text(LINE.format(3, "GET /a", 200, 5) * 2)
     (tmp_path / "log.1").write_text("")
