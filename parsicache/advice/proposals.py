@@ -75,6 +75,8 @@ class Proposal:
     table: str = DEFAULTS
     combines: bool = False
     """It lifts one of several obstacles that a request may have, so alone it may gain nothing."""
+    parts: tuple["Proposal", ...] = ()
+    """If it was put together from others."""
 
     def applied_to(self, settings: Settings) -> Settings:
         read = {
@@ -89,10 +91,12 @@ class Proposal:
 
     @property
     def lines(self) -> str:
-        """The risk is a comment among them, so that it is copied with them."""
-        risk = [comment(f"Risk: {self.risk}")] * bool(self.risk)
-        keys = (f"{name} = {json.dumps(value)}" for name, value in self.keys.items())
-        return "\n".join(filter(None, [self.table, *risk, *keys]))
+        """A key's risk is a comment above it, so that it is copied with it."""
+        risks, lines = _risks_by_key(self.parts or [self]), [self.table] * bool(self.table)
+        for name, value in self.keys.items():
+            lines += [comment(f"Risk: {risks[name]}")] if name in risks else []
+            lines.append(f"{name} = {json.dumps(value)}")
+        return "\n".join(lines)
 
 
 def comment(text: str) -> str:
@@ -105,8 +109,14 @@ def together(what: str, parts: Sequence[Proposal]) -> Proposal:
     for name, value in (pair for part in parts for pair in part.keys.items()):
         is_list = isinstance(value, list)
         keys[name] = list(dict.fromkeys([*keys.get(name, ()), *value])) if is_list else value
-    risk = " ".join(dict.fromkeys(part.risk for part in parts if part.risk))
-    return Proposal(what, keys, all(part.safe for part in parts), risk)
+    safe, risk = all(part.safe for part in parts), " ".join(_risks_by_key(parts).values())
+    return Proposal(what, keys, safe, risk, parts=tuple(parts))
+
+
+def _risks_by_key(proposals: Sequence[Proposal]) -> dict[str, str]:
+    """Where two set the same key, the risk of the one that is not safe covers the other's."""
+    ordered = sorted(proposals, key=lambda each: not each.safe)
+    return {list(each.keys)[-1]: each.risk for each in ordered if each.risk}
 
 
 def more_room(capacity: Capacity) -> Proposal:

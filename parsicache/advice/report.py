@@ -6,7 +6,7 @@ from loadgen.reports.charts import Chart, Series
 from loadgen.reports.page import Block, Lines
 from loadgen.reports.tables import Table
 from parsicache.advice.caveats import assumes_lifetimes, caveats
-from parsicache.advice.gains import Finding
+from parsicache.advice.gains import LEAST_GAIN, Finding
 from parsicache.advice.model import Outcome
 from parsicache.advice.proposals import TOP, comment
 from parsicache.advice.verdict import HEURISTICS, Verdict
@@ -44,7 +44,7 @@ def blocks(verdict: Verdict) -> list[Block]:
         *[Table("Not proposed", [], [], notes=verdict.withheld)] * bool(verdict.withheld),
         *[_causes(verdict)] * bool(verdict.expected.misses),
         *_capacities(verdict),
-        *[_policies(verdict)] * bool(verdict.model.cacheable),
+        *[_policies(verdict)] * (len({each.missed for each in verdict.tried}) > 1),
         Table("What this cannot tell", [], [], notes=caveats(verdict)),
     ]
 
@@ -62,6 +62,8 @@ def sentences(verdict: Verdict) -> list[str]:
         ratios += f" LRU, which is what nginx and Varnish do, gets {_ratios(lru)}."
     if assumes_lifetimes(verdict):
         ratios += " These are upper bounds, since the log has no lifetimes."
+    if verdict.findings and verdict.findings[0].gain >= LEAST_GAIN:
+        ratios += f" The best proposal below adds {100 * verdict.findings[0].gain:.1f} points."
     return [ratios, _which_capacity(verdict), _which_policy(verdict)]
 
 
@@ -120,7 +122,7 @@ def _which_capacity(verdict: Verdict) -> str:
     needed = max([verdict.enough, *(f.capacity for f in verdict.findings)], key=lambda c: c.amount)
     said += f". A cache of any size would get {_ratios(most)}."
     if needed.amount > max(verdict.capacity.amount, verdict.enough.amount):
-        said = f"With the present settings: {said} The proposals below need up to {_room(needed)}."
+        said = f"{said} That is before the proposals below, which need up to {_room(needed)}."
     return said
 
 
@@ -169,24 +171,20 @@ def _capacities(verdict: Verdict) -> list[Block]:
         measures["bytes"] = {
             name: [o.byte_hit_ratio or 0 for o in curve] for name, curve in verdict.curves.items()
         }
-    columns = {
-        f"{name}, {unit}": ratios for unit in measures for name, ratios in measures[unit].items()
-    }
     labels = [each.capacity.readable for each in lru]
     places = [float(each.capacity.amount) for each in lru]
-    rows = [
-        [label, *map(_percent, ratios)]
-        for label, *ratios in zip(labels, *columns.values(), strict=True)
-    ]
-    series = [
-        Series(name, [(x, 100 * ratio) for x, ratio in zip(places, ratios, strict=True)])
-        for name, ratios in columns.items()
-    ]
-    title = "Hit ratio against capacity"
-    return [
-        Table(title, ["capacity", *columns], rows),
-        Chart(title, "capacity", "hit ratio, %", series, True, x_ticks=places, x_labels=labels),
-    ]
+    table = Table("Hit ratio against capacity", ["capacity"], [[label] for label in labels])
+    blocks: list[Block] = [table]
+    for unit, curves in measures.items():
+        series = []
+        for name, ratios in curves.items():
+            table.header.append(f"{name}, {unit}")
+            for row, ratio in zip(table.rows, ratios, strict=True):
+                row.append(_percent(ratio))
+            series.append(Series(name, [(x, 100 * r) for x, r in zip(places, ratios, strict=True)]))
+        titles = f"Share of {unit} that are hits", "capacity", f"% of {unit}"
+        blocks.append(Chart(*titles, series, True, x_ticks=places, x_labels=labels))
+    return blocks
 
 
 def _findings(verdict: Verdict) -> list[Block]:
@@ -199,12 +197,18 @@ def _findings(verdict: Verdict) -> list[Block]:
         of_bytes = "" if found.byte_gain is None else f", {100 * found.byte_gain:+.1f} of bytes"
         mark = "safe" if proposal.safe else "for you to judge"
         title = f"Proposal {number}, {mark}: {100 * found.gain:+.1f} points of requests{of_bytes}"
-        said = [proposal.what]
+        said = [proposal.what, *(f"- {part.what}" for part in proposal.parts)]
         if proposal.table == TOP:
             said.append("This line goes at the top of the configuration file.")
         elif found.capacity != verdict.capacity:
             said.append(f"The gain needs a larger capacity, of {_room(found.capacity)}.")
         blocks.append(Lines(title, "\n".join([*map(comment, said), proposal.lines])))
+    if len(blocks) > 1:
+        notes = [
+            "Each gain is measured with only that proposal applied, so the gains do not add up.",
+            "A file may have only one [defaults] table, and each key once: merge what you take.",
+        ]
+        blocks.append(Table("Taking several proposals", [], [], notes=notes))
     return blocks
 
 

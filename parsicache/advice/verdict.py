@@ -168,7 +168,7 @@ def _combined(alone: list[Finding], trials: _Trials, probe: Outcome) -> list[Fin
     """
 
     def joined(parts: Sequence[Finding]) -> Proposal:
-        what = " ".join(["These work best together.", *(each.proposal.what for each in parts)])
+        what = "These changes gain more together than apart."
         return together(what, [each.proposal for each in parts])
 
     def exceeds(whole: Finding, parts: Sequence[Finding]) -> bool:

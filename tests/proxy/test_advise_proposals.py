@@ -2,6 +2,7 @@
 
 import html
 import json
+import re
 import tomllib
 
 import pytest
@@ -168,7 +169,7 @@ def test_reloads_that_a_program_needs_are_ignored_for_static_files_only(verdict_
     verdict = verdict_on(rows + reloaded_now_and_then("/a.css"))
     (found,) = proposed(verdict)
     assert (list(found), "*.css" in found["routes"][0]["path"]) == (["routes"], True)
-    assert rows[0]["target"] in verdict.withheld[0] or ".sig" in verdict.withheld[0]
+    assert f"cache: {rows[-1]['target']} is " in verdict.withheld[0]
     assert proposed(verdict_on(rows)) == []
 
 
@@ -199,8 +200,11 @@ def test_every_proposal_that_can_give_a_wrong_page_says_how_in_every_output(tmp_
         *("ttl", "ignore_reload", "drop_set_cookie"),
     }
     for each in found:
-        for text in (each["lines"], *outputs):
-            assert f"Risk: {each['risk']}" in text.replace("\n# ", " ")
+        risks = re.findall(
+            r"# Risk: (.*)", each["lines"].replace("\n# ", " ").replace(" Risk:", "\n# Risk:")
+        )
+        assert " ".join(risks) == each["risk"]
+        assert all(each["lines"] in output for output in outputs)
 
 
 def test_a_target_that_is_named_as_a_reason_stays_text(verdict_on):
