@@ -6,14 +6,12 @@ DIR holds `traces/peers.csv` with its traces.
 import csv
 import os
 import sys
-import time
 from pathlib import Path
 from statistics import fmean, stdev
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.results_page import DOCS, SEEDS, fill_in, markdown, setup
-from benchmarks.simulator import best_time, simulate
 from loadgen.reports.charts import Chart, Series
 from loadgen.simulation.sweep import Run, sweep
 from parsicache import load_trace
@@ -22,7 +20,6 @@ BUDGETS = (1, 2, 4, 8, 16)
 HELD_OUT = ("citibike-2017-h1", "web07")
 HEADLINE = ("pooled-query", "learned", 8)
 OTHERS = [
-    ("pooled-query", "learned", 2),
     ("pooled-query", "mean", 8),
     ("pooled-query", "perfect", 8),
     ("pooled-query", "reversed", 8),
@@ -75,15 +72,13 @@ class Results:
                 fmean(r.misses for r in runs),
                 min(self.peers, key=lambda p: int(case[p])),
             )
+            rival = f"{gap(case, int(case[best])):.3f} {best}"
             rows.append(
                 [
                     name,
                     f"{misses:,.0f} ± {stdev(r.misses for r in runs):,.0f}",
-                    f"{fmean(r.queries / r.misses for r in runs):.1f}",
                     f"{gap(case, misses):.3f}",
-                    f"{gap(case, int(case['s3fifo'])):.3f}",
-                    f"{gap(case, int(case[best])):.3f} {best}",
-                    "win" if misses < int(case[best]) else "**loss**",
+                    rival if misses < int(case[best]) else f"**{rival}**",
                 ]
             )
         best = [max(column) for column in zip(*map(self.peer_gaps, self.peers), strict=True)]
@@ -97,59 +92,25 @@ class Results:
                 )
 
             ours = [mean(self.gaps(HEADLINE, seed)) for seed in SEEDS]
-            rows.append(
-                [
-                    name,
-                    "",
-                    "",
-                    f"{fmean(ours):.3f} ± {stdev(ours):.3f}",
-                    f"{mean(self.peer_gaps('s3fifo')):.3f}",
-                    f"{mean(best):.3f}",
-                    "",
-                ]
-            )
-        return markdown(
-            ["case", "misses", "queries a miss", "gap closed", "S3-FIFO", "best peer", ""], rows
-        )
+            rows.append([name, "", f"{fmean(ours):.3f} ± {stdev(ours):.3f}", f"{mean(best):.3f}"])
+        return markdown(["case", "misses", "gap closed", "best peer"], rows)
 
     def every_peer(self):
-        columns = {"ours": self.gaps(HEADLINE)} | {p: self.peer_gaps(p) for p in self.peers[1:]}
-        rows = [
-            [name, *(f"{g[i]:.2f}" for g in columns.values())]
-            for i, name in enumerate(self.names())
-        ]
-        return markdown(
-            ["case", *columns],
-            [*rows, ["**mean**", *(f"{fmean(g):.2f}" for g in columns.values())]],
-        )
+        means = {peer: fmean(self.peer_gaps(peer)) for peer in self.peers[1:]}
+        best_first = sorted(means, key=means.get, reverse=True)
+        return ", ".join(f"{peer} {means[peer]:.2f}" for peer in best_first) + "."
 
     def others(self):
         rows = [
             [
                 policy,
                 predictor + " (clairvoyant)" * self.of((policy, predictor, b))[0].clairvoyant,
-                str(b),
                 f"{fmean(self.gaps((policy, predictor, b))):.3f}",
                 f"{fmean(r.queries / r.misses for r in self.of((policy, predictor, b))):.1f}",
             ]
-            for policy, predictor, b in [HEADLINE, *OTHERS]
+            for policy, predictor, b in OTHERS
         ]
-        return markdown(["policy", "predictor", "b", "gap closed", "queries a miss"], rows)
-
-    def cost(self):
-        rows, totals = [], [0.0, 0.0]
-        for name, case in zip(self.names(), self.cases, strict=True):
-            trace, k = self.traces[case["trace"]], case["capacity"]
-            lru = best_time(lambda t=trace, k=k: simulate(t, "lru", k), 3)
-            began = time.perf_counter()
-            simulate(trace, "pooled-query", k, "learned")
-            ours = time.perf_counter() - began
-            totals = [totals[0] + ours, totals[1] + lru]
-            rows.append([name, f"{ours / len(trace) * 1e6:.0f}", f"{ours / lru:.0f}×"])
-        return markdown(
-            ["case", "µs a request", "time over LRU's"],
-            [*rows, ["**all**", "", f"{totals[0] / totals[1]:.0f}×"]],
-        )
+        return markdown(["policy", "predictor", "gap closed", "queries a miss"], rows)
 
     def chart(self):
         series = [
@@ -167,7 +128,7 @@ class Results:
 
 if __name__ == "__main__":
     results = Results(Path(sys.argv[1]))
-    names = ("cost", "headline", "every_peer", "others")
+    names = ("headline", "every_peer", "others")
     tables = {name: getattr(results, name)() for name in names}
     (DOCS / "img/gap-closed.png").write_bytes(results.chart().draw("png"))
     fill_in(tables)

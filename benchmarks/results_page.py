@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
+from loadgen.simulation.libcachesim import parse_simulated_policy
 from loadgen.simulation.simulator import Setup
 from oracle_service.predictors.registry import parse_predictor
 from policies.capacity import Capacity
-from policies.registry import parse_policy
 
 DOCS = Path(__file__).parents[1] / "docs"
 SEEDS = (1, 2, 3)
@@ -14,7 +14,7 @@ SEEDS = (1, 2, 3)
 
 def setup(policy, predictor, budget, capacity, seed):
     spec = parse_predictor(predictor)
-    return Setup.of(parse_policy(policy), Capacity.parse(capacity), seed, spec, budget)
+    return Setup.of(parse_simulated_policy(policy), Capacity.parse(capacity), seed, spec, budget)
 
 
 def markdown(header, rows):

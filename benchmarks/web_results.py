@@ -1,6 +1,6 @@
 """Regenerates the tables with sizes in docs/results.md: `python -m benchmarks.web_results DIR`.
 
-DIR holds `web/peers.csv` with its traces, and `formats/cloudphysics.oracleGeneral.bin.xz`.
+DIR holds `web/peers.csv` with its traces, and the files of `OTHER_TRACES`.
 """
 
 import csv
@@ -24,14 +24,17 @@ PEERS = ("sieve", "s3fifo", "arc", "wtinylfu", "lhd", "gdsf")
 BUDGETS = (2, 4, 8, 16)
 OTHERS = [
     ("pooled-query", "learned", 8),
-    ("pooled-query", "learned", 2),
     ("pooled-query", "mean", 8),
     ("pooled-query", "perfect", 8),
     ("pooled-query", "reversed", 8),
     ("pooled-query:save=bytes", "learned", 8),
     ("adaptive-query", "mean", 8),
-    *((name, "mean", 8) for name in ("gdsf", "gdsf:save=bytes", "s3fifo", "sieve", "belady")),
+    *((name, "mean", 8) for name in ("gdsf:save=bytes", "belady")),
 ]
+OTHER_TRACES = {
+    "wiki2019": ("cdn/wiki2019-text.csv.xz", ("1%", "10%")),
+    "cloudphysics": ("formats/cloudphysics.oracleGeneral.bin.xz", ("128MiB", "512MiB")),
+}
 
 
 class WebResults:
@@ -67,32 +70,31 @@ class WebResults:
     def case_name(self, place):
         return f"{self.cases['requests'][place]['trace']} {('2%', '10%')[place % 2]}"
 
-    def headline(self, policy, unit):
-        """The ratio in `unit`, with the other one beside it in brackets."""
-        other = "bytes" if unit == "requests" else "requests"
-        columns = {
-            name: [self.peer_ratios(peer, each) for each in (unit, other)]
-            for name, peer in (("LRU", "lru"), ("S3-FIFO", "s3fifo"), ("GDSF", "gdsf"))
-        }
-        columns["ours"] = [self.ratios((policy, "learned", 8), u, SEEDS) for u in (unit, other)]
-        bounds, rows = self.peer_ratios("bound", unit), []
+    def against_best_peer(self, ratios, unit):
+        """For each case, our relative difference from the peer that did best on it."""
+        cells = []
         for place, case in enumerate(self.cases[unit]):
             best = min(PEERS, key=lambda peer, case=case: int(case[peer]))
-            margin = columns["ours"][0][place] / self.peer_ratios(best, unit)[place] - 1
+            margin = ratios[place] / self.peer_ratios(best, unit)[place] - 1
             verdict = f"{margin:+.1%} {best}"
-            rows.append(
-                [
-                    self.case_name(place),
-                    *(f"{a[place]:.1%} ({b[place]:.1%})" for a, b in columns.values()),
-                    f"{bounds[place]:.1%}",
-                    f"**{verdict}**" if margin > 0 else verdict,
-                ]
-            )
-        means = [
-            f"{self.of_lru(a, unit):.3f} ({self.of_lru(b, other):.3f})" for a, b in columns.values()
+            cells.append(f"**{verdict}**" if margin > 0 else verdict)
+        return cells
+
+    def headline(self, policy, unit, rival):
+        """`rival` is the peer that does best in `unit`, on average."""
+        columns = {
+            "LRU": self.peer_ratios("lru", unit),
+            rival: self.peer_ratios(rival.lower().replace("-", ""), unit),
+            "ours": self.ratios((policy, "learned", 8), unit, SEEDS),
+            "lower bound": self.peer_ratios("bound", unit),
+        }
+        rows = [
+            [self.case_name(place), *(f"{each[place]:.1%}" for each in columns.values()), verdict]
+            for place, verdict in enumerate(self.against_best_peer(columns["ours"], unit))
         ]
-        rows.append(["**share of LRU's**", *means, f"{self.of_lru(bounds, unit):.3f}", ""])
-        return markdown(["case", *columns, "lower bound", "against the best peer"], rows)
+        means = [f"{self.of_lru(each, unit):.3f}" for each in columns.values()]
+        header = ["case", *columns, "against the best peer"]
+        return markdown(header, [*rows, ["**share of LRU's**", *means, ""]])
 
     def others(self):
         rows = []
@@ -103,23 +105,27 @@ class WebResults:
                 [
                     first.policy,
                     (first.predictor or "") + " (clairvoyant)" * first.clairvoyant,
-                    str(first.budget or ""),
                     *(f"{self.of_lru(self.ratios(experiment, u), u):.3f}" for u in self.cases),
                     f"{fmean(r.queries / r.misses for r in results):.1f}",
                 ]
             )
-        header = ["policy", "predictor", "b", "misses", "missed bytes", "queries a miss"]
+        header = ["policy", "predictor", "misses", "missed bytes", "queries a miss"]
         return markdown(header, rows)
 
-    def block_trace(self):
-        trace = load_trace(self.directory / "formats/cloudphysics.oracleGeneral.bin.xz")
-        policies = ("lru", "s3fifo", "gdsf", "pooled-query", "pooled-query:save=bytes")
+    def other_traces(self):
+        policies = ("lru", "gdsf", "libcachesim:name=3L-Cache", "pooled-query")
         rows = []
-        for capacity in ("128MiB", "512MiB"):
-            found = sweep([Run(trace, setup(p, "learned", 8, capacity, 1)) for p in policies])
-            cells = [f"{r.miss_ratio:.1%} ({r.byte_miss_ratio:.1%})" for r in found]
-            rows.append([capacity, *cells, f"{found[0].lower_bound_misses / len(trace):.1%}"])
-        return markdown(["capacity", *policies, "lower bound"], rows)
+        for name, (file, capacities) in OTHER_TRACES.items():
+            trace = load_trace(self.directory / file)
+            for capacity in capacities:
+                amount = str(trace.capacity(capacity))
+                runs = [Run(trace, setup(each, "learned", 8, amount, 1)) for each in policies]
+                lru, *found = sweep(runs)
+                misses = [*(each.misses for each in found), lru.lower_bound_misses]
+                shares = [f"{each / lru.misses:.3f}" for each in misses]
+                rows.append([f"{name} {capacity}", f"{lru.miss_ratio:.1%}", *shares])
+        header = ["case", "LRU's miss ratio", "GDSF", "3L-Cache", "ours", "lower bound"]
+        return markdown(header, rows)
 
     def chart(self):
         def share(predictor, budget):
@@ -164,10 +170,10 @@ class WebResults:
 if __name__ == "__main__":
     results = WebResults(Path(sys.argv[1]))
     tables = {
-        "web_requests": results.headline("pooled-query", "requests"),
-        "web_bytes": results.headline("pooled-query:save=bytes", "bytes"),
+        "web_requests": results.headline("pooled-query", "requests", "GDSF"),
+        "web_bytes": results.headline("pooled-query:save=bytes", "bytes", "S3-FIFO"),
         "web_others": results.others(),
-        "block_trace": results.block_trace(),
+        "other_traces": results.other_traces(),
     }
     (DOCS / "img/web-misses.png").write_bytes(results.chart().draw("png"))
     results.bars().savefig(DOCS / "img/web-cases.png", dpi=110)
