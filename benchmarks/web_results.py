@@ -19,6 +19,7 @@ from benchmarks.results_page import DOCS, SEEDS, fill_in, markdown, setup
 from loadgen.reports.charts import Chart, Series
 from loadgen.simulation.sweep import Run, sweep
 from parsicache import load_trace
+from policies.colours import colour_of
 
 PEERS = ("sieve", "s3fifo", "arc", "wtinylfu", "lhd", "gdsf")
 BUDGETS = (2, 4, 8, 16)
@@ -142,9 +143,9 @@ class WebResults:
     def bars(self):
         """The README's picture: each case's miss ratio, beside LRU's and GDSF's."""
         columns = {
-            ("LRU", "#b0b0b0"): self.peer_ratios("lru", "requests"),
-            ("GDSF", "#e69f00"): self.peer_ratios("gdsf", "requests"),
-            ("parsicache", "#0072b2"): self.ratios(OTHERS[0], "requests", SEEDS),
+            ("LRU", colour_of("lru")): self.peer_ratios("lru", "requests"),
+            ("GDSF", colour_of("gdsf")): self.peer_ratios("gdsf", "requests"),
+            ("parsicache", colour_of("pooled-query")): self.ratios(OTHERS[0], "requests", SEEDS),
         }
         figure = Figure(figsize=(9, 3.4), layout="constrained")
         axes, places = figure.add_subplot(), range(len(self.cases["requests"]))

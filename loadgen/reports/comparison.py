@@ -51,9 +51,8 @@ def _name(result: Result, with_budget: bool = True) -> str:
 
 
 def _title(what: str, result: Result, at_capacity: bool = True) -> str:
-    return (
-        f"{what}: {result.trace.rpartition('/')[2]}" + f" at {shown_capacity(result)}" * at_capacity
-    )
+    capacity = f" at capacity {shown_capacity(result)}" * at_capacity
+    return f"{what}: {result.trace.rpartition('/')[2]}{capacity}"
 
 
 def _series(

@@ -37,7 +37,7 @@ _START = """<!doctype html>
   th, td { padding: .3rem .6rem; border-bottom: 1px solid #ddd; white-space: nowrap;
            text-align: right; }
   .text { text-align: left; } ul { color: #556; font-size: .85rem; padding-left: 1.2rem; }
-  img { display: block; width: 100%; max-width: 48rem; margin-top: 2rem; }
+  img { display: block; width: 100%; min-width: 32rem; max-width: 48rem; margin-top: 2rem; }
 </style>
 """
 
@@ -56,7 +56,8 @@ def _block(block: Block) -> str:
         return f'<p class="said">{_text(block)}</p>'
     if isinstance(block, Chart):
         image = base64.b64encode(block.draw("svg")).decode()
-        return f'<img alt="{_text(block.title)}" src="data:image/svg+xml;base64,{image}">'
+        tag = f'<img alt="{_text(block.title)}" src="data:image/svg+xml;base64,{image}">'
+        return f'<div class="wide">{tag}</div>'
     if isinstance(block, Lines):
         text = "\n".join(map(_text, block.text.splitlines()))
         return f"<h2>{_text(block.title)}</h2>\n<pre>{text}</pre>"

@@ -17,6 +17,7 @@ from loadgen.traces.lower_bound import lower_bound
 from loadgen.traces.trace import Trace
 from oracle_service.predictors.registry import parse_predictor
 from policies.capacity import Capacity
+from policies.colours import BOUND
 from policies.errors import InputError
 from policies.registry import parse_policy
 
@@ -40,6 +41,17 @@ ROWS: dict[str, tuple[str, int, tuple[float, ...]]] = {
     "AdaptiveQuery-4": ("adaptive-query", 4, (2.71, 2.07, 2.07, 2.20, 2.49)),
     "AdaptiveQuery-8": ("adaptive-query", 8, (2.59, 1.86, 1.86, 2.07, 2.54)),
 }
+
+# What a reader of Table 1 who has not read the paper needs to know.
+KEY = (
+    "a cell has two figures: ours, then the one that the paper published",
+    "each is evictions over those of Belady's optimum, so 1.00 is the best possible",
+    "a column is a predictor, and all are clairvoyant: they read the trace ahead",
+    "σ: the spread of the lognormal noise that is added to the true time of a key's next request",
+    "at σ = 0 the predictions are in the right order, and at σ = 6 they are very noisy",
+    "mean: a key is expected back after its mean gap between requests",
+    "the number after AdaptiveQuery is its budget b, the most keys that a miss may ask about",
+)
 
 EXAMPLES = {("lru", 0), ("random-marker", 0), ("blind-oracle", 0), ("lv-marker", 0)}
 EXAMPLES |= {("adaptive-query", 2), ("adaptive-query", 8)}
@@ -83,11 +95,11 @@ class Reproduction:
         best = ("adaptive-query", 8, SIGMAS["σ = 0"])
         seeds = "one seed" if self.runs == 1 else f"mean of {self.runs} seeds"
         notes = [
-            f"k = {self.k}; {seeds} on {', '.join(self.traces)}",
-            "every predictor here is clairvoyant; the ratio is evictions over Belady's evictions",
+            *KEY,
+            f"ours: a cache of k = {self.k} keys; {seeds} on {', '.join(self.traces)}",
+            f"published: k = {K}, on seven months of Citi Bike's 2018 trips",
             f"AdaptiveQuery-8 at σ = 0 asked about {self.mean(best, 'queries'):,.0f} keys in "
             f"{self.mean(best, 'oracle_calls'):,.0f} calls; the paper reports 2,839 queries",
-            f"the published figures are for k = {K} on seven months of Citi Bike's 2018 trips",
         ]
         if self.trivial:
             notes.append(f"left out as trivial, with at most k keys: {', '.join(self.trivial)}")
@@ -95,9 +107,10 @@ class Reproduction:
         return Table(title, ["algorithm", *COLUMNS], list(rows.values()), notes=notes)
 
     def figure(self) -> Chart:
+        policy = "adaptive-query"
         series = [
-            Series(name, [(b, self.mean(("adaptive-query", b, predictor))) for b in FIGURE_BUDGETS])
-            for name, predictor in SIGMAS.items()
+            Series(name, [(b, self.mean((policy, b, each))) for b in FIGURE_BUDGETS], policy=policy)
+            for name, each in SIGMAS.items()
         ]
         lru = self.mean(("lru", 0, COLUMNS["mean"]))
         series.append(Series("LRU", [(FIGURE_BUDGETS[0], lru), (FIGURE_BUDGETS[-1], lru)], True))
@@ -120,9 +133,9 @@ class Reproduction:
             for c in range(1, int(math.log(k)) + 1)
         ]
         series = [
-            Series(f"AdaptiveQuery, b = 1 to {BOUND_BUDGETS[-1]}", ours),
-            Series("upper bound: what it guarantees", upper, True),
-            Series("lower bound: what any algorithm needs", lower, True),
+            Series(f"AdaptiveQuery, b = 1 to {BOUND_BUDGETS[-1]}", ours, policy="adaptive-query"),
+            Series("upper bound: what it guarantees", upper, True, policy=BOUND),
+            Series("lower bound: what any algorithm needs", lower, True, policy=BOUND),
         ]
         title = f"The lower-bound instance, k = {k}, with perfect (clairvoyant) predictions"
         return Chart(

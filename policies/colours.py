@@ -1,0 +1,63 @@
+"""Each policy's colour, for the live page, the reports and the dashboard.
+
+A colour depends on the policy's name and parameters alone, never on what is drawn beside it. All
+can be seen on white and on black.
+"""
+
+import colorsys
+import math
+import re
+from random import Random
+
+BOUND = "lower-bound"
+COLOURS = {
+    # The most used have Okabe and Ito's colours, which colour-blind readers can tell apart.
+    "pooled-query": "#0072b2",
+    "adaptive-query": "#d55e00",
+    "gdsf": "#e69f00",
+    "s3fifo": "#009e73",
+    "sieve": "#56b4e9",
+    "random-marker": "#cc79a7",
+    "lru": "#8a4fd0",
+    "belady": "#707070",
+    BOUND: "#969696",
+    "guard": "#a5004b",
+    "blind-oracle": "#2d6900",
+    "lv-marker": "#69d200",
+    "rohatgi-marker": "#ff78ff",
+    "robust-oracle": "#968700",
+    "naive-query": "#ff9696",
+    "fifo": "#69d2a5",
+    "libcachesim:name=ARC": "#e11e78",
+    "libcachesim:name=LIRS": "#3c3cd2",
+    "libcachesim:name=W-TinyLFU": "#964b00",
+    "libcachesim:name=LHD": "#960096",
+    "libcachesim:name=3L-Cache": "#005f64",
+    "libcachesim:name=LRB": "#d2a5e1",
+}
+_LEAST_DISTANCE = 60
+"""In RGB. Thin lines whose colours are closer than this look the same."""
+
+
+def colour_of(policy: str) -> str:
+    """A policy that is not in the table gets a colour from its name, unlike any in the table."""
+    name = _canonical(policy)
+    for known, colour in COLOURS.items():
+        if _canonical(known) == name:
+            return colour
+    rng = Random(name.encode(errors="replace"))
+    while True:
+        rgb = colorsys.hls_to_rgb(rng.random(), 0.3 + 0.35 * rng.random(), 0.3 + 0.6 * rng.random())
+        colour = "#" + bytes(round(255 * part) for part in rgb).hex()
+        too_pale = 0.3 * rgb[0] + 0.6 * rgb[1] + 0.1 * rgb[2] > 0.62
+        if not too_pale and not any(look_alike(colour, taken) for taken in COLOURS.values()):
+            return colour
+
+
+def look_alike(one: str, other: str) -> bool:
+    return math.dist(bytes.fromhex(one[1:]), bytes.fromhex(other[1:])) < _LEAST_DISTANCE
+
+
+def _canonical(policy: str) -> str:
+    """`S3-FIFO` is `s3fifo`, and the order of parameters does not matter."""
+    return ",".join(sorted(re.split("[:,]", re.sub(r"[\s_-]", "", policy.lower()))))
