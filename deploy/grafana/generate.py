@@ -8,14 +8,29 @@ from grafana_foundation_sdk.models import common as styles
 from grafana_foundation_sdk.models.dashboard import (
     DashboardCursorSync,
     DataSourceRef,
+    DynamicConfigValue,
+    FieldColorModeId,
     VariableOption,
     VariableRefresh,
 )
 
-from deploy.grafana.panels import ROWS, Panel
+from deploy.grafana.panels import ROWS, THIS_CACHE, Panel
+from policies.colours import BOUND, colour_of
+from policies.registry import POLICIES
 
 OUTPUT = Path(__file__).parent / "dashboards" / "parsicache.json"
 PROMETHEUS = DataSourceRef(type_val="prometheus", uid="parsicache-prometheus")
+
+
+def _colour_by_policy(built: timeseries.Panel) -> None:
+    """Grafana chooses for a policy with parameters or a user's own, which are not known here."""
+    built.color_scheme(dashboard.FieldColor().mode(FieldColorModeId.PALETTE_CLASSIC_BY_NAME))
+    legends = {name: f"({THIS_CACHE})?{name}" for name in POLICIES}
+    legends |= {"belady": "Belady.*", BOUND: "lower bound.*"}
+    for name, legend in legends.items():
+        colour = {"mode": "fixed", "fixedColor": colour_of(name)}
+        built.override_by_regexp(f"/^{legend}$/", [DynamicConfigValue("color", colour)])
+    built.override_by_regexp(f"/^{THIS_CACHE}.*$/", [DynamicConfigValue("custom.lineWidth", 4)])
 
 
 def _panel(panel: Panel, number: int) -> stat.Panel | timeseries.Panel:
@@ -31,6 +46,8 @@ def _panel(panel: Panel, number: int) -> stat.Panel | timeseries.Panel:
     else:
         legend = common.VizLegendOptions().show_legend(True)
         built = timeseries.Panel().height(8).legend(legend).show_points(styles.VisibilityMode.NEVER)
+        if panel.by_policy:
+            _colour_by_policy(built)
     built.id(number).title(panel.title).description(panel.help).unit(panel.unit)
     built.span(panel.width).datasource(PROMETHEUS)
     for place, (name, expression) in enumerate(panel.series.items()):

@@ -5,6 +5,9 @@ Expressions add up the proxies that are chosen in `$proxy`, except in the row "S
 
 from dataclasses import dataclass
 
+THIS_CACHE = "this cache, "
+"""Followed by its policy, this is the legend of the line that is drawn thick."""
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -15,6 +18,8 @@ class Panel:
     """Expressions by their legend."""
     width: int = 8
     stat: bool = False
+    by_policy: bool = False
+    """Its lines are named after policies, and have their colours."""
 
 
 def select(metric: str, labels: str = "") -> str:
@@ -83,7 +88,20 @@ def for_each_proxy(counter: str, over: str) -> dict[str, str]:
     return {"{{proxy}}": f"{total(counter, by='proxy')} / {total(over, by='proxy')}"}
 
 
-MISSES = rate("policy_misses")
+def queries_a_miss(by: str = "") -> str:
+    """A miss asks before its answer is known to be cacheable, so the policy's misses are too few.
+
+    Requests are too few where one of them misses several slices. The larger count is taken.
+    """
+    cacheable = total("policy_misses", by=by)
+    fetches = total("miss_causes", 'cause!="collapsed"', by)
+    return f"{total('oracle_queries', by=by)} / ({fetches} > {cacheable} or {cacheable})"
+
+
+MISSES_BY_POLICY = (
+    f"sum by (policy) ({select('policy_info')} * on (proxy) group_left () "
+    f"{rate('policy_misses', by='proxy')})"
+)
 
 GLANCE = [
     Panel(
@@ -110,7 +128,7 @@ GLANCE = [
         "Keys that the oracle was asked about for each miss, beside the budget.",
         "none",
         {
-            "asked": f"{total('oracle_queries')} / {total('policy_misses')}",
+            "asked": queries_a_miss(),
             "budget": f"max({select('budget')})",
         },
         6,
@@ -147,7 +165,7 @@ SIDE_BY_SIDE = [
         "Queries a miss, for each proxy",
         "Keys that each proxy asked the oracle about, for each of its misses.",
         "none",
-        for_each_proxy("oracle_queries", over="policy_misses"),
+        {"{{proxy}}": queries_a_miss(by="proxy")},
         stat=True,
     ),
     Panel(
@@ -156,6 +174,7 @@ SIDE_BY_SIDE = [
         "percentunit",
         {"{{proxy}}": f"{rate('policy_misses', by='proxy')} / {rate('accesses', by='proxy')}"},
         24,
+        by_policy=True,
     ),
 ]
 CAUSES = [
@@ -186,11 +205,12 @@ ALTERNATIVES = [
         "Misses a second here, and under other policies on the same requests.",
         "ops",
         {
-            "this cache": MISSES,
+            THIS_CACHE + "{{policy}}": MISSES_BY_POLICY,
             "{{policy}}": rate("shadow_misses", by="policy"),
             "{{kind}}": by_kind_of_bound(rate("lower_bound_misses")),
         },
         12,
+        by_policy=True,
     ),
     Panel(
         "Half and twice the capacity",

@@ -7,6 +7,7 @@ from typing import Any
 from aiohttp import web
 
 from oracle_service.telemetry import guard, healthz, metrics_route
+from policies.colours import colour_of
 from proxy.admin.metrics import PROXY_METRICS
 from proxy.admin.purging import UnclearPurge, parse_purge
 from proxy.app import Proxy
@@ -74,7 +75,10 @@ async def collect_stats(proxy: Proxy) -> dict[str, Any]:
     about = {
         "name": proxy.config.name,
         "policy": proxy.config.policy.text,
+        "asks": proxy.cache.policy.asks(),
         "budgeted": proxy.cache.policy.budgeted,
         "curve": proxy.catalog.curve.up_to(proxy.oracle.feed.accesses, proxy.catalog.misses),
     }
-    return about | own | {"oracle": await proxy.oracle.stats()}
+    oracle = await proxy.oracle.stats()
+    drawn = [proxy.config.policy.text, *(oracle or {}).get("curves", ())]
+    return about | own | {"oracle": oracle, "colours": {name: colour_of(name) for name in drawn}}

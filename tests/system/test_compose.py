@@ -10,6 +10,8 @@ import yaml
 
 from deploy.grafana import generate
 from deploy.grafana.panels import GLANCE
+from policies.colours import colour_of
+from policies.registry import POLICIES
 from tests.support.compose import Compose, compose_config, dashboard_expressions, mounts
 from tests.support.needs import ROOT, program
 from tests.support.processes import cli_json, eventually, fetch
@@ -66,6 +68,23 @@ def test_every_panel_has_a_unit_and_a_sentence_of_help():
     assert all(
         p["fieldConfig"]["defaults"]["unit"] and p["description"].endswith(".") for p in panels
     )
+
+
+def test_a_policy_has_its_own_colour_on_the_dashboard():
+    panels = {p["title"]: p for p in json.loads(generate.OUTPUT.read_text())["panels"]}
+    legends = {legend: name for name in POLICIES for legend in (name, f"this cache, {name}")}
+    legends |= {"Belady, exact": "belady", "lower bound, estimated": "lower-bound"}
+    del legends["belady"], legends["this cache, belady"]
+    for title in ("This policy against the shadows", "Miss ratio of each proxy over time"):
+        for legend, name in legends.items():
+            colours = [
+                setting["value"]["fixedColor"]
+                for override in panels[title]["fieldConfig"]["overrides"]
+                for setting in override["properties"]
+                if setting["id"] == "color"
+                and re.match(override["matcher"]["options"][1:-1], legend)
+            ]
+            assert colours == [colour_of(name)]
 
 
 def promtool(*arguments, **options):

@@ -2,11 +2,14 @@
 
 import base64
 import csv
+import json
 import random
 import re
 
 import pytest
 
+from oracle_service.scoreboard import SHADOWS
+from policies.colours import colour_of
 from tests.support.browser import chromium, console_errors, requested
 from tests.support.processes import cli, cli_json, eventually, fetch
 
@@ -22,6 +25,10 @@ def browser(tmp_path):
 
 def text_of(browser, selector):
     return browser.find_element("css selector", selector).text
+
+
+def first_section(browser):
+    return browser.find_element("css selector", "section").get_attribute("id")
 
 
 def fits_a_phone(browser):
@@ -42,16 +49,24 @@ def test_the_live_page_follows_a_replay_and_says_when_the_oracle_is_gone(
     options = ("--oracle", oracle.url, "--capacity", 50, "--policy", policy)
     proxy = processes.proxy(processes.parsicache("origin").url, *options)
     browser.get(proxy.admin)
-    eventually(lambda: "of 0 requests" in text_of(browser, "#hits"))
+    eventually(lambda: "no requests yet" in text_of(browser, "#hits"))
     assert HOSTILE in text_of(browser, "#setup")
 
     trace = "synthetic:requests=800,stations=150"
     report = cli_json("replay", trace, "--target", proxy.url)
     (run,) = cli_json("simulate", trace, "--policy", "lru", "--capacity", 50)
-    expected = f"{report['misses']} against {run['optimal_misses']}, exact"
+    expected = f"{report['misses']} against {run['optimal_misses']}, the fewest possible"
     eventually(lambda: expected in text_of(browser, "#optimum"))
     assert text_of(browser, "#saved b") == "0"
-    assert browser.execute_script("return document.querySelectorAll('polyline').length") == 7
+    assert first_section(browser) == "eviction"
+    assert text_of(browser, "#scope") == ""
+    *others, ours = browser.execute_script(
+        "return [...document.querySelectorAll('polyline')].map(line => "
+        "[line.getAttribute('stroke'), parseFloat(getComputedStyle(line).strokeWidth)])"
+    )
+    assert ours[0] == colour_of(policy)
+    assert {colour for colour, _ in others} == set(map(colour_of, (*SHADOWS, "belady")))
+    assert all(ours[1] >= 2 * width for _, width in others)
     assert fits_a_phone(browser)
 
     oracle.kill()
@@ -140,6 +155,41 @@ def test_the_live_page_says_why_requests_miss_and_does_not_mislead(processes, br
         "purged",
         "first-sight",
     ]
-    assert "only the 50.0% of requests" in text_of(browser, "#scope")
+    assert "leave out 3 requests (50.0%)" in text_of(browser, "#scope")
+    assert first_section(browser) == "why"
     assert text_of(browser, "#saved b") == text_of(browser, "#optimum b") == "–"
     assert fits_a_phone(browser)
+
+
+def test_the_live_page_makes_sense_at_the_edges(processes, browser):
+    proxy = processes.proxy(processes.parsicache("origin").url, "--capacity", "1.5MiB")
+    fetch(f"{proxy.url}/objects/a")
+    stats = json.loads(fetch(f"{proxy.admin}/stats"))
+    browser.get(proxy.admin)
+    eventually(lambda: text_of(browser, "#hits") == "0%\nof 1 request")
+    assert "1 entry; capacity 1.5 MiB." in text_of(browser, "#setup")
+    assert first_section(browser) == "eviction"
+
+    def shown(selector, **changes):
+        changed = {
+            name: stats[name] | value if isinstance(value, dict) else value
+            for name, value in changes.items()
+        }
+        script = "show(arguments[0]); return [arguments[1], 'main'].map(s => "
+        script += "document.querySelector(s).innerText)"
+        part, whole = browser.execute_script(script, stats | changed, selector)
+        assert not re.search("NaN|Infinity|undefined|null", whole)
+        return part
+
+    assert shown("#hits b", requests={"hit": 99_999}) == ">99.9%"
+    assert shown("#hits b", requests={"hit": 1, "miss": 99_999}) == "<0.1%"
+    assert shown("#hits b", requests={"hit": 5, "miss": 0}) == "100%"
+    assert shown("#scope", accesses=0, policy_misses=0) == "No answer so far could be stored."
+    assert shown("#optimum small", oracle=None) == "the oracle is not answering"
+    assert shown("#optimum b", evictions=1, oracle={"optimal_misses": 2}) == "1.00×"
+    assert shown("#queries small", asks=False) == "this policy asks no oracle"
+    # Misses whose answers could not be stored have asked too, each within the budget.
+    assert shown("#queries b", oracle_queries=80, miss_causes={"private": 9}) == "8.0"
+    for causes, first in (({"first-sight": 9}, "why"), ({"evicted": 9}, "eviction")):
+        heading = shown("section h2", miss_causes=causes)
+        assert heading == text_of(browser, f"#{first} h2")
