@@ -11,6 +11,7 @@ import pytest
 from docs import generate
 from proxy.reporting.counters import MISS_CAUSES
 from proxy.rules.reasons import Reason
+from tests.support.compose import compose_config
 from tests.support.needs import ROOT, program
 from tests.support.processes import cli, fetch, free_port, metric
 
@@ -59,6 +60,16 @@ def test_the_readmes_steps_for_a_site_work(processes, tmp_path):
     proxy = processes.start([*run.split(), *addresses], port, env=ENVIRONMENT)
     assert fetch(f"{proxy.url}/objects/a") == fetch(f"{proxy.url}/objects/a?utm_source=mail")
     assert metric(f"http://{admin}", "parsicache_requests_total", result="hit") == 1
+
+
+def test_the_readmes_compose_command_replays_citi_bike_at_the_addresses_shown():
+    text = PAGES[0].read_text()
+    ((variable, trace),) = re.findall(r"^(\w+)=(citibike:\S+) docker compose up$", text, re.M)
+    services = compose_config("docker-compose.yml", **{variable: trace})
+    assert trace in services["loadgen"]["command"]
+    for name, service in (("Grafana", "grafana"), ("live page", "proxy")):
+        address = re.search(rf"{name}\b[^<]*<http://([\d.:]+)", text)[1]
+        assert any(str(port).startswith(f"{address}:") for port in services[service]["ports"])
 
 
 def test_make_demo_prints_what_the_readme_shows():
