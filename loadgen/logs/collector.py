@@ -72,8 +72,10 @@ class Collector:
         if self._unsized:
             self._note(
                 f"no size can be told for {self._unsized:,} requests; if the log has one, "
-                "--log-format says where, or --size-column in JSON"
+                "--log-format says where, or --size-column in a table, JSON or LTSV"
             )
+        if self._lacks_queries():
+            self._note("some queries seem to have been left out, so their URLs count as one")
         is_timed = 2 * self._untimed <= len(times)
         if is_timed and self._untimed:
             self._note(f"{self._untimed:,} requests have no time, and get their neighbour's")
@@ -91,6 +93,11 @@ class Collector:
             np.array(self._sent),
             times if is_timed else None,
         )
+
+    def _lacks_queries(self) -> bool:
+        """Some targets end in `?`, and none goes on. Style sheets ask for `.eot?` fonts just so."""
+        marked = [url.target for url in self._urls if "?" in url.target]
+        return all(t.endswith("?") for t in marked) and not all(t.endswith(".eot?") for t in marked)
 
     def _add_size(self, row: Row, is_whole: bool) -> None:
         self._unsized += is_whole and "size" not in row
@@ -119,8 +126,6 @@ class Collector:
     def _url(self, scheme: str, host: str, target: str) -> Url:
         if absolute := _ABSOLUTE.match(target):
             scheme, host, target = absolute[1], absolute[2], "/" + absolute[3]
-        if target.endswith("?"):
-            self._note("some queries seem to have been left out, so their URLs count as one")
         if not _is_plain(target) and (target[0] == "/" or not self._are_keys):
             # As it can be sent again: the log's escapes undone, and other bytes percent-encoded.
             raw = _ESCAPE.sub(lambda m: m[2] or bytes.fromhex(m[1].decode()), _encoded(target))

@@ -1,4 +1,4 @@
-"""Every layout that is read without options, as data. A new one is a line here.
+"""Every layout of a log that is read without options, as data. A new one is a line here.
 
 A reader turns a line into a *row*, which maps these roles to text:
 
@@ -11,8 +11,6 @@ A reader turns a line into a *row*, which maps these roles to text:
     around, between      text in which a virtual host may stand
     in_NAME, out_NAME    a field of the request, or of the response
 """
-
-from dataclasses import dataclass
 
 # Lines of text. In a pattern, <name> stands for one of these parts.
 PARTS = {
@@ -82,13 +80,13 @@ PREFIXES = (
 WRAPPING_FIELDS = ("log", "MESSAGE", "message", "textPayload", "jsonPayload", "_source", "line")
 WRAPPING_TIMES = ("time", "timestamp", "@timestamp", "__REALTIME_TIMESTAMP")
 
-# Named fields: JSON's, a W3C log's, name=value pairs, and nginx's variables. For each role, the
-# first name that has a value counts. Letter case does not, and a dot leads into an object.
+# Named fields: JSON's, a W3C log's, LTSV's, name=value pairs, columns, and nginx's variables. For
+# each role, the first name with a value counts. Letter case does not; a dot leads into an object.
 NAMES = {
     "time": "time_iso8601 time_local msec startedDateTime StartUTC StartLocal EdgeStartTimestamp "
     "start_time timestamp @timestamp ts time datetime date_time",
     "date": "date",
-    "request": "request request_line cs-request http.request",
+    "request": "request request_line cs-request http.request req",
     "method": "request_method method cs-method request.method RequestMethod ClientRequestMethod "
     "httpRequest.requestMethod http_method http.method http.request.method req.method verb",
     "target": "request_uri target request.uri request.url RequestPath ClientRequestURI "
@@ -107,6 +105,15 @@ NAMES = {
     "response_size response_bytes http.response.body.bytes body_bytes bytes_out bytes",
     "sent": "sent",
 }
+COLUMN_NAMES = {  # More names, which are plain enough only in a table that is known to be a log.
+    "target": "request resource page endpoint key",
+    "status": "http_code http_status_code result_code",
+    "size": "sent_bytes size_bytes size_in_bytes response_length content_length length",
+}
+CLIENT_NAMES = r"(?:(?:remote|client|src|source|c).?(?:addr|address|ip|host)|client|ip|ip.?address)"
+"""Where there is none of these, `host` may be the client."""
+BESIDE_CLIENT = ("logname", "ident", "identity", "rfc931", "authuser")
+LEVEL_NAMES = ("level", "levelname", "level_name", "log.level", "severity")
 OTHER_LOGGERS = r"http\.(?!log\.access)"
 """Caddy's other loggers name requests too, which its access log has already."""
 OWN_NAMES = ("result", "reason", "variant", "lifetime", "validator", "cache_control", "cookies")
@@ -153,67 +160,4 @@ SHAPES = {
     "is_args": r"\??",
     "scheme": r"https?|-",
     "http_user_agent": r"[^\t]*?",
-}
-
-
-@dataclass(frozen=True)
-class Published:
-    """A research trace. Columns count from 0, or go by the names in its header."""
-
-    looks_like: str
-    """A pattern that its first lines all match, or the names that its header must have."""
-    key: tuple[int | str, ...]
-    delimiter: str | None = ","
-    operation: int | str | None = None
-    reads: tuple[str, ...] = ()
-    size: int | str | None = None
-    time: int | str | None = None
-    seconds_per_tick: float = 1
-    ticks_at_1970: int = 0
-    repeats: int | str | None = None
-    """How many requests the row stands for."""
-    blocks: int | None = None
-    """How many consecutive keys it asks for."""
-    width: int | None = None
-    """Given if its key may hold the delimiter."""
-
-
-PUBLISHED = {
-    "cachelib": Published(
-        "key, size, op, op_count",
-        key=("key",),
-        operation="op",
-        reads=("get", "get_lease"),
-        size="size",
-        time="op_time",
-        repeats="op_count",
-    ),
-    "twitter": Published(
-        r"\d+,.+,\d+,\d+,\d+,(?:gets?|set|add|replace|cas|append|prepend|delete|incr|decr),\d+",
-        key=(1,),
-        operation=5,
-        reads=("get", "gets"),
-        size=3,
-        time=0,
-        width=7,
-    ),
-    "msr": Published(
-        r"\d{17,18},\w+,\d+,(?:Read|Write),\d+,\d+,\d+",
-        key=(1, 2, 4),
-        operation=3,
-        reads=("read",),
-        size=5,
-        time=0,
-        seconds_per_tick=1e-7,
-        ticks_at_1970=116_444_736_000_000_000,
-    ),
-    "spc": Published(
-        r"\d+, *\d+, *\d+, *[rRwW], *[\d.]+(?:,.*)?",
-        key=(0, 1),
-        operation=3,
-        reads=("r",),
-        size=2,
-        time=4,
-    ),
-    "arc": Published(r"\d+ +\d+ +\d+ +\d+", key=(0,), delimiter=None, blocks=1),
 }

@@ -1,16 +1,20 @@
 """From one line of a log to its row, through whatever wraps it."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import msgspec
 
 from loadgen.logs import layouts
-from loadgen.logs.named import NamedFields, Row
+from loadgen.logs.messages import is_complaint
+from loadgen.logs.named import NamedFields, Row, names_a_client
 
 MAX_WRAPPERS = 4
 MAX_JOINED = 2**20
+
+_NO_ACCESS = "not an access log's line"
 
 
 def _compiled(pattern: str) -> re.Pattern[str]:
@@ -27,7 +31,9 @@ _any_prefix = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", p) for p in layouts.
 _START_OF_OBJECT = re.compile(r'\{\s*"')
 _PAIR = re.compile(r'([\w.:-]+)=(?:"((?:[^"\\]|\\.)*+)"|(\S*))')
 _W3C_VALUE = re.compile(r'"((?:[^"]|"")*+)"|(\S+)')
+is_ltsv_line = re.compile(r"[A-Za-z_][\w.-]*:[^\t]*(?:\t[\w.-]+:[^\t]*)+\s*").fullmatch
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
+_has_client = lru_cache(64)(names_a_client)
 
 
 class NoRequest(Exception):
@@ -69,7 +75,10 @@ class LineReader:
         start = _START_OF_OBJECT.search(line) if line.rstrip(", \t").endswith("}") else None
         if start and (record := _parsed(line[start.start() :].rstrip(", \t"))) is not None:
             try:
-                return self.row_of_record(record, depth)
+                row = self.row_of_record(record, depth)
+                if start.start() and "status" not in row and is_complaint(line[: start.start()]):
+                    raise NoRequest(_NO_ACCESS)
+                return row
             except NoRequest:
                 if not start.start():  # Otherwise it may be the last field of a line of text.
                     raise
@@ -85,9 +94,11 @@ class LineReader:
         if not isinstance(record, dict) or depth > MAX_WRAPPERS:
             raise NoRequest("not a log line")
         if re.match(layouts.OTHER_LOGGERS, str(record.get("logger"))):
-            raise NoRequest("not an access log's line")
+            raise NoRequest(_NO_ACCESS)
         row = self.named.row(record)
         if self.named.is_request(row):
+            if "status" not in row and self.named.is_about_a_fault(record):
+                raise NoRequest(_NO_ACCESS)
             return row
         for name in layouts.WRAPPING_FIELDS:
             inner = record.get(name)
@@ -130,6 +141,8 @@ class LineReader:
         for layout in self._seen:
             if found := layout.match(line):
                 return found.groupdict("")
+        if "\t" in line and is_ltsv_line(line) and (row := self._ltsv_row(line)):
+            return row
         for layout in LAYOUTS.values():
             if layout not in self._seen and (found := layout.match(line)):
                 self._seen = [each for each in LAYOUTS.values() if each in (*self._seen, layout)]
@@ -141,6 +154,16 @@ class LineReader:
             if "status" in row and self.named.is_request(row):
                 return row
         raise NoRequest("not a log line")
+
+    def _ltsv_row(self, line: str) -> Row | None:
+        record = dict(field.split(":", 1) for field in line.rstrip().split("\t"))
+        if "host" in record and not _has_client(tuple(record)):
+            del record["host"]  # By LTSV's usual labels it is the client, and `vhost` the site.
+        row = self.named.row(record)
+        if "time" in row:
+            row["time"] = row["time"].strip("[]")
+        is_fault = "status" not in row and self.named.is_about_a_fault(record)
+        return row if self.named.is_request(row) and not is_fault else None
 
     def _w3c_row(self, line: str) -> Row:
         if "\t" in line:
@@ -155,6 +178,19 @@ class LineReader:
         if "target" not in row and "request" not in row:
             raise NoRequest("no target")
         return row
+
+
+def any_request(lines: Iterable[str]) -> bool:
+    """Whether any of these lines is in a layout that we know."""
+    reader = LineReader(None, {})
+    for line in lines:
+        try:
+            return bool(reader.row(line.rstrip("\n")))
+        except NoRequest:
+            continue
+        except TooDeep:
+            return True  # Reading it will say so.
+    return False
 
 
 def _parsed(text: str) -> Any:

@@ -1,11 +1,20 @@
-"""Rows from named fields: a JSON object's, a W3C log's, or pairs of names and values."""
+"""Rows from named fields: a JSON object's, a W3C log's, LTSV's, or pairs of names and values."""
 
 import re
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
-from loadgen.logs.layouts import FIELD_PREFIXES, FIELD_TABLES, FIELDS, NAMES, OWN_NAMES
+from loadgen.logs.layouts import (
+    CLIENT_NAMES,
+    FIELD_PREFIXES,
+    FIELD_TABLES,
+    FIELDS,
+    LEVEL_NAMES,
+    NAMES,
+    OWN_NAMES,
+)
+from loadgen.logs.messages import is_complaint
 
 Row = dict[str, str]
 Path = tuple[str, ...]
@@ -13,13 +22,14 @@ Path = tuple[str, ...]
 DETAILED = "detailed"
 """A row has this role if it has more than the request, its status and its size."""
 
-_BARE_ADDRESS = re.compile(r"[\d.]+|[\da-f]*:[\da-f:]*:[\da-f:.]*")
+is_address = re.compile(r"[\d.]+|[\da-f]*:[\da-f:]*:[\da-f:.]*").fullmatch
+_is_client = re.compile(CLIENT_NAMES, re.IGNORECASE).fullmatch
 _LOOKS_RIGHT = {
     "status": re.compile(r"\d{1,3}").fullmatch,
     "size": re.compile(r"\d{1,15}(?:\.0*)?").fullmatch,
     "sent": re.compile(r"\d{1,15}").fullmatch,
     "request": re.compile(r"[A-Z-]+ ").match,
-    "host": lambda text: not _BARE_ADDRESS.fullmatch(text),  # Some mean the client by "host".
+    "host": lambda text: not is_address(text),  # Some mean the client by "host".
 }
 
 
@@ -31,6 +41,10 @@ def field_role(name: str) -> str | None:
             if plain.startswith(prefix) and plain[len(prefix) :] in FIELDS[side]:
                 return f"{side}_{plain[len(prefix) :]}"
     return None
+
+
+def names_a_client(names: Iterable[str]) -> bool:
+    return any(map(_is_client, names))
 
 
 def ranked_roles(names: Iterable[str]) -> list[tuple[str, str]]:
@@ -50,23 +64,27 @@ class NamedFields:
         """`chosen` gives the paths that the user has named for some roles."""
         self.roles_found: set[str] = set()
         """Of the chosen ones."""
+        self.first_records: list[dict[str, Any]] = []
+        """For a message that says what the file has instead."""
         self._chosen = chosen
         self._plan = lru_cache(256)(self._make_plan)
 
     def row(self, record: dict[str, Any]) -> Row:
         row: Row = {}
+        if len(self.first_records) < 20:
+            self.first_records.append(record)
         paths, details = self._plan(tuple(record))
         for role, path, looks_right in paths:
             if role in row and row[role] != "0":
                 continue
-            value = record[path[0]] if len(path) == 1 else _at(record, path)
+            value = record[path[0]] if len(path) == 1 else value_at(record, path)
             text = "" if value is None else _text(value)
             if text and text != "-" and (looks_right is None or looks_right(text)):
                 row[role] = text
         if self._chosen:
             self.roles_found.update(row)
         for role, path in details:
-            row[DETAILED], value = "", _at(record, path)
+            row[DETAILED], value = "", value_at(record, path)
             if role in FIELD_TABLES:
                 row |= _fields_in(role, value)
             else:
@@ -74,11 +92,18 @@ class NamedFields:
         return row
 
     def is_request(self, row: Row) -> bool:
-        """An application's own lines may name a path too, but seldom with a method or a status."""
+        """An application's own lines may name a path, but seldom with a method or HTTP status."""
         if "target" in self._chosen:
             return "target" in row
         has_path = row.get("target", "").startswith(("/", "http://", "https://", "*"))
-        return "request" in row or (has_path and ("method" in row or "status" in row))
+        return "request" in row or (
+            has_path and ("method" in row or len(row.get("status", "")) == 3)
+        )
+
+    def is_about_a_fault(self, record: dict[str, Any]) -> bool:
+        """An error's record may name the request during which it arose."""
+        levels = (str(record[name]) for name in LEVEL_NAMES if name in record)
+        return "target" not in self._chosen and any(map(is_complaint, levels))
 
     def _make_plan(self, names: Path) -> tuple[list[tuple[str, Path, Any]], list[tuple[str, Path]]]:
         """Where records with these names may have each role."""
@@ -109,7 +134,7 @@ class NamedFields:
         return paths, details
 
 
-def _at(value: Any, path: Path) -> Any:
+def value_at(value: Any, path: Path) -> Any:
     for step in path:
         if isinstance(value, list) and step.isdecimal() and int(step) < len(value):
             value = value[int(step)]

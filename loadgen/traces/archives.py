@@ -74,13 +74,18 @@ def chosen_members(
     names = ", ".join(member.filename for member in _files(archive)[:12])
     if not names:
         raise InputError(f"{name} holds no files")
+    if wanted is not None and not distinct:
+        raise InputError(f"{name} has no file {wanted!r}; give --member one of {names}")
     raise InputError(f"{name} holds {names}; choose one with --member")
 
 
 def _complete(parts: list[Member], name: str) -> list[Member]:
     last = _PART.search(parts[-1].filename.rpartition("/")[2])
     if len(parts) > 1 and last and int(last[1]) > len(parts):
-        raise InputError(f"{name} lacks a part that comes before {parts[-1].filename}")
+        raise InputError(
+            f"{name} lacks a part that comes before {parts[-1].filename}; --member reads one "
+            "part alone"
+        )
     return parts
 
 

@@ -88,10 +88,7 @@ class Builder:
 
     def finish(self) -> Trace:
         if not self._codes and not (self._collector and self._collector.gets):
-            causes = "; ".join(
-                f"{count:,} skipped: {cause}" for cause, count in self.skipped.items()
-            )
-            raise InputError(f"{self.name} has no requests" + (f" ({causes})" if causes else ""))
+            raise self._no_requests()
         if self._collector is not None:
             return self._of_log(self._collector.finish())
         codes = np.frombuffer(self._codes, np.uint32)
@@ -100,6 +97,13 @@ class Builder:
             codes, times = codes[places], times[places]
         sizes = None if self._sizes is None else self._sizes[: len(self.places)]
         return self._trace(codes, sizes, times)
+
+    def _no_requests(self) -> InputError:
+        skipped = +self.skipped
+        causes = "; ".join(f"{count:,} skipped: {cause}" for cause, count in skipped.items())
+        advice = "; --key-column names the column of keys" * ("no key" in skipped)
+        kind = "GET requests" if "not a GET" in skipped else "requests"
+        return InputError(f"{self.name} has no {kind}" + f" ({causes})" * bool(causes) + advice)
 
     def _of_log(self, log: Log) -> Trace:
         if (places := self._settle_times(log.times)) is not None:
@@ -121,7 +125,7 @@ class Builder:
         by_time = (self.options.order or ("time" if self.sort_by_default else "file")) == "time"
         if times is None:
             if by_time and (self.options.order or self.options.time_column):
-                raise InputError(f"{self.name} has no times to sort by; see --time-column")
+                raise self._no_times()
             return None
         self.clock.resolve(times, self.name, by_time, self.format == "citibike", self.note)
         if self.format in ("csv", "log") and are_serial_days(times):
@@ -129,6 +133,16 @@ class Builder:
             times[:] = from_serial_days(times)
         in_order = not by_time or not (times[1:] < times[:-1]).any()
         return None if in_order else np.argsort(times, kind="stable")
+
+    def _no_times(self) -> InputError:
+        if self.options.time_column:
+            advice = ", or a --time-column that holds times"
+        else:
+            advice = {
+                "csv": ", or name them with --time-column",
+                "log": ", or say where they are with --log-format or --time-column",
+            }.get(self.format, "")
+        return InputError(f"{self.name} has no times to sort by; give --order file{advice}")
 
     def _trace(
         self,

@@ -22,7 +22,7 @@ _BATCH = 65_536
 
 def write_keys(trace: Trace, file: IO[bytes]) -> None:
     if broken := next((name for name in trace.names if "\n" in name or "\r" in name), None):
-        raise InputError(f"key {broken!r} has a line break, so it cannot be a line; write CSV")
+        raise InputError(f"key {broken!r} has a line break, so it cannot be a line; give --to csv")
     lines = np.array([f"{name}\n".encode() for name in trace.names], object)
     for start in range(0, len(trace), _BATCH):
         file.write(b"".join(lines[trace.codes[start : start + _BATCH]]))

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.text import Text, from_code_page
@@ -64,31 +64,35 @@ def table_layout(text: Text, options: ReadOptions) -> Layout:
         key, size, time = (given or (name if name in names else None) for given, name in pairs)
         wanted = (key, size, time)
 
-    def place(column: str | int | None) -> int | None:
-        if column is None:
-            return None
-        if not str(column).isdecimal():
-            exact = [n for n, cell in enumerate(header or ()) if cell.strip() == column]
-            found = exact or [n for n, name in enumerate(names) if name == simple(str(column))]
-            if not found:
-                raise _lacking(text, options, str(column))
-            if len(found) > 1:
-                raise InputError(
-                    f"{text.name} has several columns like {column!r}; give its number"
-                )
-            return found[0]
-        if not 1 <= int(column) <= width:
-            raise InputError(f"{text.name} has columns 1 to {width}, so no column {column}")
-        return int(column) - 1
+    layout = Layout(delimiter, line, header, width, 0, ours=ours)
+    places = [None if each is None else column_place(text, layout, each) for each in wanted]
+    return replace(layout, key=places[0] or 0, size=places[1], time=places[2])
 
-    places = [place(column) for column in wanted]
-    return Layout(delimiter, line, header, width, places[0] or 0, places[1], places[2], ours)
+
+def column_place(text: Text, layout: Layout, column: str | int) -> int:
+    """Of a column that the user gives by name, or by number from 1."""
+    header = layout.header or []
+    if str(column).isdecimal():
+        if not 1 <= int(column) <= layout.width:
+            raise InputError(
+                f"{text.name} has columns 1 to {layout.width}, so no column {column}; if it has "
+                "more, --delimiter says what separates them"
+            )
+        return int(column) - 1
+    exact = [n for n, cell in enumerate(header) if cell.strip() == column]
+    found = exact or [n for n, cell in enumerate(header) if simple(cell) == simple(str(column))]
+    if len(found) > 1:
+        numbers = " or ".join(str(place + 1) for place in found)
+        raise InputError(f"{text.name} has several columns like {column!r}; give {numbers} instead")
+    if not found:
+        raise _no_column(text, str(column), layout.first_line, header)
+    return found[0]
 
 
 def table_delimiter(text: Text) -> str | None:
     """What separates the fields, if this looks like a table and not like one key a line."""
     for delimiter in DELIMITERS + " ":
-        rows = [row for _, row in _rows(text, delimiter)]
+        rows = [row for _, row in first_rows(text, delimiter)]
         rows = rows[len(rows) // 3 :]  # Past any title.
         if sum(len(row) > 1 for row in rows) < _MOST * len(rows) or not rows:
             continue
@@ -117,11 +121,11 @@ def is_headed_table(text: Text) -> bool:
     if (delimiter := table_delimiter(text)) is None:
         return False
     width = _usual_width(text, delimiter)
-    first = next((row for _, row in _rows(text, delimiter) if len(row) == width), [])
+    first = next((row for _, row in first_rows(text, delimiter) if len(row) == width), [])
     return not re.search(r"\d\d|/", "".join(first))
 
 
-def _rows(text: Text, delimiter: str) -> Iterator[tuple[int, Row]]:
+def first_rows(text: Text, delimiter: str) -> Iterator[tuple[int, Row]]:
     """The first rows that are not empty, each with the number of its last line."""
     lines = [line.strip(" \n") + "\n" for line in text.sample]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -132,7 +136,7 @@ def _rows(text: Text, delimiter: str) -> Iterator[tuple[int, Row]]:
 
 
 def _usual_width(text: Text, delimiter: str) -> int:
-    widths = Counter(len(row) for _, row in _rows(text, delimiter))
+    widths = Counter(len(row) for _, row in first_rows(text, delimiter))
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
@@ -141,7 +145,7 @@ def find_header(text: Text, options: ReadOptions, name: str) -> tuple[str, int, 
         width = _usual_width(text, delimiter)
         if width < 2 and table_delimiter(text) and not options.delimiter:
             continue
-        for line, row in _rows(text, delimiter):
+        for line, row in first_rows(text, delimiter):
             if options.header_row in (None, line) and simple(name) in map(simple, row):
                 return delimiter, line, row[row[0] == "#Fields:" :]  # As in a W3C log.
     return None
@@ -149,7 +153,7 @@ def find_header(text: Text, options: ReadOptions, name: str) -> tuple[str, int, 
 
 def _is_own_header(text: Text, delimiter: str, line: int, header: Row) -> bool:
     """Unasked, only a plain `key` in the table's first row will do."""
-    earlier = (row for number, row in _rows(text, delimiter) if number < line)
+    earlier = (row for number, row in first_rows(text, delimiter) if number < line)
     filled = min(2, len(header))
     named = "key" in [cell.strip().lower() for cell in header]
     return named and not any(
@@ -160,7 +164,7 @@ def _is_own_header(text: Text, delimiter: str, line: int, header: Row) -> bool:
 def _guess_header(text: Text, options: ReadOptions) -> tuple[str, int, Row | None]:
     """For columns given by number. A header has words where the rows below have numbers."""
     delimiter = options.delimiter or table_delimiter(text) or ","
-    width, rows = _usual_width(text, delimiter), list(_rows(text, delimiter))
+    width, rows = _usual_width(text, delimiter), list(first_rows(text, delimiter))
     if options.header_row is not None:
         return delimiter, options.header_row, dict(rows).get(options.header_row)
     full = [
@@ -185,12 +189,39 @@ def _guess_header(text: Text, options: ReadOptions) -> tuple[str, int, Row | Non
 def _lacking(text: Text, options: ReadOptions, column: str | None) -> InputError:
     delimiter = options.delimiter or table_delimiter(text) or ","
     width = _usual_width(text, delimiter)
-    rows = (found for found in _rows(text, delimiter) if sum(map(bool, found[1])) >= min(2, width))
-    line, row = next(rows, (1, []))
-    shown = ", ".join(from_code_page(cell.strip())[:40] for cell in row[:20])
-    if column is not None:
-        return InputError(f"{text.name} has no column {column!r}; line {line} has: {shown}")
-    return InputError(
-        f"{text.name} is a table (line {line} has: {shown}); name the key's column with "
-        "--key-column, or give --format keys if each whole line is a key"
+    rows = (
+        found for found in first_rows(text, delimiter) if sum(map(bool, found[1])) >= min(2, width)
     )
+    line, row = next(rows, (1, []))
+    if options.header_row is not None and column is not None:
+        line = options.header_row
+        row = dict(first_rows(text, delimiter)).get(line, [])
+    if column is not None:
+        return _no_column(text, column, line, row)
+    numbers = " (--format webcachesim for time, id and size; --format arc for runs of blocks)"
+    are_numbers = len(row) > 2 and all(map(_NUMBER.fullmatch, row))
+    return InputError(
+        f"{text.name} is a table (line {line} has: {_shown(row)}); name the key's column with "
+        f"--key-column{numbers * are_numbers}, or give --format keys if each whole line is a key"
+    )
+
+
+def _no_column(text: Text, column: str, line: int, header: Row) -> InputError:
+    if not header:
+        return InputError(
+            f"{text.name} is read without a header, so {column!r} names nothing; give the "
+            "column's number, or the header's line as --header-row"
+        )
+    if len(header) == 1 and column in header[0]:
+        return InputError(
+            f"{text.name}, line {line}, is read as one column, {header[0][:80]!r}; --delimiter "
+            f"says what separates {column!r} from the others"
+        )
+    return InputError(
+        f"{text.name} has no column {column!r}; line {line} has: {_shown(header)}. Give one of "
+        "these or a number, or the header's line as --header-row"
+    )
+
+
+def _shown(row: Row) -> str:
+    return ", ".join(from_code_page(cell.strip())[:40] for cell in row[:20])

@@ -84,7 +84,9 @@ def _read(name: str, paths: list[str], options: ReadOptions, by_time: bool = Fal
     for path in paths:
         with _opened(path, "standard input" if path == "-" else path) as source:
             if (options.month or options.member) and not source.is_zip:
-                raise InputError(f"--month and --member pick from a zip, and {path} is none")
+                raise InputError(
+                    f"--month and --member pick from a zip, and {path} is none; leave them out"
+                )
             if source.sample or len(paths) == 1:  # A log that has just been rotated is empty.
                 _read_source(source, builder)
     return builder.finish()
@@ -99,7 +101,8 @@ def _read_source(source: Source, builder: Builder) -> None:
         outermost = "!" not in source.name.removeprefix(builder.name)
         if outermost and options.month and not archives.months_in(archive):
             raise InputError(
-                f"--month picks by the names in a zip, and none in {source.name} has one"
+                f"--month picks by the names in a zip, and none in {source.name} has a month; "
+                "pick a file with --member"
             )
         wanted = options.member if outermost else None
         chosen = archives.chosen_members(archive, source.name, options.month, wanted)

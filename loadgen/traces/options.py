@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from loadgen.logs.layouts import PUBLISHED
+from loadgen.traces.published_layouts import PUBLISHED
 from policies.errors import InputError
 
 FORMATS = ("keys", "citibike", "csv", "log", "oracleGeneral", *PUBLISHED)

@@ -48,7 +48,8 @@ def write_oracle_general(trace: Trace, file: IO[bytes]) -> None:
     records["id"] = np.array(ids, np.uint64)[trace.codes]
     if trace.sizes is not None and trace.sizes.max() >= 2**32:
         raise InputError(
-            f"{trace.name} has an object of 4 GiB or more, which oracleGeneral cannot hold"
+            f"{trace.name} has an object of 4 GiB or more, which oracleGeneral cannot hold; "
+            "give --to csv"
         )
     records["size"] = 1 if trace.sizes is None else np.maximum(trace.sizes, 1)[trace.codes]
     if trace.times is not None:

@@ -1,123 +1,267 @@
-"""The traces that researchers have published, in the layouts of `loadgen/logs/layouts.py`."""
+"""Telling and reading the traces that researchers have published."""
 
+import csv
 import re
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from operator import itemgetter
 
 import numpy as np
+from numpy.typing import NDArray
 
-from loadgen.logs.layouts import PUBLISHED, Published
-from loadgen.traces.builder import Builder, Codes
-from loadgen.traces.layout import find_header
+from loadgen.traces.builder import NO_KEY, Builder, Codes
+from loadgen.traces.layout import Row, find_header, simple, table_delimiter
 from loadgen.traces.options import ReadOptions
-from loadgen.traces.text import Text
-from loadgen.traces.times import SECOND
+from loadgen.traces.published_layouts import PUBLISHED, Column, Published
+from loadgen.traces.rows import MAX_SIZE, byte_count, decimal_mark
+from loadgen.traces.text import UNTERMINATED, Text
+from loadgen.traces.times import SECOND, microseconds_per_tick
 from policies.errors import InputError
 
 MAX_REPEATS = 10**6
 """Requests that one row may stand for."""
-MAX_SIZE = 2**48
+
+_BATCH = 512
+_MAX_TITLE = 5
+"""Lines above the rows of a trace that has no header."""
+_LOOKED_AT = 5000
+_NUMBERS_HEADER = re.compile(r"(?:time|timestamp)(?:obj|object)?id(?:obj|object)?size")
+_is_number = re.compile(r"-?\d+(?::|$)").match
+
+Numbers = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class _Found:
+    layout: Published
+    delimiter: str
+    first_line: int
+    """The lines before the data."""
+    header: Row
 
 
 def published_format(text: Text, options: ReadOptions) -> str | None:
-    lines = [line.strip() for line in text.sample if line.strip()]
-    shown = lines[:-1] or lines  # The last may be cut.
-    for name, layout in PUBLISHED.items():
-        if _has_header(layout):
-            matches = _header_of(text, options, layout) is not None
-        else:
-            matches = bool(shown) and all(re.fullmatch(layout.looks_like, line) for line in shown)
-        if matches and (layout.blocks is None or _are_numbered(shown)):
-            return name
-    return None
+    """None also if it could be in two of them."""
+    names = [name for name in PUBLISHED if _find(text, options, name)]
+    return names[0] if len(names) == 1 else None
 
 
 def read_published(text: Text, builder: Builder) -> None:
-    name, layout, number = builder.format, PUBLISHED[builder.format], 0
-    codes, delimiter, title_lines = Codes(builder, str.strip), layout.delimiter, 0
-    header: list[str] = []
-    if _has_header(layout):
-        if (found := _header_of(text, builder.options, layout)) is None:
-            raise InputError(f"{text.name} lacks the header of a {name} trace: {layout.looks_like}")
-        delimiter, title_lines, header = found
-    for block in text.blocks():
-        requests: list[tuple[int, int, int, int]] = []
-        for line in block:
-            number += 1
-            cells = _cells(line, delimiter, layout)
-            if number <= title_lines or not any(cells) or cells == header:
+    name, options = builder.format, builder.options
+    found, usual = _find(text, options, name), PUBLISHED[name][0]
+    if found is None and usual.has_header:
+        raise InputError(
+            f"{text.name} lacks the header of format {name} ({usual.looks_like}); leave out "
+            "--format, or give --format csv and --key-column"
+        )
+    found = found or _Found(usual, _delimiters(text, options)[0], options.header_row or 0, [])
+    if found.layout.meaning and not options.format:
+        builder.note(
+            f"its numbers are read as {found.layout.meaning} (format {name}); --key-column reads "
+            "them otherwise"
+        )
+    _Reader(text, found, builder).read()
+
+
+def _delimiters(text: Text, options: ReadOptions) -> list[str]:
+    """The likeliest first. A key may be full of semicolons or bars, and the file still CSV."""
+    return list(dict.fromkeys(options.delimiter or (table_delimiter(text) or ",") + ", "))
+
+
+def _find(text: Text, options: ReadOptions, name: str) -> _Found | None:
+    start = simple("".join(line[:1000] for line in text.sample[: 20 + (options.header_row or 0)]))
+    for layout in PUBLISHED[name]:
+        needed = layout.looks_like.split(", ")
+        if not layout.has_header:
+            for delimiter in _delimiters(text, options):
+                if found := _find_by_rows(text, layout, delimiter):
+                    return found
+        elif needed[-1] in start:
+            headed = find_header(text, options, needed[-1])
+            if headed and set(needed) <= set(map(simple, headed[2])):
+                return _Found(layout, *headed)
+    return None
+
+
+def _find_by_rows(text: Text, layout: Published, delimiter: str) -> _Found | None:
+    def fits(row: Row) -> bool:
+        return bool(re.fullmatch(layout.looks_like, ",".join(row)))
+
+    def rows(lines: list[str]) -> list[Row]:
+        return [[cell.strip() for cell in _cells(line, delimiter)] for line in lines]
+
+    top = rows(text.sample[: _MAX_TITLE + 1])
+    if (first := next((n for n, row in enumerate(top) if fits(row)), None)) is None:
+        return None
+    lines = text.start[first:_LOOKED_AT] if layout.behaves_so else text.sample[first:]
+    shown = list(filter(any, rows(lines)))
+    if not fits(shown[-1]):  # It may be cut off, which reading will report.
+        shown.pop()
+    titles = [row for row in top[:first] if any(row)]
+    if not all(map(fits, shown)) or any(re.match(r"-?\d+,", ",".join(row)) for row in titles):
+        return None
+    if layout.behaves_so is not None:
+        # Names above bare numbers say that they are something else, unless they are these.
+        is_named = bool(titles and _NUMBERS_HEADER.match(simple("".join(titles[-1]))))
+        is_bare = delimiter in " \t" and not titles
+        if not ((is_bare or (is_named and layout.size)) and layout.behaves_so(shown)):
+            return None
+    return _Found(layout, delimiter, first, [])
+
+
+def _cells(line: str, delimiter: str) -> Row:
+    """A quote that does not close within its line is part of a key."""
+    if '"' in line:
+        try:
+            return next(
+                csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True, strict=True)
+            )
+        except csv.Error:
+            return [cell.strip().strip('"') for cell in line.split(delimiter)]
+    return line.split(None if delimiter == " " else delimiter)
+
+
+class _Reader:
+    """Works on a batch of rows, a column at a time."""
+
+    def __init__(self, text: Text, found: _Found, builder: Builder) -> None:
+        self._text, self._found, self._layout, self._builder = text, found, found.layout, builder
+        self._places = {simple(name): place for place, name in enumerate(found.header)}
+        self._codes = Codes(builder, self._key if found.layout.numeric_keys else str.strip)
+        self._decimal_mark = decimal_mark(builder.options, found.delimiter)
+
+    def read(self) -> None:
+        lines = islice(self._text.lines(), self._found.first_line, None)
+        before = self._found.first_line
+        while batch := list(islice(lines, _BATCH)):
+            try:
+                self._add(batch)
+            except (ValueError, LookupError, OverflowError):
+                self._add_one_by_one(batch, before)
+            before += len(batch)
+        if self._text.unterminated:
+            self._builder.note(UNTERMINATED)
+
+    def _add_one_by_one(self, lines: list[str], before: int) -> None:
+        """Passes over empty rows and repeated headers, and finds the line that is wrong."""
+        header = simple("".join(self._found.header))
+        for number, line in enumerate(lines, before + 1):
+            if simple(line) in ("", header):
                 continue
             try:
-                asked = _requests(layout, _cell_getter(cells, header))
-            except (ValueError, LookupError, OverflowError):
+                self._add([line])
+            except (ValueError, LookupError, OverflowError) as error:
+                cause = error if isinstance(error, InputError) else "mend it, or see --format"
                 raise InputError(
-                    f"{text.name}, line {number}: this is no row of a {name} trace: {line[:80]!r}"
+                    f"{self._text.name}, line {number}: this is no row of format "
+                    f"{self._builder.format}: {line.strip()[:80]!r}; {cause}"
                 ) from None
-            builder.skipped["not a read"] += not asked
-            requests += [(codes[key], size, time, count) for key, size, time, count in asked]
-        if requests:
-            keys, sizes, times, counts = np.array(requests, np.int64).T
-            timed = layout.time is not None and (not header or layout.time in header)
-            builder.add(
-                np.repeat(keys, counts),
-                np.repeat(times, counts) if timed else None,
-                None if layout.size is None else np.repeat(sizes, counts),
+
+    def _add(self, lines: list[str]) -> None:
+        """Adds nothing if it raises."""
+        layout, rows = self._layout, self._rows(lines)
+        reads = rows if layout.operation is None else self._reads(rows, layout.operation)
+        if reads:
+            counts = np.ones(len(reads), np.int64)
+            if (column := layout.repeats or layout.blocks) is not None:
+                counts = self._numbers(reads, column)
+            sizes, times = self._sizes(reads), self._times(reads)
+            if counts.min() < 0 or counts.max() > MAX_REPEATS:
+                raise ValueError
+            self._builder.add(
+                self._requests(reads, counts),
+                None if times is None else np.repeat(times, counts),
+                None if sizes is None else np.repeat(sizes, counts),
             )
-    if text.unterminated:
-        builder.note("its last line has no line break; check that it was not cut off")
+        self._builder.skipped["not a read"] += len(rows) - len(reads)
 
-
-def _header_of(
-    text: Text, options: ReadOptions, layout: Published
-) -> tuple[str, int, list[str]] | None:
-    """Its delimiter, its line, and its names as the layout spells them."""
-    needed = layout.looks_like.split(", ")
-    if (found := find_header(text, options, needed[-1])) is None:
-        return None
-    names = [re.sub(r"\W+", "_", cell.strip().lower()) for cell in found[2]]
-    return (found[0], found[1], names) if set(needed) <= set(names) else None
-
-
-def _requests(
-    layout: Published, cell: Callable[[int | str], str]
-) -> list[tuple[str, int, int, int]]:
-    """Each key with its size, its time and how often it is asked for. Raises ValueError."""
-    if layout.operation is not None:
-        if not (operation := cell(layout.operation).lower())[:1].isalpha():
+    def _rows(self, lines: list[str]) -> list[Row]:
+        delimiter, width = self._found.delimiter, self._layout.width
+        rows = [_cells(line, delimiter) for line in lines if not line.isspace()]
+        if self._found.header and set(map(len, rows)) - {len(self._found.header)}:
             raise ValueError
-        if operation not in layout.reads:
-            return []
-    key = ":".join(map(cell, layout.key))
-    size = 0 if layout.size is None else int(cell(layout.size))
-    ticks = 0 if layout.time is None else float(cell(layout.time) or 0) - layout.ticks_at_1970
-    time = round(ticks * layout.seconds_per_tick * SECOND)
-    count = int(cell(column)) if (column := layout.repeats or layout.blocks) else 1
-    if not (key and 0 <= count <= MAX_REPEATS and 0 <= size <= MAX_SIZE and 0 <= time < 2**62):
-        raise ValueError
-    if layout.blocks is None:
-        return [(key, size, time, count)] * bool(count)
-    return [(str(block), size, time, 1) for block in range(int(key), int(key) + count)]
+        if width is not None:
+            start = int(self._layout.key[0])
+            for row in rows:
+                if len(row) > width:
+                    end = start + len(row) - width + 1
+                    row[start:end] = [delimiter.join(row[start:end])]
+        return rows
 
+    def _reads(self, rows: list[Row], column: Column) -> list[Row]:
+        operations = [cell.strip().lower() for cell in self._column(rows, column)]
+        if not all(each[:1].isalpha() and each != column for each in set(operations)):
+            raise ValueError
+        return [row for row, op in zip(rows, operations, strict=True) if op in self._layout.reads]
 
-def _cells(line: str, delimiter: str | None, layout: Published) -> list[str]:
-    cells = [cell.strip().strip('"') for cell in line.split(delimiter)]
-    if layout.width is not None and (extra := len(cells) - layout.width) > 0:
-        place = int(layout.key[0])
-        cells[place : place + extra + 1] = [",".join(cells[place : place + extra + 1])]
-    return cells
+    def _requests(self, rows: list[Row], counts: Numbers) -> Iterator[int] | Numbers:
+        first, *others = self._layout.key
+        if self._layout.blocks is not None:
+            starts = self._numbers(rows, first)
+            blocks = chain.from_iterable(map(range, starts.tolist(), (starts + counts).tolist()))
+            return map(self._codes.__getitem__, map(str, blocks))
+        keys = self._column(rows, first)
+        if others:
+            parts = (map(str.strip, self._column(rows, column)) for column in (first, *others))
+            keys = list(map(":".join, zip(*parts, strict=True)))
+        codes = list(map(self._codes.__getitem__, keys))
+        if NO_KEY in codes:
+            raise ValueError
+        return np.repeat(codes, counts)
 
+    def _sizes(self, rows: list[Row]) -> Numbers | None:
+        if self._layout.size is None:
+            return None
+        sizes = self._numbers(rows, self._layout.size)
+        if self._layout.range_sent is not None and sizes.min() < 0:
+            start, sent, header = (self._numbers(rows, each) for each in self._layout.range_sent)
+            sizes = np.where(sizes < 0, start.clip(0) + (sent - header.clip(0)).clip(0), sizes)
+        if sizes.min() < 0 or sizes.max() > MAX_SIZE:
+            raise ValueError
+        return sizes
 
-def _cell_getter(cells: list[str], header: list[str]) -> Callable[[int | str], str]:
-    """A column that the header lacks is empty."""
-    named = dict(zip(header, cells, strict=bool(header)))
-    return lambda column: cells[column] if isinstance(column, int) else named.get(column, "")
+    def _times(self, rows: list[Row]) -> Numbers | None:
+        layout = self._layout
+        if layout.time is None or (layout.has_header and layout.time not in self._places):
+            return None
+        cells = self._column(rows, layout.time)
+        try:
+            ticks = np.array(list(map(float, cells)))
+        except ValueError:
+            grouping = "[\\s'’.]" if self._decimal_mark == "," else "[\\s'’,]"
+            plain = (re.sub(grouping, "", cell).replace(",", ".") for cell in cells)
+            ticks = np.array([float(cell or 0) for cell in plain])
+        if layout.seconds_per_tick is None:
+            times = ticks * microseconds_per_tick(ticks.max())
+        else:
+            times = (ticks - layout.ticks_at_1970) * layout.seconds_per_tick * SECOND
+        if not (times.min() >= 0 and times.max() < 2**62):
+            raise ValueError
+        return np.array(times.round(), np.int64)
 
+    def _column(self, rows: list[Row], column: Column) -> list[str]:
+        return list(
+            map(itemgetter(self._places[column] if isinstance(column, str) else column), rows)
+        )
 
-def _has_header(layout: Published) -> bool:
-    return isinstance(layout.key[0], str)
+    def _numbers(self, rows: list[Row], column: Column) -> Numbers:
+        cells = self._column(rows, column)
+        try:
+            return np.array(list(map(int, cells)), np.int64)
+        except ValueError:
+            return np.array(list(map(self._respelled_number, cells)), np.int64)
 
+    def _respelled_number(self, cell: str) -> int:
+        text = cell.strip()
+        count = byte_count(text.removeprefix("-"), self._builder.options, self._found.delimiter)
+        if not text:
+            raise ValueError
+        return -count if text[0] == "-" else count
 
-def _are_numbered(lines: list[str]) -> bool:
-    """Four numbers a line could be any table, but ARC's last column counts its rows."""
-    counts = [int(line.split()[-1][:18]) for line in lines]
-    return len(counts) > 2 and all(after == before + 1 for before, after in pairwise(counts))
+    @staticmethod
+    def _key(spelling: str) -> str:
+        """A spreadsheet rounds a long number to the likes of 1.7E+18, and so joins keys."""
+        if not _is_number(key := spelling.strip()):
+            raise InputError("its key is no whole number; --key-column takes keys as text")
+        return key

@@ -1,10 +1,6 @@
 """Reading a table's rows: Citi Bike's trips, or any CSV or TSV."""
 
-import csv
 import re
-from collections.abc import Iterator
-from functools import lru_cache
-from itertools import islice
 from operator import itemgetter
 
 import numpy as np
@@ -12,14 +8,12 @@ from numpy.typing import NDArray
 
 from loadgen.traces.builder import NO_KEY, Builder, Codes
 from loadgen.traces.layout import Layout, Row, citibike_layout, simple, table_layout
-from loadgen.traces.text import MAX_LINE, Text
+from loadgen.traces.rows import TableRows
+from loadgen.traces.text import Text
 from policies.errors import InputError
 
-_BATCH = 512
-_MAX_SIZE = 2**48
 _NUMERIC_ID = re.compile(r"0*(\d+?)(?:[.,](\d*?)0*)?", re.ASCII)
 _GROUPING = re.compile(r"(?<=\d)[,.](?=\d{3}[,.]\d)|(?<=\d)[\s'’](?=\d{3})")
-_THOUSANDS = re.compile(r"\s*[1-9]\d{0,2}[.,]000")
 _DEFUSED = re.compile(r"'(?='*[-=+@\t\r])")
 
 
@@ -27,7 +21,8 @@ def read_citibike(text: Text, builder: Builder) -> None:
     layout = citibike_layout(text, builder.options)
     if layout is None:
         raise InputError(
-            f"{text.name} is not a Citi Bike file: no column is the start station's id"
+            f"{text.name} is not a Citi Bike file: no column is the start station's id; leave "
+            "out --format, or give --format csv and --key-column"
         )
     if layout.time is None and builder.options.order != "file":
         raise InputError(f"{text.name} has no column of start times; give --order file")
@@ -62,34 +57,15 @@ def _as_converted(spelling: str) -> str:
     return spelling.strip()[1:] if _DEFUSED.match(spelling) else spelling.strip()
 
 
-@lru_cache(2**16)
-def _whole_bytes(text: str, decimal_mark: str) -> int | None:
-    grouping = "." if decimal_mark == "," else ","
-    plain = re.sub(rf"(?<=\d)[\s'’_{grouping}](?=\d{{3}}(?!\d))", "", text.strip())
-    if plain in ("", "-"):
-        return 0
-    try:
-        number = float(plain.replace(decimal_mark, "."))
-    except ValueError:
-        return None
-    return int(number) if 0 <= number <= _MAX_SIZE and number.is_integer() else None
-
-
 class _TableReader:
     """Works on batches, so that the usual row costs no step of Python's own."""
 
     def __init__(
         self, text: Text, layout: Layout, builder: Builder, codes: Codes, keyless: str
     ) -> None:
-        self._text, self._layout, self._builder = text, layout, builder
+        self._layout, self._builder = layout, builder
         self._codes, self._keyless = codes, keyless
-        self._decimal_mark = builder.options.decimal_mark or (
-            "," if layout.delimiter == ";" else "."
-        )
-        self._round_thousand = f"{self._decimal_mark}000"
-        self._batch: list[Row] = []
-        self._lines_before = 0
-        self._noted_long_row = False
+        self._rows = TableRows(text, layout, builder)
         if layout.header and layout.width > 1:  # Parts joined into one file repeat it.
             self._heading: str | None = layout.header[layout.key]
         else:
@@ -97,7 +73,7 @@ class _TableReader:
 
     def read(self) -> None:
         key_of_row = itemgetter(self._layout.key)
-        for rows in self._batches():
+        for rows in self._rows.batches():
             if set(map(len, rows)) != {self._layout.width}:
                 rows = [row for row in rows if self._check_width(row)]
             keys = list(map(key_of_row, rows))
@@ -107,60 +83,6 @@ class _TableReader:
                 codes = [self._codes[key_of_row(row)] for row in rows]
             if rows:
                 self._builder.add(codes, self._times(rows), self._sizes(rows))
-        if self._text.unterminated:
-            self._builder.note("its last line has no line break; check that it was not cut off")
-
-    def _batches(self) -> Iterator[list[Row]]:
-        layout = self._layout
-        csv.field_size_limit(max(MAX_LINE, csv.field_size_limit()))
-        lines: Iterator[str] = islice(self._text.lines(), layout.first_line, None)
-        # Tab- and space-separated files seldom quote, and may have stray quotes in their fields.
-        quoted = layout.delimiter in ",;" or any(
-            line.rstrip().endswith('"') or line.startswith('"') or f'"{layout.delimiter}' in line
-            for line in self._text.sample
-        )
-        if layout.delimiter == " ":
-            lines = (line.strip(" \n") + "\n" for line in lines)
-        # Only a strict reader notices an end inside quotes, but it refuses a space after them.
-        padded = re.compile(f'" +{re.escape(layout.delimiter)}')
-        strict = not any(map(padded.search, self._text.sample[: layout.first_line or 1]))
-        reader = csv.reader(
-            lines,
-            delimiter=layout.delimiter,
-            skipinitialspace=True,
-            strict=strict,
-            quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE,
-        )
-        while True:
-            self._lines_before = layout.first_line + reader.line_num
-            try:
-                self._batch = list(islice(reader, _BATCH))
-            except csv.Error as error:
-                line = layout.first_line + reader.line_num
-                cause = (
-                    "the file is cut off inside quotes" if "end of data" in str(error) else error
-                )
-                raise InputError(f"{self._text.name}, line {line}: {cause}") from error
-            if not self._batch:
-                return
-            if layout.first_line + reader.line_num - self._lines_before > len(self._batch):
-                self._note_long_row()
-            yield self._batch
-
-    def _note_long_row(self) -> None:
-        """A stray quote would swallow the rows up to the next."""
-        if not self._noted_long_row:
-            self._noted_long_row = True
-            row = next((row for row in self._batch if "\n" in "".join(row)), self._batch[0])
-            self._builder.note(f"a quoted field spans lines, first at {self._where(row)}")
-
-    def _where(self, row: Row) -> str:
-        line = self._lines_before + 1
-        for earlier in self._batch:
-            if earlier is row:
-                break
-            line += 1 + "".join(earlier).count("\n")
-        return f"{self._text.name}, line {line}"
 
     def _check_width(self, row: Row) -> bool:
         layout = self._layout
@@ -168,13 +90,12 @@ class _TableReader:
             return False
         if self._builder.format == "citibike" and "startstationid" in map(simple, row):
             raise InputError(
-                f"{self._where(row)}: a header of another layout; zip the files instead"
+                f"{self._rows.where(row)}: a header of another layout; zip the files instead"
             )
         counts = f"{len(row)} fields, where the table has {layout.width}"
         if "".join(row[layout.width :]).strip():
-            raise InputError(f"{self._where(row)}: {counts}; check its quotes, or --delimiter")
-        if len(row) < layout.width and self._text.unterminated and row is self._batch[-1]:
-            raise InputError(f"{self._where(row)}: the file is cut off: its last row has {counts}")
+            raise InputError(f"{self._rows.where(row)}: {counts}; check its quotes, or --delimiter")
+        self._rows.check_not_cut(row)
         if len(row) <= max(layout.key, layout.size or 0, layout.time or 0):
             self._builder.skipped["too few fields"] += 1
             return False
@@ -203,7 +124,7 @@ class _TableReader:
         row = rows[0]
 
         def where() -> str:
-            return self._where(row)
+            return self._rows.where(row)
 
         try:
             for row in rows:
@@ -223,16 +144,4 @@ class _TableReader:
     def _sizes(self, rows: list[Row]) -> list[int] | None:
         if (column := self._layout.size) is None:
             return None
-        sizes = []
-        for row in rows:
-            size = _whole_bytes(row[column], self._decimal_mark)
-            unsure = row[column].endswith(self._round_thousand) and _THOUSANDS.fullmatch(
-                row[column]
-            )
-            if size is None or (unsure and not self._builder.options.decimal_mark):
-                raise InputError(
-                    f"{self._where(row)}: size {row[column][:60]!r} is no sure count of bytes "
-                    f"with {self._decimal_mark!r} as the decimal mark; see --decimal-mark"
-                )
-            sizes.append(size)
-        return sizes
+        return [self._rows.size(row, column) for row in rows]

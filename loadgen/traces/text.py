@@ -11,6 +11,7 @@ from policies.errors import InputError
 
 MAX_LINE = 2**20
 """Characters."""
+UNTERMINATED = "its last line has no line break; check that it was not cut off"
 
 _BLOCK = 256 * 1024
 _MARKS = (
@@ -67,7 +68,8 @@ class Text:
             decoder = codecs.getincrementaldecoder(self._encoding)(errors)
         except LookupError:
             raise InputError(
-                f"--encoding {self._encoding} is not an encoding that Python knows"
+                f"--encoding {self._encoding} is not a text encoding that Python knows, such as "
+                "cp1252 or utf-16"
             ) from None
         newlines = io.IncrementalNewlineDecoder(decoder, translate=True)
         rest, count, data = "", 0, b"start"
@@ -83,12 +85,14 @@ class Text:
             if "\0" in text:
                 line = count + text.count("\n", 0, text.index("\0")) + 1
                 raise InputError(
-                    f"{self.name}, line {line}: a NUL byte; the file is damaged, or is not text"
+                    f"{self.name}, line {line}: a NUL byte; the file is damaged, is not text, or "
+                    "needs --encoding"
                 )
             lines = io.StringIO(text).readlines()
             if lines and len(lines[0]) > MAX_LINE:  # Only one that spans blocks can be so long.
                 raise InputError(
-                    f"{self.name}, line {count + 1}: longer than {MAX_LINE:,} characters"
+                    f"{self.name}, line {count + 1}: longer than {MAX_LINE:,} characters; if it is "
+                    "JSON, indent it first (jq .)"
                 )
             rest = lines.pop() if lines and not text.endswith("\n") else ""
             count += len(lines)

@@ -92,7 +92,8 @@ class TimeParser:
         if not valid:
             odd = next(each for each in self._unsettled if each.days["mdy"] is None)
             raise InputError(
-                f"{odd.where}: {odd.text} has the day first, and other dates the month"
+                f"{odd.where}: {odd.text} has the day first, and other dates the month; mend them, "
+                "or give --date-order mdy and --order file to go on without those times"
             )
         if len(valid) == 2 and one_month:
             valid = {o: days for o, days in valid.items() if np.ptp(days) < 28} or valid
@@ -167,13 +168,17 @@ def _time_of_day(text: str) -> int | None:
 
 
 def _from_number(text: str, serial_days: bool) -> int:
-    """Past the year 5000 in seconds, it must be in milli-, micro- or nanoseconds."""
     number = float(text)
     if serial_days and number < 10**5:
         if number < 1:
             raise ValueError("has no date, as when a spreadsheet has cut it")
         return round((number + _SPREADSHEET_EPOCH - _EPOCH) * DAY / 1000) * 1000
+    return round(number * microseconds_per_tick(number))
+
+
+def microseconds_per_tick(time: float) -> float:
+    """Past the year 5000 in seconds, it must be in milli-, micro- or nanoseconds."""
     for limit, unit in ((1e11, SECOND), (1e14, 1000), (1e17, 1), (1e20, 1e-3)):
-        if number < limit:
-            return round(number * unit)
+        if time < limit:
+            return unit
     raise ValueError("is not a time")

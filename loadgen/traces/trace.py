@@ -118,6 +118,8 @@ class Trace:
             raise InputError(
                 f"capacity {capacity} is in bytes, but trace {self.name} has no sizes; "
                 "give a count of objects"
+                + ", or name the sizes with --size-column"
+                * (self.format == "csv")
             )
 
     def head(self, limit: int | None) -> "Trace":

@@ -136,7 +136,7 @@ REFUSED = {
     "only errors": (NOISE * 9, {}, "--log-format"),
     "a wrong format": (COMBINED + "\n", {"log_format": "$status|$uri"}, "no line of"),
     "a format with no target": (COMBINED + "\n", {"log_format": "%h %b"}, "%r or %U"),
-    "a wrong path": ('{"a": {"b": 1}}\n', {"key_column": "a.c"}, "no field 'a.c' (it has a, b)"),
+    "a wrong path": ('{"a": {"b": 1}}\n', {"key_column": "a.c"}, "no field 'a.c' (it has a.b)"),
     "a flag as a size": (
         '{"k": 1, "s": true}\n',
         {"key_column": "k", "size_column": "s"},
