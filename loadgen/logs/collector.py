@@ -117,7 +117,7 @@ class Collector:
         if "request" in row:
             found = _REQUEST.fullmatch(row["request"])
             return (found[1], found[2]) if found else ("", "")
-        method, target = row.get("method", "GET").upper(), row.get("target", "").strip()
+        method, target = row.get("method", "GET").strip().upper(), row.get("target", "").strip()
         if "method" not in row and not self._are_keys:
             self._note("it gives no methods, so every request is taken as a GET")
         query = row.get("query", "").removeprefix("?")

@@ -11,10 +11,13 @@ from policies.errors import InputError
 MAX_RECORD = 64 * 2**20
 """Characters. A HAR file's entry may hold a whole body."""
 
-_HAR = re.compile(r'\s*\{\s*"log"\s*:\s*\{')
-_ARRAY_OR_SPREAD = re.compile(r'\s*(?:\[\s*\{\s*"|\{[ \t]*\n\s*")')
+PREAMBLE = r"(?:\s*+(?://|#|```).*\n)*+"
+"""Comments above the JSON, or the fence that came along when it was pasted."""
+
+_HAR = re.compile(PREAMBLE + r'\s*\{\s*"log"\s*:\s*\{')
+_ARRAY_OR_SPREAD = re.compile(PREAMBLE + r'\s*(?:\[\s*\{\s*"|\{[ \t]*\n\s*")')
 _ENTRIES = re.compile(r'"entries"\s*:\s*\[')
-_BETWEEN = re.compile(r"[\s,]*")
+_BETWEEN = re.compile(PREAMBLE + r"[\s,]*")
 _decode = json.JSONDecoder().raw_decode
 
 

@@ -16,6 +16,7 @@ _MESSAGE = re.compile(
             rf"(?:[\W\d]*|\S+ (?:\S+ )?\W*)(?:{_LEVELS})[\s:\]|].*\s\S",
             rf"(?i:\[(?:{_LEVELS})\]|(?:{_LEVELS}): |.*\b(?:level|lvl)=\"?(?:{_LEVELS})\b).*\s\S",
             r"\[ *\d+\.\d+\] \S+ \S",  # The kernel's.
+            r'\s+"[^"]+": ',  # Indented JSON.
             r"(?:PHP [A-Z][\w ]+|npm ERR!|[\w.$]*(?:Error|Exception|Warning)):? +\S+ \S",
         )
     )
@@ -24,6 +25,7 @@ _STACK_TRACE = re.compile(
     r"Traceback \(most recent|\s+File \".*\", line \d|\s+(?:at|from) .*(?::\d+|\.\w+\(.*\))"
     r"|Caused by: |goroutine \d+ \[|\s+\S+\.go:\d|(?:PHP +)?#\d+ .*\(\d+\): "
 )
+_PUNCTUATED = re.compile(r": |\.\s*$").search
 is_complaint = re.compile(r"\b(?:warn|warning|error|crit|critical|fatal)\b", re.IGNORECASE).search
 
 
@@ -32,8 +34,10 @@ def are_messages(lines: Sequence[str]) -> bool:
     starts = [line[:200] for line in lines]
     spaced = sum(len(line.split()) > 1 for line in starts)
     messages = sum(bool(_MESSAGE.match(line) or _STACK_TRACE.match(line)) for line in starts)
-    sentences = {line for line in starts if len(line.split()) >= 7}
-    is_prose = (
-        len(lines) >= 10 and 2 * len(sentences) > len(lines) and len(set(lines)) > 0.9 * len(lines)
-    )
-    return is_prose or (2 * spaced > len(lines) and 20 * messages >= len(lines))
+    return (2 * spaced > len(lines) and 20 * messages >= len(lines)) or _is_prose(starts)
+
+
+def _is_prose(lines: Sequence[str]) -> bool:
+    """Mostly sentences, which hardly ever come again as a cache's keys would."""
+    sentences = sum(len(line.split()) >= (3 if _PUNCTUATED(line) else 7) for line in lines)
+    return len(lines) >= 10 and 2 * sentences > len(lines) and len(set(lines)) > 0.75 * len(lines)

@@ -23,9 +23,10 @@ DETAILED = "detailed"
 """A row has this role if it has more than the request, its status and its size."""
 
 is_address = re.compile(r"[\d.]+|[\da-f]*:[\da-f:]*:[\da-f:.]*").fullmatch
+_is_http_status = re.compile(r"[1-5]\d\d|0").match
 _is_client = re.compile(CLIENT_NAMES, re.IGNORECASE).fullmatch
 _LOOKS_RIGHT = {
-    "status": re.compile(r"\d{1,3}").fullmatch,
+    "status": re.compile(r"\d{1,3}(?:\.0*)?").fullmatch,
     "size": re.compile(r"\d{1,15}(?:\.0*)?").fullmatch,
     "sent": re.compile(r"\d{1,15}").fullmatch,
     "request": re.compile(r"[A-Z-]+ ").match,
@@ -84,11 +85,11 @@ class NamedFields:
         if self._chosen:
             self.roles_found.update(row)
         for role, path in details:
-            row[DETAILED], value = "", value_at(record, path)
-            if role in FIELD_TABLES:
-                row |= _fields_in(role, value)
-            else:
-                row[role] = row.get(role) or _text(value)
+            value = value_at(record, path)
+            if role not in FIELD_TABLES:
+                row[DETAILED], row[role] = "", row.get(role) or _text(value)
+            elif value:
+                row |= {DETAILED: "", **_fields_in(role, value)}
         return row
 
     def is_request(self, row: Row) -> bool:
@@ -96,9 +97,9 @@ class NamedFields:
         if "target" in self._chosen:
             return "target" in row
         has_path = row.get("target", "").startswith(("/", "http://", "https://", "*"))
-        return "request" in row or (
-            has_path and ("method" in row or len(row.get("status", "")) == 3)
-        )
+        if "request" in row or (has_path and "method" in row):
+            return True
+        return has_path and _is_http_status(row.get("status", "")) is not None
 
     def is_about_a_fault(self, record: dict[str, Any]) -> bool:
         """An error's record may name the request during which it arose."""

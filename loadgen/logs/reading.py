@@ -8,7 +8,7 @@ from typing import Any
 from loadgen.logs import documents
 from loadgen.logs.lines import LAYOUTS, LineReader, NoRequest, TooDeep, any_request, is_ltsv_line
 from loadgen.logs.log_format import compile_format
-from loadgen.logs.messages import are_messages
+from loadgen.logs.messages import are_messages, is_complaint
 from loadgen.logs.named import Row
 from loadgen.logs.paths import listed_fields, unusable_field
 from loadgen.logs.tables import LogTable, find_table, table_rows
@@ -19,7 +19,7 @@ from policies.errors import InputError
 
 LOOKED_AT = 2000
 _PROGRESS_EVERY = 8192
-_JSON = re.compile(r'\s*\[?\s*\{\s*"')
+_JSON = re.compile(documents.PREAMBLE + r'\s*\[?\s*\{\s*"')
 _REQUEST = re.compile(r'\b(?:GET|HEAD|POST)\b.{0,80}?(?:[\s"|,;=]/|https?://)')
 _CLOCK = re.compile(r"\d\d:\d\d:\d\d|\b1\d{9}\b")
 _WORDS = re.compile(r"[^\s|,;]+")
@@ -150,7 +150,7 @@ def _unreadable(text: Text, options: ReadOptions, records: list[dict[str, Any]])
             f"be told{listed_fields(records)}; give the key's field as --key-column, or give "
             "--format keys"
         )
-    if any(_REQUEST.search(line) and ', request: "' not in line for line in text.sample):
+    if any(_REQUEST.search(line) and not is_complaint(line[:80]) for line in text.sample):
         return InputError(
             f"{text.name} holds no requests in a layout that we know; if it is an access log, "
             f"{_ADVICE}, or --format csv and --key-column for columns. It begins: {first}"

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from http import HTTPStatus
 
 from loadgen.logs import layouts
@@ -17,17 +18,28 @@ from policies.errors import InputError
 
 _METHOD = "(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|CONNECT|TRACE|PURGE|PROPFIND)"
 _STATUSES = {*map(str, map(int, HTTPStatus)), "444", "499", *map(str, range(520, 531))}
-_status = re.compile(r"(\d{1,3})(?:[.,]0*| [A-Za-z][A-Za-z -]*)?|-?").fullmatch
+_STATUS = re.compile(r"(\d{1,3})(?:[.,]0*| [A-Za-z][A-Za-z -]*)?|(\d[.,]?\d*[eE]\+?0*2)|-?")
+
+
+@lru_cache(1024)
+def _status(cell: str) -> str | None:
+    """`200` also for `200.0`, `2.00E+02` and `200 OK`. None if it is no status."""
+    if (found := _STATUS.fullmatch(cell)) is None:
+        return None
+    return str(round(float(found[2].replace(",", ".")))) if found[2] else found[1] or "-"
+
+
 _HOLDS: dict[str, Callable[[str], object]] = {
     "request": re.compile(
         rf"[\"']?{_METHOD} +(?:/|https?://)\S*(?: +HTTP/[\d.]+)?[\"']?"
     ).fullmatch,
     "method": re.compile(_METHOD, re.IGNORECASE).fullmatch,
     "target": re.compile(r"/|https?://").match,
-    "status": lambda cell: (found := _status(cell)) and found[1] in _STATUSES,
+    "status": lambda cell: _status(cell) in _STATUSES,
     "size": re.compile(r"\d[\d.,'’\s]*(?:[eE]\+?\d+)?").fullmatch,
     "time": re.compile(r".*\d[ T:,]+\d\d?:\d\d.*|1\d{9}(?:\d{3})*(?:[.,]\d+)?").fullmatch,
 }
+_KNOWN_NAMES = set(map(simple, " ".join(layouts.NAMES.values()).split()))
 _HAS_DATA = ("request", "method", "target")
 _NEAR_STATUS = {"request": (1,), "target": (1, 2)}
 """How far the status follows in the common log format. The protocol may stand between."""
@@ -97,7 +109,7 @@ def _row(cells: Cells, table: LogTable) -> Row:
     if status is None or is_shifted or not any(map(row.get, ("request", "target", "line"))):
         raise NoRequest
     if "status" in places:
-        row["status"] = status[1] or "-"
+        row["status"] = status
     if not row.get("method", "GET").isalpha() or row.get("method", "").lower() == "method":
         raise NoRequest
     if "request" in row:
@@ -175,10 +187,9 @@ class _Columns:
         holds = _HOLDS.get(role)
         free = [n for n in range(self._width) if n not in self._places.values()]
         named = [n for n in self._named(role) if n in free]
-        # A time or a size that is named but spelled oddly is reported when it is read.
-        trusted = holds is None or role in ("time", "size")
         named.sort(key=lambda n: holds is not None and not self._most(n, holds))
-        if named and (trusted or (holds and self._most(named[0], holds))):
+        # A time or a size that is named but spelled oddly is reported when it is read.
+        if named and (holds is None or role in ("time", "size") or self._bears_out(role, named[0])):
             self._places[role] = named[0]
         elif holds is not None:
             held = [n for n in free if self._may_be(role, n) and self._most(n, holds)]
@@ -186,6 +197,12 @@ class _Columns:
                 start = max(map(self._places.get, _HAS_DATA, (-1, -1, -1)))
                 self._places[role] = min(held, key=lambda n: (role != "time" and n < start, n))
                 self._guessed.append(role)
+
+    def _bears_out(self, role: str, place: int) -> bool:
+        """Whether a column holds what its name says. Methods and statuses may be rare ones."""
+        if role in ("method", "status"):
+            return any(_HOLDS[role](row[place]) for row in self._rows if len(row) > place)
+        return self._most(place, _HOLDS[role])
 
     def _may_be(self, role: str, place: int) -> bool:
         """Whether a column that is not named for this role may have it."""
@@ -239,14 +256,24 @@ class _Columns:
 
 
 def _header(rows: list[tuple[int, Cells]], options: ReadOptions) -> tuple[int, Cells]:
-    """The lines before the data, and the last of them if it names the columns."""
+    """The lines before the data, and the names of the columns if it has any."""
     if options.header_row is not None:
         return options.header_row, dict(rows).get(options.header_row, [])
     widths = sorted(len(row) for _, row in rows)
+    candidates: list[tuple[int, Cells]] = []
+    above_data = 0
     for line, row in rows:
         if any(_HOLDS[role](cell) for cell in row for role in _HAS_DATA):
-            return line - 1, []
+            above_data = line - 1
+            break
         is_full = len(row) >= widths[len(widths) // 2] and sum(map(bool, row)) >= min(2, len(row))
         if is_full and not any(cell[:1].isdigit() for cell in row):
-            return line, row
-    return 0, []
+            candidates.append((line, row))
+        elif is_full and candidates:
+            break
+    # A row that groups the columns may stand above the names, and one of units below them.
+    return max(
+        candidates,
+        key=lambda found: sum(simple(cell) in _KNOWN_NAMES for cell in found[1]),
+        default=(above_data, []),
+    )

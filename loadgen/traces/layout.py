@@ -113,6 +113,8 @@ def has_own_header(text: Text, options: ReadOptions) -> bool:
     found = find_header(text, options, "key")
     if found is None or not _is_own_header(text, *found):
         return False
+    if found[0] == " " and table_delimiter(text) not in (None, " "):
+        return False  # The word stands in a field of another table.
     return len(found[2]) == _usual_width(text, found[0])
 
 
@@ -122,7 +124,8 @@ def is_headed_table(text: Text) -> bool:
         return False
     width = _usual_width(text, delimiter)
     first = next((row for _, row in first_rows(text, delimiter) if len(row) == width), [])
-    return not re.search(r"\d\d|/", "".join(first))
+    are_names = sum(map(bool, first)) > 1 and not any(cell[:1].isdigit() for cell in first)
+    return are_names and not re.search(r"\d\d|/", "".join(first))
 
 
 def first_rows(text: Text, delimiter: str) -> Iterator[tuple[int, Row]]:
@@ -198,11 +201,12 @@ def _lacking(text: Text, options: ReadOptions, column: str | None) -> InputError
         row = dict(first_rows(text, delimiter)).get(line, [])
     if column is not None:
         return _no_column(text, column, line, row)
-    numbers = " (--format webcachesim for time, id and size; --format arc for runs of blocks)"
-    are_numbers = len(row) > 2 and all(map(_NUMBER.fullmatch, row))
+    advice = ""
+    if any(map(_NUMBER.fullmatch, row)):
+        advice = ", or the --format of a published trace, such as webcachesim for time, id and size"
     return InputError(
-        f"{text.name} is a table (line {line} has: {_shown(row)}); name the key's column with "
-        f"--key-column{numbers * are_numbers}, or give --format keys if each whole line is a key"
+        f"{text.name} is a table (line {line} has: {_shown(row)}); give the key's column as "
+        f"--key-column{advice}, or --format keys if each whole line is a key"
     )
 
 
@@ -224,4 +228,4 @@ def _no_column(text: Text, column: str, line: int, header: Row) -> InputError:
 
 
 def _shown(row: Row) -> str:
-    return ", ".join(from_code_page(cell.strip())[:40] for cell in row[:20])
+    return ", ".join(" ".join(from_code_page(cell).split())[:40] for cell in row[:20])

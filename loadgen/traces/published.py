@@ -86,10 +86,11 @@ def _find(text: Text, options: ReadOptions, name: str) -> _Found | None:
 
 def _find_by_rows(text: Text, layout: Published, delimiter: str) -> _Found | None:
     def fits(row: Row) -> bool:
-        return bool(re.fullmatch(layout.looks_like, ",".join(row)))
+        return bool(re.fullmatch(layout.looks_like, ",".join(row).rstrip(","), re.IGNORECASE))
 
     def rows(lines: list[str]) -> list[Row]:
-        return [[cell.strip() for cell in _cells(line, delimiter)] for line in lines]
+        """A comma within a cell must not pass for one between cells."""
+        return [[c.strip().replace(",", ".") for c in _cells(line, delimiter)] for line in lines]
 
     top = rows(text.sample[: _MAX_TITLE + 1])
     if (first := next((n for n, row in enumerate(top) if fits(row)), None)) is None:
@@ -99,7 +100,8 @@ def _find_by_rows(text: Text, layout: Published, delimiter: str) -> _Found | Non
     if not fits(shown[-1]):  # It may be cut off, which reading will report.
         shown.pop()
     titles = [row for row in top[:first] if any(row)]
-    if not all(map(fits, shown)) or any(re.match(r"-?\d+,", ",".join(row)) for row in titles):
+    has_bad_row = any(sum(cell.isdecimal() for cell in row) > 1 for row in titles)
+    if has_bad_row or not all(map(fits, shown)):
         return None
     if layout.behaves_so is not None:
         # Names above bare numbers say that they are something else, unless they are these.
@@ -184,6 +186,8 @@ class _Reader:
         if width is not None:
             start = int(self._layout.key[0])
             for row in rows:
+                while len(row) > width and not row[-1].strip():
+                    row.pop()
                 if len(row) > width:
                     end = start + len(row) - width + 1
                     row[start:end] = [delimiter.join(row[start:end])]
@@ -229,9 +233,12 @@ class _Reader:
         try:
             ticks = np.array(list(map(float, cells)))
         except ValueError:
+            if not all(map(str.strip, cells)):
+                self._builder.note("some rows have no time, so times are ignored")
+                return None
             grouping = "[\\s'’.]" if self._decimal_mark == "," else "[\\s'’,]"
             plain = (re.sub(grouping, "", cell).replace(",", ".") for cell in cells)
-            ticks = np.array([float(cell or 0) for cell in plain])
+            ticks = np.array([float(cell) for cell in plain])
         if layout.seconds_per_tick is None:
             times = ticks * microseconds_per_tick(ticks.max())
         else:

@@ -22,7 +22,7 @@ class Published:
     """For a size of -1: the range's start, the response's bytes, and those of its header."""
     time: Column | None = None
     seconds_per_tick: float | None = 1
-    """None if the layout does not say, so that the unit goes by how large the numbers are."""
+    """None if the unit goes by how large the numbers are."""
     ticks_at_1970: int = 0
     repeats: Column | None = None
     """How many requests the row stands for."""
@@ -84,7 +84,7 @@ PUBLISHED: dict[str, tuple[Published, ...]] = {
             size="objectsize",
             range_sent=("rangestart", "responsesize", "responseheadersize"),
             time="timestamp",
-            seconds_per_tick=1e-3,
+            seconds_per_tick=None,
         ),
     ),
     "wikimedia": (
@@ -124,7 +124,7 @@ PUBLISHED: dict[str, tuple[Published, ...]] = {
     ),
     "spc": (
         Published(
-            r"\d+,\d+,\d+,[rRwW],[\d.]+(?:,.*)?",
+            r"\d+,\d+,\d+,[rRwW],[\d.eE+-]+(?:,.*)?",
             key=(0, 1),
             operation=3,
             reads=("r",),
