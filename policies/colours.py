@@ -28,11 +28,11 @@ COLOURS = {
     "robust-oracle": "#968700",
     "naive-query": "#ff9696",
     "fifo": "#69d2a5",
-    "libcachesim:name=ARC": "#e11e78",
-    "libcachesim:name=LIRS": "#3c3cd2",
-    "libcachesim:name=W-TinyLFU": "#964b00",
-    "libcachesim:name=LHD": "#960096",
-    "libcachesim:name=3L-Cache": "#005f64",
+    "libcachesim:name=ARC": "#964b00",
+    "libcachesim:name=LIRS": "#005f64",
+    "libcachesim:name=W-TinyLFU": "#e11e78",
+    "libcachesim:name=LHD": "#3c3cd2",
+    "libcachesim:name=3L-Cache": "#960096",
     "libcachesim:name=LRB": "#d2a5e1",
 }
 _LEAST_DISTANCE = 60
