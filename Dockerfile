@@ -1,3 +1,16 @@
+# The kernels are compiled in a stage of their own, so that the image has no compiler.
+FROM python:3.11.13-bookworm AS build
+
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+
+COPY pyproject.toml setup.py README.md LICENSE /src/
+COPY parsicache /src/parsicache
+COPY policies /src/policies
+COPY oracle_service /src/oracle_service
+COPY proxy /src/proxy
+COPY loadgen /src/loadgen
+RUN pip wheel --no-deps --wheel-dir /wheels /src
+
 FROM python:3.11.13-slim-bookworm
 
 ENV PYTHONUNBUFFERED=1 PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
@@ -5,13 +18,11 @@ ENV PYTHONUNBUFFERED=1 PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 COPY requirements.txt /src/
 RUN pip install -r /src/requirements.txt
 
-COPY pyproject.toml README.md LICENSE /src/
-COPY parsicache /src/parsicache
-COPY policies /src/policies
-COPY oracle_service /src/oracle_service
-COPY proxy /src/proxy
-COPY loadgen /src/loadgen
-RUN pip install --no-deps /src && useradd --create-home --uid 10001 parsicache
+# A build whose kernels did not compile fails at the import, and does not give a slow image.
+COPY --from=build /wheels /src/wheels
+RUN pip install --no-deps /src/wheels/*.whl \
+    && python -c "import policies.compiled.caches" \
+    && useradd --create-home --uid 10001 parsicache
 
 # Downloads go to /var/cache/parsicache, and state to /var/lib/parsicache. A new volume that is mounted
 # at either takes its owner from here.

@@ -3,13 +3,20 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO_OPTIONS := --limit 25000 $(if $(TRACE),--trace "$(TRACE)") $(if $(STAY),--stay) $(ARGS)
 
-.PHONY: demo install dev test test-slow test-compose test-lowest lint pins conformance-suite
+KERNEL_SOURCES := setup.py $(wildcard */compiled/*.pyx */compiled/*.pxi */compiled/*.h)
+KERNEL_TESTS := tests/*/test_compiled.py tests/policies/test_contract.py tests/oracle_service
+
+.PHONY: demo install kernels dev test test-slow test-asan test-compose test-lowest lint pins conformance-suite
 
 demo: install  ## Replay a trace through the live stack: [TRACE=path] [STAY=1] [ARGS="..."]
 	@$(BIN)/parsicache demo $(DEMO_OPTIONS)
 
-install: $(VENV)/.installed  ## Build the venv, with the parsicache command in it
-dev: $(VENV)/.dev-installed  ## Add the test and lint tools
+install: $(VENV)/.built  ## Build the venv, with the parsicache command in it
+dev: install $(VENV)/.dev-installed  ## Add the test and lint tools
+
+kernels: $(VENV)/.installed  ## Build the kernels again, and show what the compiler says
+	$(BIN)/pip install --verbose --disable-pip-version-check --no-deps -e .
+	@touch $(VENV)/.built
 
 conformance-suite: build/http-cache-tests/node_modules  ## Fetch the public HTTP caching tests; needs npm
 
@@ -18,6 +25,16 @@ test: dev  ## All tests but the long experiments. Many wait on sockets, so three
 
 test-slow: dev  ## The long experiments: whole traces, repeated crashes, and the benchmarks
 	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
+
+test-asan: dev  ## The kernels' tests under AddressSanitizer, on a copy of the source; needs gcc
+	rm -rf build/asan && mkdir -p build/asan
+	cp -r setup.py pyproject.toml README.md LICENSE parsicache policies oracle_service proxy loadgen tests build/asan
+	cd build/asan && CFLAGS="-fsanitize=address,bounds -fno-sanitize-recover=all" \
+		$(abspath $(BIN))/python setup.py --quiet build_ext --inplace
+	ln -sfn ../../shared build/shared
+	cd build/asan && LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
+		$(abspath $(BIN))/python -m pytest -n 2 --capture=sys -m "not slow" $(KERNEL_TESTS) $(ARGS)
 
 test-compose: dev  ## Test the compose files on the Docker engine at hand
 	$(BIN)/pytest tests/engine $(ARGS)
@@ -46,6 +63,9 @@ $(VENV)/.installed: requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "parsicache needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check -r requirements.txt
+	@touch $@
+
+$(VENV)/.built: $(VENV)/.installed $(KERNEL_SOURCES)
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps -e .
 	@touch $@
 

@@ -6,14 +6,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.machine import memory
 from oracle_service.predictors.registry import build_predictor, parse_predictor
-from policies.cache import Cache
 from policies.capacity import Capacity
-from policies.registry import build_policy, parse_policy
+from policies.registry import build_cache, parse_policy
 
 KEYS, STEP = 2_000_000, 500_000
 
 if __name__ == "__main__":
-    cache = Cache(build_policy(parse_policy("pooled-query"), Capacity(5000), 8))
+    cache = build_cache(parse_policy("pooled-query"), Capacity(5000), 8)
     predictor = build_predictor(parse_predictor("learned"), Capacity(5000), 1)
     for key in range(1, KEYS + 1):
         asked = cache.ask(key) or ()

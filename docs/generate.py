@@ -20,6 +20,7 @@ Generated from the code by `python -m docs.generate`.
 
 Every option also reads `PARSICACHE_<OPTION>` from the environment: `--oracle-timeout` is
 `PARSICACHE_ORACLE_TIMEOUT`. A duration has a unit (`20ms`, `5s`, `1h`), as has a size (`16MiB`).
+`PARSICACHE_KERNELS=off` turns [the compiled kernels](install.md#the-compiled-kernels) off.
 Wrong input exits 2 with one message. With `--json`, standard output holds JSON alone.
 """
 

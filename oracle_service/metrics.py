@@ -2,6 +2,7 @@
 
 from oracle_service.session import Session
 from oracle_service.telemetry import Metric
+from policies import kernels
 
 ORACLE_METRICS: list[Metric[Session]] = [
     Metric(
@@ -84,6 +85,13 @@ ORACLE_METRICS: list[Metric[Session]] = [
         "gauge",
         "1 if the predictor reads the trace ahead.",
         lambda s: int(s.predictor.clairvoyant),
+    ),
+    Metric(
+        "parsicache_oracle_kernels_info",
+        "gauge",
+        "Always 1. The state of the oracle's kernels, as in parsicache_kernels_info.",
+        lambda s: {kernels.state(): 1},
+        "state",
     ),
     Metric(
         "parsicache_trace_departures_total",

@@ -9,19 +9,21 @@ With a capacity in bytes the tracks are divisible. For unequal sizes, where the 
 NP-hard, the result is a baseline that a policy can beat, and `exact` turns false.
 """
 
+from array import array
 from collections import OrderedDict
 
 from sortedcontainers import SortedList
 
+from policies.bound import LiveBound
 from policies.keys import Key
 
 
 class LiveOptimum:
     """Remembers at most `window` keys. Past that it may overcount, and `exact` turns false."""
 
-    def __init__(self, capacity: int, window: int = 1_000_000) -> None:
+    def __init__(self, capacity: int, window: int) -> None:
         self.exact = True
-        self.gap = 0
+        self._gap = 0
         """For the latest access: the requests since its key's last, or 0 if it cannot be a hit."""
         self._capacity = capacity
         self._window = window
@@ -33,9 +35,17 @@ class LiveOptimum:
         self._room: dict[int, int] = {}  # By the last instant for which it is taken.
         self._ends: SortedList[int] = SortedList()
 
-    def access(self, key: Key, weight: int) -> bool:
+    def play(self, keys: "array[int]", weights: "array[int]", bound: LiveBound) -> int:
+        """Returns the optimum's misses on these accesses, which `bound` is told of too."""
+        misses = 0
+        for key, weight in zip(keys, weights, strict=True):
+            misses += not self._access(key, weight or 1)
+            bound.access(weight or 1, self._gap)
+        return misses
+
+    def _access(self, key: Key, weight: int) -> bool:
         """Whether the optimum has a hit."""
-        self.gap = 0
+        self._gap = 0
         if weight > self._capacity:
             self.exact = False
             return False
@@ -49,7 +59,7 @@ class LiveOptimum:
             self._forget()
             return False
         last_seen.move_to_end(key)
-        self.gap = now - previous
+        self._gap = now - previous
         return previous == now - 1 or self._hold(previous, now - 1, weight)
 
     def _note_weight(self, weight: int) -> None:

@@ -6,15 +6,18 @@ processor, only a sample of the keys is followed, chosen by hash, in caches shru
 counts are estimates from then on.
 """
 
-from collections.abc import Sequence
+from array import array
+from typing import cast
+
+import numpy as np
 
 from oracle_service.optimum import LiveOptimum
 from oracle_service.telemetry import Curve
+from policies import kernels
 from policies.bound import LiveBound
-from policies.cache import Cache
 from policies.capacity import Capacity
-from policies.keys import Key
-from policies.registry import build_policy, parse_policy
+from policies.heuristics.lru import Lru
+from policies.registry import build_cache, parse_policy
 
 OPTIMUM, BOUND = "belady", "lower-bound"
 SHADOWS = ("lru", "sieve", "s3fifo", "random-marker", "gdsf")
@@ -22,6 +25,8 @@ FACTORS = {"0.5": 0.5, "2": 2.0}
 """LRU also runs at these multiples of the capacity."""
 MAX_SHADOW_KEYS, LEAST_SHADOW_KEYS = 65_536, 200
 HALVINGS_WHEN_BUSY = 3
+WINDOW = 1_000_000
+"""The keys that the optimum remembers."""
 
 
 class Scoreboard:
@@ -75,11 +80,10 @@ class Scoreboard:
         self._accesses += accesses
         self._complete = False
 
-    def record(self, keys: Sequence[Key], sizes: Sequence[int]) -> None:
-        sampling = self.sampling
-        accesses = [pair for pair in zip(keys, sizes, strict=True) if not pair[0] % sampling]
-        for name, misses in self._play(accesses).items():
-            self._misses[name] += misses * sampling
+    def record(self, keys: "array[int]", sizes: "array[int]") -> None:
+        """Both hold unsigned 64-bit integers."""
+        for name, misses in self._play(keys, sizes).items():
+            self._misses[name] += misses * self.sampling
         self._raise_bound()
         self._accesses += len(keys)
         for name, curve in self._curves.items():
@@ -104,43 +108,37 @@ class Scoreboard:
 
     def _build(self) -> None:
         capacity = self._capacity.scaled(1 / self.sampling)
-        self._optimum = LiveOptimum(capacity.amount)
-        self._bound, self._bound_before = LiveBound(capacity.amount), 0
+        self._optimum, self._bound = optimum_and_bound(capacity.amount)
+        self._bound_before = 0
         setups = {name: (name, capacity) for name in SHADOWS}
         setups |= {name: ("lru", capacity.scaled(factor)) for name, factor in FACTORS.items()}
         self._shadows = {
-            name: Cache(build_policy(parse_policy(policy), size, seed=self._seed))
+            name: build_cache(parse_policy(policy), size, seed=self._seed, only_counts=True)
             for name, (policy, size) in setups.items()
         }
 
     def _halve_sample(self) -> None:
-        residents = self._shadows["lru"].weights
+        lru = self._shadows["lru"]
+        residents = array("Q", cast(Lru, lru.policy).oldest_first())
         self.sampling *= 2
         self._build()
         # Warm the new caches, uncounted, so that they do not pay for cold misses again.
-        self._play([pair for pair in residents.items() if not pair[0] % self.sampling])
+        self._play(residents, array("Q", map(lru.weights.__getitem__, residents)))
         self._bound_before = self._misses[BOUND] - self._bound.misses() * self.sampling
 
-    def _play(self, accesses: Sequence[tuple[Key, int]]) -> dict[str, int]:
-        optimum, bound, optimal = self._optimum, self._bound, 0
-        for key, size in accesses:
-            weight = self._capacity.weight(size)
-            optimal += not optimum.access(key, weight)
-            bound.access(weight, optimum.gap)
-        return {OPTIMUM: optimal} | {
-            name: _misses(cache, accesses) for name, cache in self._shadows.items()
-        }
+    def _play(self, keys: "array[int]", sizes: "array[int]") -> dict[str, int]:
+        """The misses on those of these accesses that are in the sample."""
+        if self.sampling > 1:
+            followed = np.asarray(keys) % np.uint64(self.sampling) == 0
+            keys, sizes = (array("Q", np.asarray(a)[followed].tobytes()) for a in (keys, sizes))
+        weights = sizes if self._capacity.in_bytes else array("Q", [1]) * len(keys)
+        misses = {name: cache.play(keys, weights) for name, cache in self._shadows.items()}
+        return misses | {OPTIMUM: self._optimum.play(keys, weights, self._bound)}
 
 
-def _misses(cache: Cache, accesses: Sequence[tuple[Key, int]]) -> int:
-    resident, hit, misses = cache.weights, cache.hit, 0
-    in_bytes = cache.capacity.in_bytes
-    for key, size in accesses:
-        if key in resident:
-            if not in_bytes or resident[key] == (size or 1):
-                hit(key)
-                continue
-            cache.remove(key)  # As in the proxy, an object whose size has changed is a new one.
-        misses += 1
-        cache.admit(key, size)
-    return misses
+def optimum_and_bound(capacity: int, window: int = WINDOW) -> tuple[LiveOptimum, LiveBound]:
+    if kernels.in_use():
+        from oracle_service.compiled import optimum as compiled
+
+        return compiled.LiveOptimum(capacity, window), compiled.LiveBound(capacity)
+    return LiveOptimum(capacity, window), LiveBound(capacity)

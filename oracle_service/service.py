@@ -17,6 +17,7 @@ from oracle_service.predictors.registry import PredictorSpec
 from oracle_service.scoreboard import Scoreboard
 from oracle_service.session import Session
 from oracle_service.telemetry import guard, healthz, metrics_route
+from policies import kernels
 from policies.capacity import Capacity
 from policies.keys import Key
 
@@ -26,8 +27,9 @@ MAX_SESSIONS = 64
 HEARTBEAT = 20.0
 """So that a proxy whose host has died does not keep its name from its successor."""
 SAVE_INTERVAL = 30.0
-SCORING_DELAY = 0.02
-SCORING_STEP = 128
+SCORING_DELAY = 0.1
+SCORING_STEP, COMPILED_SCORING_STEP = 128, 1024
+"""Accesses that take a millisecond or two to score."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Oracle:
         self.sessions: dict[str, Session] = {}
         self._sockets: set[web.WebSocketResponse] = set()
         self._scoring: asyncio.Task[None] | None = None
+        self._scoring_step = COMPILED_SCORING_STEP if kernels.in_use() else SCORING_STEP
         self._models = Models(config.predictor, config.seed, config.future, config.state)
 
     def app(self) -> web.Application:
@@ -133,8 +136,8 @@ class Oracle:
         """Work off the backlog in short steps, so that queries are answered in between."""
         await asyncio.sleep(delay)
         for session in list(self.sessions.values()):
-            for _ in range(0, session.backlog, SCORING_STEP):
-                session.score(SCORING_STEP)
+            for _ in range(0, session.backlog, self._scoring_step):
+                session.score(self._scoring_step)
                 await asyncio.sleep(0)
 
     def _keep_models(self) -> None:

@@ -63,11 +63,12 @@ def pack(numbers: Sequence[int]) -> bytes:
     return packed.tobytes()
 
 
-def unpack(data: bytes) -> list[int]:
+def unpack(data: bytes) -> "array[int]":
+    """Raises ValueError if a number is torn."""
     numbers = array("Q", data)
     if sys.byteorder == "big":
         numbers.byteswap()
-    return numbers.tolist()
+    return numbers
 
 
 encode = msgspec.msgpack.Encoder().encode

@@ -13,6 +13,7 @@ from collections.abc import AsyncIterator, Mapping
 from subprocess import PIPE, Popen
 from typing import IO
 
+from policies import kernels
 from policies.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -94,7 +95,7 @@ class Child:
 
     def _spawn(self, settings: Mapping[str, object]) -> Popen[bytes]:
         environment = {k: v for k, v in os.environ.items() if not k.startswith("PARSICACHE_")}
-        for name, value in settings.items():
+        for name, value in {"kernels": os.environ.get(kernels.SWITCH), **settings}.items():
             if value is not None:
                 environment[f"PARSICACHE_{name.upper()}"] = str(value)
         # -P: a `proxy.py` in the user's directory must not shadow our package.

@@ -4,6 +4,7 @@ It keeps two promises whatever the policy does: the capacity holds, and a budget
 about at most `budget` keys for one miss.
 """
 
+from array import array
 from collections.abc import Callable, MutableMapping, Sequence
 
 from policies.errors import InputError
@@ -98,8 +99,10 @@ class Cache:
     def make_room(self, key: Key, weight: int) -> list[Key]:
         """Evict until `weight` is free, for what cannot be judged yet. `key` is a new one."""
         may_decline, self._may_decline = self._may_decline, False
-        victims = self.admit(key, weight)
-        self._may_decline = may_decline
+        try:
+            victims = self.admit(key, weight)
+        finally:
+            self._may_decline = may_decline
         if key in self.weights:
             self.remove(key)
         return victims
@@ -107,9 +110,10 @@ class Cache:
     def evict_one(self, key: Key) -> list[Key]:
         """Evict although the capacity is not reached. The cache is not empty; `key` is new."""
         max_keys, self._max_keys = self._max_keys, len(self.weights)
-        victims = self.make_room(key, 1)
-        self._max_keys = max_keys
-        return victims
+        try:
+            return self.make_room(key, 1)
+        finally:
+            self._max_keys = max_keys
 
     def has_room(self, weight: int) -> bool:
         return weight <= self.free and len(self.weights) < self._max_keys
@@ -122,6 +126,19 @@ class Cache:
     def remove(self, key: Key) -> None:
         self.free += self.weights.pop(key)
         self.policy.remove(key)
+
+    def play(self, keys: "array[int]", sizes: "array[int]") -> int:
+        """Serve these accesses without an oracle, and return how many were misses."""
+        resident, hit, misses = self.weights, self.hit, 0
+        for key, size in zip(keys, sizes, strict=True):
+            if key in resident:
+                if not self._in_bytes or resident[key] == (size or 1):
+                    hit(key)
+                    continue
+                self.remove(key)  # As in the proxy, an object whose size has changed is a new one.
+            misses += 1
+            self.admit(key, size)
+        return misses
 
     def _usable(
         self, asked: Sequence[Key], waits: Sequence[float], newcomer: Key | None

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
+from policies import kernels
 from policies.belady import Belady
+from policies.cache import Cache
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.guard import Guard
@@ -51,6 +53,9 @@ POLICIES: dict[str, type[Policy]] = {
     "belady": Belady,
 }
 
+COMPILED = frozenset({PooledQuery, Lru, Fifo, Sieve, S3Fifo, Gdsf})
+"""Each has a compiled twin of the same name. A subclass of one runs in Python."""
+
 PolicySpec = Spec[type[Policy]]
 
 
@@ -65,17 +70,19 @@ def default_policy(capacity: Capacity) -> PolicySpec:
     return parse_policy("pooled-query" if capacity.in_bytes else DEFAULT_POLICY)
 
 
-def build_policy(
+def build_cache(
     spec: PolicySpec,
     capacity: Capacity,
     budget: int = 0,
     seed: int = DEFAULT_SEED,
     future: Sequence[Key] | None = None,
     live_limit: int | None = None,
-) -> Policy:
-    """Every driver builds its policy here, so one seed means one sequence of draws.
+    only_counts: bool = False,
+) -> Cache:
+    """Every driver builds its policy and loop here, so one seed means one sequence of draws.
 
-    A live cache gives the most keys that it may hold, and gets tables that never stall it.
+    A live cache gives the most keys that it may hold, and gets tables that never stall it. With
+    `only_counts`, nobody will ask the policy about its phases and chains.
     """
     if not 0 <= budget <= MAX_BUDGET:
         raise InputError(f"budget must be between 0 and {MAX_BUDGET}, not {budget}")
@@ -87,4 +94,10 @@ def build_policy(
         context = replace(
             context, max_keys=live_limit, new_table=Sharded, new_ordered_table=ShardedOrdered
         )
-    return spec.factory(context, **spec.parameters)
+    has_twin = spec.factory in COMPILED or (only_counts and spec.factory is RandomMarker)
+    if has_twin and kernels.in_use():
+        from policies.compiled import caches
+
+        twin = getattr(caches, spec.factory.__name__)
+        return caches.CompiledCache(twin(context, **spec.parameters))
+    return Cache(spec.factory(context, **spec.parameters))

@@ -17,8 +17,8 @@ T = TypeVar("T", bound=Callable[..., Any])
 Value = bool | int | float | str
 
 _OUR_PACKAGES = ("policies", "oracle_service", "loadgen", "proxy")
-_SWITCHES = {"true": True, "on": True, "yes": True, "1": True}
-_SWITCHES |= {"false": False, "off": False, "no": False, "0": False}
+SWITCHES = {"true": True, "on": True, "yes": True, "1": True}
+SWITCHES |= {"false": False, "off": False, "no": False, "0": False}
 
 
 @dataclass(frozen=True)
@@ -83,9 +83,9 @@ def parse_parameters(text: str, allowed: Mapping[str, Value], owner: str) -> dic
 
 def _convert(text: str, default: Value, what: str) -> Value:
     if isinstance(default, bool):
-        if text.lower() not in _SWITCHES:
+        if text.lower() not in SWITCHES:
             raise InputError(f"{what} must be true or false, not {text!r}")
-        return _SWITCHES[text.lower()]
+        return SWITCHES[text.lower()]
     if not isinstance(default, int | float):
         return text
     try:

@@ -4,8 +4,7 @@ import asyncio
 from functools import partial
 
 from oracle_service.client import OracleClient
-from policies.cache import Cache
-from policies.registry import build_policy
+from policies.registry import build_cache
 from proxy.catalog.catalog import Catalog
 from proxy.clock import Clock
 from proxy.config.ceiling import CONNECTION, max_entries, memory_ceiling
@@ -31,14 +30,12 @@ class Proxy:
         self.config = self._first_config = config
         limits = config.limits
         self.buffers = Buffers(limits.max_buffered)
-        self.cache = Cache(
-            build_policy(
-                config.policy,
-                config.capacity,
-                config.budget,
-                config.seed,
-                live_limit=max_entries(config),
-            )
+        self.cache = build_cache(
+            config.policy,
+            config.capacity,
+            config.budget,
+            config.seed,
+            live_limit=max_entries(config),
         )
         room = config.capacity.amount if config.capacity.in_bytes else 0
         site = store_identity(config)

@@ -14,7 +14,7 @@ from policies.cache import Cache
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.keys import Key
-from policies.registry import PolicySpec, build_policy
+from policies.registry import PolicySpec, build_cache
 
 DEFAULT_SIZE = 1024
 """The bytes of an object whose trace gives none, here and at the demo origin."""
@@ -58,10 +58,10 @@ class Setup:
     def build(self, trace: Trace) -> tuple[Cache, Predictor | None]:
         """Raises InputError if the combination makes no sense."""
         trace.check_sizes_for(self.capacity)
-        policy = build_policy(self.policy, self.capacity, self.budget or 0, self.seed, trace.keys)
+        cache = build_cache(self.policy, self.capacity, self.budget or 0, self.seed, trace.keys)
         if self.predictor is None:
-            return Cache(policy), None
-        return Cache(policy), build_predictor(self.predictor, self.capacity, self.seed, trace.keys)
+            return cache, None
+        return cache, build_predictor(self.predictor, self.capacity, self.seed, trace.keys)
 
 
 @dataclass(slots=True)

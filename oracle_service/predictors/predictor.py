@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -62,6 +63,13 @@ class Resumable(Predictor):
     @abstractmethod
     def restore(self, state: bytes) -> None:
         """Raises ValueError if `state` is not one of its snapshots."""
+
+
+class BatchObserving(Predictor):
+    """A predictor that keeps its own clock, and takes many accesses in one call."""
+
+    @abstractmethod
+    def observe_batch(self, keys: "array[int]", sizes: "array[int]") -> None: ...
 
 
 class Batching(Predictor):

@@ -9,6 +9,7 @@ from oracle_service.predictors.clairvoyant import MeanOffline, Noisy, Perfect, R
 from oracle_service.predictors.learned.predictor import Learned
 from oracle_service.predictors.mean import Mean
 from oracle_service.predictors.predictor import Predictor, PredictorContext
+from policies import kernels
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.keys import Key
@@ -50,4 +51,8 @@ def build_predictor(
         )
     rng = np.random.default_rng(Random(f"predictor {seed}").getrandbits(64))
     context = PredictorContext(capacity, rng, future if clairvoyant else None)
+    if spec.factory is Learned and kernels.in_use():
+        from oracle_service.compiled.learned import CompiledLearned
+
+        return CompiledLearned(context)
     return spec.factory(context, **spec.parameters)

@@ -12,9 +12,8 @@ from loadgen.simulation.simulator import Setup
 from oracle_service.predictors.registry import build_predictor
 from parsicache.advice.answers import FOREVER
 from parsicache.advice.plan import CODE, Plan
-from policies.cache import Cache
 from policies.keys import Key
-from policies.registry import build_policy
+from policies.registry import build_cache
 
 _STEP = 65_536
 _HIT, _FIRST, _VARIANT, _EXPIRED, _PURGED, _EVICTED, _DECLINED, _COLLAPSED = (
@@ -82,9 +81,7 @@ def _rows(plan: Plan) -> Iterator[tuple[Any, ...]]:
 
 class _Room:
     def __init__(self, setup: Setup) -> None:
-        self.cache = Cache(
-            build_policy(setup.policy, setup.capacity, setup.budget or 0, setup.seed)
-        )
+        self.cache = build_cache(setup.policy, setup.capacity, setup.budget or 0, setup.seed)
         self.resident = self.cache.weights
         self.declined: set[Key] = set()
         self.queries = self._accesses = 0

@@ -17,7 +17,7 @@ from parsicache.config.assembly import Settings
 from parsicache.config.kinds import checked_servers
 from parsicache.config.remarks import remarks
 from policies.errors import InputError
-from policies.registry import build_policy
+from policies.registry import build_cache
 from proxy.config.partitions import store_identity
 from proxy.config.router import Router
 from proxy.config.settings import ProxyConfig, RouteSettings
@@ -66,7 +66,7 @@ def check(file: Path, explain: str | None) -> None:
     if config.access_log is not None and Path(config.access_log).is_dir():
         raise InputError(f"{file}: access_log: {config.access_log} is a directory")
     try:  # Neither does any I/O.
-        build_policy(
+        build_cache(
             config.policy, config.capacity, config.budget, 0, live_limit=config.limits.max_entries
         )
         open_store(config.store, config.name, store_identity(config), Buffers(0))

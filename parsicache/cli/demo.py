@@ -19,7 +19,7 @@ from parsicache.cli.replay import exit_status, summary, watch
 from parsicache.cli.traces import Reader, reading
 from parsicache.serving import Lifetime
 from parsicache.stack import running_stack, tally_of
-from policies.registry import PolicySpec, build_policy, default_policy, parse_policy
+from policies.registry import PolicySpec, build_cache, default_policy, parse_policy
 
 # Simulated beside the live run, each with the user's predictor unless it names its own.
 BESIDE = (
@@ -71,7 +71,7 @@ def command(
     policy = policy or default_policy(size)
     setup = Setup.of(policy, size, seed, predictor, budget)
     live_predictor = predictor or default_predictor(policy.text)
-    build_policy(policy, setup.capacity)  # Refuses one that cannot run live.
+    build_cache(policy, setup.capacity)  # Refuses one that cannot run live.
     runs = [Run(trace, each) for each in dict.fromkeys([setup, *_beside(setup, predictor, budget)])]
     with console.progress() as progress:
         simulated = sweep(runs, progress=progress)

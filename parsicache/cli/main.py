@@ -41,11 +41,28 @@ class _Commands(click.Group):
         return command
 
 
+def _show_version(ctx: click.Context, option: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        from policies import kernels
+
+        click.echo(f"parsicache, version {version('parsicache')}\nRuns on {kernels.description()}.")
+        ctx.exit()
+
+
 @click.group(
     cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(package_name="parsicache")
+@click.option(
+    "--version",
+    is_flag=True,
+    expose_value=False,
+    is_eager=True,
+    callback=_show_version,
+    help="Show the version, and whether the compiled kernels are in use.",
+)
 def cli() -> None:
     """An HTTP caching proxy that evicts on a budget of predictions.
 

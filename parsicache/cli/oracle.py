@@ -14,6 +14,7 @@ from parsicache.cli.options import option
 from parsicache.cli.traces import Reader, reading
 from parsicache.serving import listen, serve_app, warn_if_exposed
 from parsicache.values import Address
+from policies import kernels
 
 MODEL_FILE = "model.bin"
 
@@ -53,14 +54,14 @@ def command(
     clairvoyant = predictor is not None and predictor.factory.clairvoyant
     future = reader.one(trace, limit).keys if trace and clairvoyant else None
     if packed_keys is not None:
-        future = wire.unpack(packed_keys.read())
+        future = wire.unpack(packed_keys.read()).tolist()
     if state is None and state_dir is not None and _may_learn(predictor):
         state = state_dir / MODEL_FILE
     oracle = Oracle(OracleConfig(predictor, seed, future, oracle_token, state))
     listener = listen(address, "--listen")
     warn_if_exposed(listener, oracle_token, "the oracle", "--oracle-token")
     label = predictor.text.replace("%", "%%") if predictor else "predictor by each proxy's policy"
-    label += ", clairvoyant" * clairvoyant
+    label += ", clairvoyant" * clairvoyant + f"; on {kernels.description()}"
 
     async def serve() -> None:
         runner = web.AppRunner(oracle.app(), access_log=None, shutdown_timeout=1)

@@ -19,6 +19,7 @@ from parsicache.config.reloading import reload
 from parsicache.config.remarks import remarks
 from parsicache.memory import calm_the_allocator, keep_returning_memory
 from parsicache.serving import Lifetime, listen, warn_if_exposed
+from policies import kernels
 from proxy.app import Proxy
 from proxy.config.settings import ProxyConfig
 from proxy.service import serving
@@ -73,7 +74,7 @@ async def _serve(
         stack.callback(asyncio.create_task(keep_returning_memory(proxy.memory_in_use)).cancel)
         log.info("memory ceiling %s", proxy.ceiling)
         running = (await _what_runs(proxy)).replace("%", "%%")
-        text = f"proxy listening on %s, admin on %s; {running}"
+        text = f"proxy listening on %s, admin on %s; {running}; on {kernels.description()}"
         await lifetime.serve(text, *ports, first_has_tls=config.tls_cert is not None)
 
 

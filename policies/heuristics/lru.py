@@ -24,3 +24,6 @@ class Lru(Policy):
 
     def evict(self, incoming: Key, answers: Answers) -> Key:
         return self._order.popitem(False)[0]
+
+    def oldest_first(self) -> list[Key]:
+        return list(self._order)

@@ -2,6 +2,7 @@
 
 from collections.abc import MutableMapping
 
+from policies.capacity import Capacity
 from policies.keys import Key
 from policies.policy import MAX_REQUEUED, Answers, Policy, PolicyContext
 
@@ -9,6 +10,12 @@ SMALL_SHARE = 0.1
 GHOST_SHARE = 0.9
 HITS_TO_PROMOTE = 2
 MAX_CREDIT = 3
+
+
+def limits(capacity: Capacity) -> tuple[int, int, int]:
+    """Of the small queue, the main one and the ghost."""
+    small = max(1, int(capacity.amount * SMALL_SHARE))
+    return small, capacity.amount - small, int(capacity.amount * GHOST_SHARE)
 
 
 class _Queue:
@@ -41,10 +48,7 @@ class S3Fifo(Policy):
 
     def __init__(self, context: PolicyContext) -> None:
         super().__init__(context)
-        capacity = context.capacity.amount
-        self._small_limit = max(1, int(capacity * SMALL_SHARE))
-        self._main_limit = capacity - self._small_limit
-        self._ghost_limit = int(capacity * GHOST_SHARE)
+        self._small_limit, self._main_limit, self._ghost_limit = limits(context.capacity)
         self._small, self._main, self._ghost = (_Queue(context) for _ in range(3))
         self._hits: MutableMapping[Key, int] = context.new_table()
         self._returning = self._has_evicted = False

@@ -140,7 +140,7 @@ class PooledQuery(Policy):
 
     def _rank(self, wait: float, size: int) -> int:
         """Rounded down, by up to one part in 2^RANK_BITS of the wait."""
-        if not -LONGEST_WAIT < wait < LONGEST_WAIT:
+        if not -LONGEST_WAIT < (wait := float(wait)) < LONGEST_WAIT:
             wait = LONGEST_WAIT if wait > 0 else -LONGEST_WAIT
         if self._sizes_differ:
             rank = scale = int(wait * (RANK_UNIT if self._saves_bytes else size * RANK_UNIT))

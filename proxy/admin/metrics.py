@@ -1,6 +1,7 @@
 """The proxy's metrics."""
 
 from oracle_service.telemetry import Metric
+from policies import kernels
 from policies.paper.marking import Marking
 from proxy.app import Proxy
 
@@ -8,6 +9,11 @@ from proxy.app import Proxy
 def _marking(proxy: Proxy) -> Marking | None:
     policy = proxy.cache.policy
     return policy if isinstance(policy, Marking) else None
+
+
+def _keys_asked(proxy: Proxy) -> int:
+    charged_per_request = proxy.config.policy.factory.charged_per_request
+    return proxy.oracle.feed.accesses if charged_per_request else proxy.oracle.keys_asked
 
 
 PROXY_METRICS: list[Metric[Proxy]] = [
@@ -127,15 +133,21 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "policy",
     ),
     Metric(
+        "parsicache_kernels_info",
+        "gauge",
+        "Always 1. The state is compiled; off, by PARSICACHE_KERNELS; or missing, until parsicache "
+        "is installed with a C compiler at hand.",
+        lambda p: {kernels.state(): 1},
+        "state",
+    ),
+    Metric(
         "parsicache_budget", "gauge", "Keys that one miss may ask about.", lambda p: p.config.budget
     ),
     Metric(
         "parsicache_oracle_queries_total",
         "counter",
         "Keys asked about. A policy that needs every key's prediction is charged one an access.",
-        lambda p: (
-            p.oracle.feed.accesses if p.cache.policy.charged_per_request else p.oracle.keys_asked
-        ),
+        _keys_asked,
     ),
     Metric(
         "parsicache_oracle_keys_asked_total",

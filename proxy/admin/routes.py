@@ -75,8 +75,8 @@ async def collect_stats(proxy: Proxy) -> dict[str, Any]:
     about = {
         "name": proxy.config.name,
         "policy": proxy.config.policy.text,
-        "asks": proxy.cache.policy.asks(),
-        "budgeted": proxy.cache.policy.budgeted,
+        "asks": proxy.cache.asks,
+        "budgeted": proxy.config.policy.factory.budgeted,
         "curve": proxy.catalog.curve.up_to(proxy.oracle.feed.accesses, proxy.catalog.misses),
     }
     oracle = await proxy.oracle.stats()

@@ -16,6 +16,7 @@ from policies.capacity import Capacity
 from policies.registry import parse_policy
 from tests.support.needs import shared
 from tests.support.runs import real_trace, run, simulation, skewed
+from tests.support.twins import each_way
 
 
 @pytest.mark.parametrize(
@@ -67,22 +68,24 @@ def test_a_common_prefix_gives_the_same_decisions_unless_the_predictor_peeks(pre
     assert (decisions(skewed(2, 500)) != decisions(skewed(3, 2000, 300))) == peeks
 
 
+@each_way
 def test_it_learns_to_keep_part_of_a_loop_where_recency_never_hits():
     loop = Trace.of(step % 150 for step in range(12_000))
     assert run(loop, "lru", 100).misses == 12_000
     assert run(loop, "pooled-query", 100, "learned").misses < 1.3 * run(loop, "belady", 100).misses
 
 
-def test_its_tables_are_bounded_on_endless_new_keys(monkeypatch):
-    monkeypatch.setattr(learned, "MIN_HISTORY", 500)
-    monkeypatch.setattr(samples, "KEPT", 256)
-    monkeypatch.setattr(samples, "RECENT", 256)
-    sim = simulation(range(6000), "pooled-query", 20, "learned")
-    sim.run()
-    assert len(sim.predictor._history.records) == 500
-    assert sum(map(len, sim.predictor._samples.waiting.values())) <= 256
+@each_way
+def test_its_tables_are_bounded_on_endless_new_keys():
+    predictor = build_predictor(parse_predictor("learned"), Capacity(20), 1)
+    for key in range(4, samples.KEPT + 2000, 4):
+        predictor.observe(key, 1, key)
+        predictor.observe(key + 1, 1, key)
+        predictor.predict(range(key, key + 4), key)
+    assert predictor.table_sizes == (learned.MIN_HISTORY, samples.KEPT)
 
 
+@each_way
 def test_a_restored_model_is_the_saved_one():
     sim = simulation(skewed(1), "pooled-query", 30, "learned")
     sim.run()

@@ -7,6 +7,9 @@ from oracle_service.predictors.registry import PREDICTORS, build_predictor, pars
 from policies.capacity import Capacity
 from policies.errors import InputError
 from tests.support.runs import skewed
+from tests.support.twins import each_way
+
+pytestmark = each_way
 
 
 def after(name, keys, seen, seed=1):

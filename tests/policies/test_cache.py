@@ -8,7 +8,7 @@ from policies.capacity import Capacity, format_size, parse_size
 from policies.errors import InputError
 from policies.heuristics.lru import Lru
 from policies.policy import PolicyContext
-from policies.registry import build_policy, parse_policy
+from policies.registry import build_cache, parse_policy
 from policies.spec import split_specs
 from policies.tables.sampling import sample_prefix
 from policies.tables.sharded import Sharded
@@ -109,7 +109,7 @@ def test_a_sharded_table_behaves_as_a_dict():
 
 def test_a_live_policy_decides_as_a_simulated_one_through_long_phases():
     caches = [
-        Cache(build_policy(parse_policy("adaptive-query"), Capacity(5000), 2, live_limit=limit))
+        build_cache(parse_policy("adaptive-query"), Capacity(5000), 2, live_limit=limit)
         for limit in (None, 9999)
     ]
     for key in range(16_000):

@@ -1,14 +1,16 @@
-"""What every registered policy must do."""
+"""What every registered policy must do, with the compiled kernels and without them."""
 
 import math
 import random
 
 import pytest
 
-from policies.cache import Cache
 from policies.capacity import Capacity
-from policies.registry import POLICIES, build_policy, parse_policy
+from policies.registry import POLICIES, build_cache, parse_policy
 from tests.support.runs import run, simulation, skewed
+from tests.support.twins import each_way
+
+pytestmark = each_way
 
 ONLINE = [name for name, policy in POLICIES.items() if not policy.offline]
 BUDGETED = [name for name, policy in POLICIES.items() if policy.budgeted]
@@ -57,7 +59,7 @@ def test_a_seed_gives_one_result(name):
 @pytest.mark.parametrize("seed", range(3))
 def test_anything_may_happen_between_the_steps_and_answers_may_be_missing(name, capacity, seed):
     rng = random.Random(seed)
-    cache = Cache(build_policy(parse_policy(name), capacity, 4, seed, live_limit=15))
+    cache = build_cache(parse_policy(name), capacity, 4, seed, live_limit=15)
     model, pending = set(), []
     for _ in range(3000):
         key, action = rng.randrange(40), rng.random()

@@ -8,6 +8,7 @@ from loadgen.traces.lower_bound import lower_bound
 from parsicache import Trace, simulate
 from tests.support.predictors import Constant, Wild
 from tests.support.runs import real_trace, run, skewed
+from tests.support.twins import each_way
 
 
 def traces(seed, k):
@@ -35,18 +36,21 @@ def test_misses_stay_within_the_bound_for_any_oracle(seed, k, budget, oracle):
     assert ours.misses <= 1.02 * run(trace, "s3fifo", k).misses + 1.1 * k + 11
 
 
+@each_way
 def test_the_bound_binds_under_the_worst_advice():
     trace, k = real_trace("multi2"), 600
     allowed = 1.02 * (shadow := run(trace, "s3fifo", k).misses) + 1.1 * k + 11
     assert shadow < run(trace, "pooled-query", k, "reversed").misses <= allowed
 
 
+@each_way
 @pytest.mark.parametrize("options", [{"predictor": Constant}, {"budget": 0}], ids=["NaN", "silent"])
 def test_without_answers_it_is_s3fifo(options):
     ours = simulate(skewed(1), policy="pooled-query", capacity=30, **options)
     assert ours.misses == run(skewed(1), "s3fifo", 30).misses
 
 
+@each_way
 def test_it_saves_requests_or_bytes_as_asked():
     trace = skewed(1, 8000, sized=True)
     requests, volume = (

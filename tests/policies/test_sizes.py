@@ -2,6 +2,7 @@
 
 import csv
 import random
+from array import array
 from dataclasses import replace
 from functools import cache
 from itertools import chain, combinations
@@ -18,7 +19,7 @@ from policies.cache import Cache
 from policies.capacity import Capacity
 from policies.heuristics.lru import Lru
 from policies.policy import PolicyContext
-from policies.registry import POLICIES, build_policy, parse_policy
+from policies.registry import POLICIES, build_cache, parse_policy
 from tests.support.needs import shared
 from tests.support.predictors import Constant, Wild
 from tests.support.runs import run, simulation, skewed
@@ -146,13 +147,13 @@ def test_perfect_answers_about_newcomers_have_no_error():
 
 def test_a_shadow_takes_a_change_of_size_as_a_miss():
     board = Scoreboard(Capacity(30, True), 1)
-    board.record([1, 2, 1, 2, 1], [1, 1, 20, 20, 20])
+    board.record(array("Q", [1, 2, 1, 2, 1]), array("Q", [1, 1, 20, 20, 20]))
     assert board.shadow_misses["lru"] == 5
 
 
 def test_a_late_answer_is_used_unless_its_key_was_hit_meanwhile():
     def victim(hit_meanwhile):
-        loop = Cache(build_policy(parse_policy("pooled-query"), Capacity(4), 4))
+        loop = build_cache(parse_policy("pooled-query"), Capacity(4), 4)
         for key in range(4):
             loop.admit(key, 1)
         asked = loop.ask(9)
@@ -183,7 +184,7 @@ def live_board(trace, capacity):
     board = Scoreboard(Capacity.parse(capacity), 1)
     for start in range(0, len(trace), 64):
         keys = trace.keys[start : start + 64]
-        board.record(keys, [trace.size_of[key] for key in keys])
+        board.record(array("Q", keys), array("Q", map(trace.size_of.get, keys)))
     return board
 
 

@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from policies import kernels
 from tests.support.http import chunk, chunked_head, reply, request, until
 from tests.support.processes import free_port
 
@@ -104,7 +105,8 @@ async def test_a_resident_that_outgrows_the_cache_leaves_it(full):
     assert {(await full.get(f"/{number}")).status for number in range(10, 300)} == {200}
 
 
-async def test_the_answer_for_an_uncacheable_miss_is_not_wasted(start):
+async def test_the_answer_for_an_uncacheable_miss_is_not_wasted(start, monkeypatch):
+    monkeypatch.setenv(kernels.SWITCH, "off")  # So that the policy's ranks can be seen.
     rig = await start(policy="pooled-query", capacity=4, budget=4)
     for number in range(4):
         await rig.get(f"/{number}")

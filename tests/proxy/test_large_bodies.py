@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from policies import kernels
 from proxy.backlog import Backlog
 from proxy.limits import MAX_SMALL_BODY, MOST_HELD, Limits
 from proxy.stores.large import Cursor
@@ -104,7 +105,10 @@ async def test_pressure_on_the_buffers_deletes_nothing(start, store_url, origin)
     assert (len(entries(rig)), file.sent) == (2, 3 * MIB + 1000)
 
 
-async def test_clients_of_a_declined_body_share_it_and_each_goes_at_its_own_pace(start, origin):
+async def test_clients_of_a_declined_body_share_it_and_each_goes_at_its_own_pace(
+    start, origin, monkeypatch
+):
+    monkeypatch.setenv(kernels.SWITCH, "off")  # So that a method of the policy can be replaced.
     rig = await start(capacity="15MiB", policy="gdsf", limits=Limits(max_buffered=8 * MIB))
     rig.proxy.cache.policy.declines = lambda key, weight, *_: weight == SIZE
     file = File(origin, 200_000)

@@ -3,7 +3,8 @@
 import pytest
 
 from tests.support.needs import shared
-from tests.support.processes import cli_json, metric
+from tests.support.processes import cli, cli_json, metric
+from tests.support.twins import needs_kernels
 
 
 @pytest.mark.parametrize(
@@ -67,3 +68,27 @@ def test_256_connections_keep_the_simulators_gain(processes):
     assert cli_json("replay", *trace, "--target", proxy.url, "--concurrency", 256)["errors"] == 0
     (simulated,) = cli_json("simulate", *trace, *capacity, "--policy", "pooled-query")
     assert metric(proxy.admin, "parsicache_origin_requests_total") <= 1.05 * simulated["misses"]
+
+
+@needs_kernels
+@pytest.mark.parametrize(
+    ("setting", "state", "words"),
+    [("", "compiled", "compiled kernels"), ("off", "off", "unset PARSICACHE_KERNELS")],
+)
+def test_the_version_the_log_and_a_metric_say_whether_the_kernels_are_in_use(
+    processes, monkeypatch, setting, state, words
+):
+    monkeypatch.setenv("PARSICACHE_KERNELS", setting)
+    proxy = processes.proxy("http://127.0.0.1:1")
+    assert words in cli("--version").stdout
+    assert words in proxy.log.read_text()
+    assert metric(proxy.admin, "parsicache_kernels_info", state=state) == 1
+    assert proxy.stats()["oracle"]["oracle_kernels_info"] == {state: 1}
+
+
+@pytest.mark.parametrize("command", ["--version", "oracle", "simulate synthetic --capacity 9"])
+def test_a_setting_for_the_kernels_that_is_neither_on_nor_off_is_refused(monkeypatch, command):
+    monkeypatch.setenv("PARSICACHE_KERNELS", "fast")
+    done = cli(*command.split())
+    message = "parsicache: PARSICACHE_KERNELS must be on or off, not 'fast'\n"
+    assert (done.returncode, done.stderr) == (2, message)

@@ -55,6 +55,34 @@ def _layers(flat: Floats) -> tuple[Floats, Floats, Floats]:
     return flat[:_SPLIT].reshape(FEATURES, HIDDEN), output[:-1], output[-1]
 
 
+def initial_values(rng: np.random.Generator) -> Floats:
+    """The weights, their average and Adam's two moments, a row each."""
+    values = np.zeros((4, _WEIGHTS), np.float32)
+    first, second, bias = _layers(values[0])
+    first[:] = rng.normal(0, FEATURES**-0.5, first.shape)
+    second[:] = rng.normal(0, 0.02, second.shape)
+    bias[:] = INITIAL_LOG_HAZARD
+    values[1] = values[0]
+    return values
+
+
+def encode_model(steps: int, values: Floats) -> bytes:
+    return msgspec.msgpack.encode(_Saved(_MODEL, steps, values.astype("<f4").tobytes()))
+
+
+def decode_model(state: bytes) -> tuple[int, Floats]:
+    """Its steps and its values. Raises ValueError unless they are sound."""
+    try:
+        saved = msgspec.msgpack.decode(state, type=_Saved)
+    except msgspec.DecodeError as error:
+        raise ValueError(str(error)) from error
+    if saved.model == _MODEL and len(saved.values) == 4 * _WEIGHTS * np.float32().itemsize:
+        values = np.frombuffer(saved.values, "<f4").reshape(4, _WEIGHTS)
+        if np.isfinite(values).all() and (values[3] >= 0).all():
+            return saved.steps, values
+    raise ValueError(f"it does not hold a sound {_MODEL} model")
+
+
 @cache
 def _horizons(first_span: int) -> tuple[Doubles, Doubles]:
     """Survival times these is the expected time held, and the chance of a hit, up to each end."""
@@ -75,15 +103,10 @@ class Hazards:
     def __init__(self, rng: np.random.Generator) -> None:
         self.steps = 0
         self._for_answers: tuple[Doubles, Doubles] | None = None
-        self._values = np.zeros((4, _WEIGHTS), np.float32)
+        self._values = initial_values(rng)
         self._gradient = np.zeros(_WEIGHTS, np.float32)
         self._trained, self._averaged = _layers(self._values[0]), _layers(self._values[1])
         self._slopes = _layers(self._gradient)
-        first, second, bias = self._trained
-        first[:] = rng.normal(0, FEATURES**-0.5, first.shape)
-        second[:] = rng.normal(0, 0.02, second.shape)
-        bias[:] = INITIAL_LOG_HAZARD
-        self._values[1] = self._values[0]
 
     def waits(self, raw: Doubles, first_span: int) -> Doubles:
         """Requests held for each hit gained, if a key is held up to the horizon that suits it best.
@@ -146,16 +169,8 @@ class Hazards:
         average += (weights - average) * max(AVERAGING, 2 / (steps + 1))
 
     def snapshot(self) -> bytes:
-        return msgspec.msgpack.encode(
-            _Saved(_MODEL, self.steps, self._values.astype("<f4").tobytes())
-        )
+        return encode_model(self.steps, self._values)
 
     def restore(self, state: bytes) -> None:
-        try:
-            saved = msgspec.msgpack.decode(state, type=_Saved)
-        except msgspec.DecodeError as error:
-            raise ValueError(str(error)) from error
-        values = np.frombuffer(saved.values, "<f4").reshape(4, -1)
-        if saved.model != _MODEL or not np.isfinite(values).all() or (values[3] < 0).any():
-            raise ValueError(f"it does not hold a sound {_MODEL} model")
-        self._values[:], self.steps, self._for_answers = values, saved.steps, None
+        self.steps, self._values[:] = decode_model(state)
+        self._for_answers = None

@@ -14,7 +14,7 @@ from policies.keys import Key
 # Each feature is log(raw) * scale + shift, which brings it to about [-2, 2]. Saved models depend
 # on this table.
 _TIME, _FLAG, _CONTEXT = (0.4, -2.0), (1.0, 0.0), (0.3, -1.0)
-_SCALING = {
+SCALING = {
     "constant": (0.0, 1.0),
     "age": _TIME,
     **dict.fromkeys(("seen once", "seen at most twice", "seen at most thrice"), _FLAG),
@@ -26,7 +26,7 @@ _SCALING = {
     "gap of the request before": _CONTEXT,
     "distance from the last returning key, when both were last seen": _CONTEXT,
 }
-FEATURES = len(_SCALING)
+FEATURES = len(SCALING)
 
 COLUMNS = FEATURES + 1
 COUNT, DISCOUNT = 5, FEATURES
@@ -37,12 +37,12 @@ then frequency is the best guide to them."""
 
 TO_FEATURES = np.zeros((COLUMNS, FEATURES))
 """The logarithms of the raw values, times this, are the features. The first raw value is e."""
-TO_FEATURES[:FEATURES] = np.diag([scale for scale, _ in _SCALING.values()])
-TO_FEATURES[0] = [shift for _, shift in _SCALING.values()]
+TO_FEATURES[:FEATURES] = np.diag([scale for scale, _ in SCALING.values()])
+TO_FEATURES[0] = [shift for _, shift in SCALING.values()]
 
 _E = math.e
 _NO_GAP = math.exp(5)  # Which scales to 0.
-_DISCOUNTS = [max(count, 1) ** -COUNT_PRIOR for count in range(9)]
+DISCOUNTS = [max(count, 1) ** -COUNT_PRIOR for count in range(9)]
 _pack = struct.Struct(f"{COLUMNS}d").pack
 ROW_SIZE = 8 * COLUMNS
 
@@ -95,7 +95,7 @@ class History:
             1 + slowest * 0.5 ** (gap / 2**16),
             self._previous_gap + 1,
             abs(last - self._previous_origin) + 1,
-            _DISCOUNTS[int(count) + 1 if count < 7 else 8],
+            DISCOUNTS[int(count) + 1 if count < 7 else 8],
         )
 
     def recall(self, keys: Sequence[Key]) -> list[Record]:

@@ -17,6 +17,7 @@ from oracle_service.predictors.learned.history import (
 )
 from oracle_service.predictors.learned.samples import Samples
 from oracle_service.predictors.predictor import Batching, PredictorContext, Resumable
+from policies.capacity import Capacity
 from policies.keys import Key
 
 BATCH = 128
@@ -36,6 +37,24 @@ SHORTEST_HORIZON_WITH_SIZES = 4
 """The more sizes differ, the longer a small object is worth holding, and the further ahead we look.
 Their spread is the mean over the geometric mean: 1 if they are equal, and 3 to 8 on the web."""
 MIN_HISTORY, HISTORY_A_RESIDENT, MAX_HISTORY = 65_536, 8, 1_000_000
+SIZE_UP_EVERY = 256
+
+
+def size_up(
+    capacity: Capacity, observed: int, total_bytes: float, total_log_bytes: float
+) -> tuple[float, bool, int, int]:
+    """k, whether to learn far horizons, the keys to remember, and the first span that may answer.
+
+    For a capacity in bytes, k is estimated from the sizes seen.
+    """
+    count = max(1, observed)
+    mean, typical = max(1, total_bytes / count), math.exp(total_log_bytes / count)
+    k = capacity.amount / (mean if capacity.in_bytes else 1)
+    spread = max(1, mean / typical) if capacity.in_bytes else 1
+    horizon = min(SHORTEST_HORIZON * spread**3, SHORTEST_HORIZON_WITH_SIZES)
+    history_limit = int(min(MAX_HISTORY, max(MIN_HISTORY, HISTORY_A_RESIDENT * k)))
+    first_span = min(SPANS - 1, int(k * horizon / 32).bit_length())
+    return k, horizon > 2 * SHORTEST_HORIZON, history_limit, first_span
 
 
 class Learned(Resumable, Batching):
@@ -57,6 +76,11 @@ class Learned(Resumable, Batching):
         self._noted, self._noted_at = bytearray(), list[int]()
         self._size_up()
 
+    @property
+    def table_sizes(self) -> tuple[int, int]:
+        """The keys that have a history, and those that have a sample which waits."""
+        return len(self._history.records), len(self._samples.waiting)
+
     def observe(self, key: Key, size: int, now: int) -> None:
         self._observed = now = self._observed + 1
         self._history.observe(key, now, self._history_limit)
@@ -69,7 +93,7 @@ class Learned(Resumable, Batching):
             self._last_size, self._log_of_last_size = size, math.log(size or 1)
         self._bytes += size
         self._log_bytes += self._log_of_last_size
-        if now % 256 == 1:
+        if now % SIZE_UP_EVERY == 1:
             self._size_up()
         if self._model.steps < (EARLY_STEPS if self._last_query else UNASKED_STEPS):
             self._recent[(now - 1) % RECENT] = key
@@ -131,15 +155,9 @@ class Learned(Resumable, Batching):
         self._arriving.add(newcomer)
 
     def _size_up(self) -> None:
-        """For a capacity in bytes, k is estimated from the sizes seen."""
-        capacity, count = self.context.capacity, max(1, self._observed)
-        mean, typical = max(1, self._bytes / count), math.exp(self._log_bytes / count)
-        self._k = capacity.amount / (mean if capacity.in_bytes else 1)
-        spread = max(1, mean / typical) if capacity.in_bytes else 1
-        horizon = min(SHORTEST_HORIZON * spread**3, SHORTEST_HORIZON_WITH_SIZES)
-        self._looks_far = horizon > 2 * SHORTEST_HORIZON
-        self._history_limit = int(min(MAX_HISTORY, max(MIN_HISTORY, HISTORY_A_RESIDENT * self._k)))
-        self._first_span = min(SPANS - 1, int(self._k * horizon / 32).bit_length())
+        self._k, self._looks_far, self._history_limit, self._first_span = size_up(
+            self.context.capacity, self._observed, self._bytes, self._log_bytes
+        )
 
     def _sample_recent(self, now: int) -> None:
         back = int(self.context.rng.random() * min(self._observed, 2 * self._k, RECENT))

@@ -1,0 +1,12 @@
+"""The capacity loop with its compiled policies. They are one module so that they call C directly."""
+
+include "tables.pxi"
+include "numbers.pxi"
+include "loop.pxi"
+include "queues.pxi"
+include "marker.pxi"
+include "gdsf.pxi"
+include "buckets.pxi"
+include "ledger.pxi"
+include "schedule.pxi"
+include "pooled.pxi"
