@@ -98,6 +98,7 @@ cdef class Learner:
         cdef Batch batch = Batch(keys, sizes)
         cdef Py_ssize_t place
         for place in range(batch.length):
+            batch.prefetch_after(place, self._history.records)
             self._observe(batch.key(place), batch.size(place))
 
     def predict(self, keys, now):
@@ -145,13 +146,17 @@ cdef class Learner:
 
     cdef list _predict(self, keys, bint has_newcomer):
         cdef Key key
+        cdef Py_ssize_t start
         self._asked.length = 0
         for key in keys:
             (<Key*>self._asked.append())[0] = key
+            self._history.records.prefetch_slot(key)
+            self._samples.waiting.prefetch_slot(key)
+        for start in range(min(self._asked.length, 2 * BLOCK)):
+            self._history.records.prefetch_node((<Key*>self._asked.at(start))[0])
         self._last_query = self._observed + 1
         self._take_samples(has_newcomer)
         cdef list waits = []
-        cdef Py_ssize_t start
         for start in range(0, self._asked.length, BLOCK):
             self._answer_block(start, has_newcomer, waits)
         return waits

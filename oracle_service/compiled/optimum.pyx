@@ -95,11 +95,16 @@ cdef class Tracks:
 
     cdef int64_t take(self, int64_t since, int64_t needed) noexcept:
         """From those that have been free since then, the latest first. Returns what is lacking."""
-        cdef Py_ssize_t half, place = 0, left = self._tracks.length
+        cdef Py_ssize_t half, length = self._tracks.length
+        # Ends are distinct whole numbers, so a recent one is near the array's end.
+        cdef Py_ssize_t place = max(0, length - 1 - max(0, self.at(length - 1).end - since))
+        cdef Py_ssize_t left = length - place
         cdef int64_t taken
         while left > 1:
             half = left // 2
-            place += half if self.at(place + half).end <= since else 0
+            prefetch(self.at(place + half // 2))
+            prefetch(self.at(place + half + half // 2))
+            place += half * (self.at(place + half).end <= since)
             left -= half
         while needed:
             place = self._with_room_up_to(place)
@@ -157,6 +162,7 @@ cdef class LiveOptimum:
         cdef Py_ssize_t place, misses = 0
         cdef int64_t weight
         for place in range(batch.length):
+            batch.prefetch_after(place, self._last_seen)
             weight = max(1, batch.size(place))
             misses += not self._access(batch.key(place), weight)
             bound.access(weight, self._gap)

@@ -3,6 +3,7 @@
 from oracle_service.predictors.learned import samples
 
 cdef int64_t KEPT_SAMPLES = samples.KEPT, RECENT_SAMPLES = samples.RECENT
+assert KEPT_SAMPLES & (KEPT_SAMPLES - 1) == 0, "the ring's size must be a power of two"
 cdef int64_t NOT_YET = 2**63 - 1
 
 
@@ -52,18 +53,25 @@ cdef class Samples:
         cdef int64_t back, among = min(self.count, KEPT_SAMPLES if far else RECENT_SAMPLES)
         cdef int place
         cdef Sample* sample
+        cdef Sample* drawn[BATCH]
         for place in range(BATCH):
             back = <int64_t>(uniforms[place] * (1 if far else uniforms[place]) * among)
-            sample = self._sample(self.count - min(back, among - 1))
+            drawn[place] = sample = self._sample(self.count - min(back, among - 1))
+            prefetch(sample)
+            prefetch(&sample.returned)
+        for place in range(BATCH):
+            sample = drawn[place]
             memcpy(step.features[place], sample.features, sizeof(sample.features))
             step.watched[place] = min(sample.returned, now) - sample.taken + 1
             step.returned[place] = sample.returned <= now
 
     cdef inline Sample* _sample(self, int64_t number) noexcept:
-        return <Sample*>self._ring.items + (number - 1) % KEPT_SAMPLES
+        return <Sample*>self._ring.items + ((number - 1) & (KEPT_SAMPLES - 1))
 
     cdef void _give_up(self, int64_t number) noexcept:
         cdef Index index
+        self.waiting.prefetch_slot(self._sample(number + 2 * LOOKAHEAD).key)
+        self.waiting.prefetch_node(self._sample(number + LOOKAHEAD).key)
         if self._sample(number).returned == NOT_YET:
             index = self.waiting.find(self._sample(number).key)
             if index and self.waiting.node(index).value == number:

@@ -18,7 +18,6 @@ cdef struct Place:
 
 
 cdef struct Bucket:
-    double rank  # A whole number, which may be too large for an integer.
     Place* places  # Those from `start` to `end` are in use.
     uint32_t number
     short start, end, allocated
@@ -38,15 +37,17 @@ cdef class BucketQueue:
     cdef Table _members
     cdef int _which  # Of a member's places.
     cdef Vector _buckets  # By rank, and then by age.
+    cdef Vector _ranks  # Theirs, kept apart to be searched. They may be too large for integers.
     cdef uint32_t _made
     cdef Py_ssize_t _kept, _to_clean, _until_cleaning
 
     def __cinit__(self, Table members not None, int which):
         self._members, self._which, self._buckets = members, which, Vector(sizeof(Bucket))
+        self._ranks = Vector(sizeof(double))
         self._to_clean, self._until_cleaning = -1, CLEAN_EVERY
 
     def __dealloc__(self):
-        if self._buckets is not None:
+        if self._ranks is not None:
             self.clear()
 
     cdef int put(self, Index index, double rank) except -1:
@@ -96,7 +97,8 @@ cdef class BucketQueue:
                     self._drop(cursor.bucket)
                     cursor.skipped += 1
                     continue
-                cursor.is_inside, cursor.place, cursor.rank = True, bucket.start, bucket.rank
+                cursor.is_inside, cursor.place = True, bucket.start
+                cursor.rank = (<double*>self._ranks.items)[cursor.bucket]
             while cursor.place < bucket.end:
                 cursor.place += 1
                 if self._is_current(bucket.places[cursor.place - 1], bucket):
@@ -121,21 +123,23 @@ cdef class BucketQueue:
 
     cdef Bucket* _open_bucket(self, double rank) except NULL:
         cdef Py_ssize_t half, after = 0, left = self._buckets.length
+        cdef double* ranks = <double*>self._ranks.items
         cdef Bucket* bucket
         while left > 1:  # A binary search whose steps need no branch.
             half = left // 2
-            after += half if self._bucket(after + half - 1).rank <= rank else 0
+            after += half * (ranks[after + half - 1] <= rank)
             left -= half
-        after += left and self._bucket(after).rank <= rank
-        if after and self._bucket(after - 1).rank == rank:
+        after += left and ranks[after] <= rank
+        if after and ranks[after - 1] == rank:
             bucket = self._bucket(after - 1)
             if bucket.takes_newcomers and bucket.end - bucket.start < MAX_BUCKET:
                 return bucket
             bucket.takes_newcomers = False
         self._made += 1
         self._made += not self._made  # It has wrapped round, and 0 is no bucket's number.
+        (<double*>self._ranks.insert(after))[0] = rank
         bucket = <Bucket*>self._buckets.insert(after)
-        bucket[0] = Bucket(rank, NULL, self._made, 0, 0, 0, True)
+        bucket[0] = Bucket(NULL, self._made, 0, 0, 0, True)
         return bucket
 
     cdef inline bint _give_up_outdated_start(self, Bucket* bucket) noexcept:
@@ -149,6 +153,7 @@ cdef class BucketQueue:
     cdef void _drop(self, Py_ssize_t position) noexcept:
         free(self._bucket(position).places)
         self._buckets.delete(position)
+        self._ranks.delete(position)
 
     cdef void _clean(self) noexcept:
         cdef Py_ssize_t position, places = 0, left = CLEANING_PACE * CLEAN_EVERY

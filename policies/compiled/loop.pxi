@@ -142,6 +142,7 @@ cdef class CompiledCache:
         cdef Batch batch = Batch(keys, sizes)
         cdef Py_ssize_t place, misses = 0
         for place in range(batch.length):
+            batch.prefetch_after(place, self.residents)
             misses += self.request(batch.key(place), self._weight(batch.size(place)))
         return misses
 

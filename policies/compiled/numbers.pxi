@@ -3,6 +3,9 @@
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 
+cdef enum:
+    LOOKAHEAD = 8
+
 cdef int64_t TOO_LARGE = 2**62 + 1  # For any capacity. Sizes are cut to it, so that sums fit.
 
 
@@ -47,6 +50,13 @@ cdef class Batch:
 
     cdef inline int64_t size(self, Py_ssize_t place) noexcept:
         return min(_number_at(&self._sizes, place), <uint64_t>TOO_LARGE)
+
+    cdef inline void prefetch_after(self, Py_ssize_t place, Table table) noexcept:
+        """For the keys that will soon be looked up in `table`."""
+        if place + 2 * LOOKAHEAD < self.length:
+            table.prefetch_slot(self.key(place + 2 * LOOKAHEAD))
+        if place + LOOKAHEAD < self.length:
+            table.prefetch_node(self.key(place + LOOKAHEAD))
 
 
 cdef int _view(object numbers, Py_buffer* view) except -1:

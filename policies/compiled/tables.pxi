@@ -5,6 +5,16 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memcpy, memmove, memset
 
+cdef extern from *:
+    """
+    /* Without the empty statement, GCC drops calls of functions that do nothing but prefetch. */
+    static inline void prefetch(const void *address) {
+        __builtin_prefetch(address);
+        __asm__ volatile("");
+    }
+    """
+    void prefetch(const void*) noexcept
+
 ctypedef uint64_t Key
 ctypedef uint32_t Index  # The number of a node in its table. 0 stands for none.
 
@@ -114,6 +124,16 @@ cdef class Table:
         while index and self.node(index).key != key:
             index = self.node(index).chain
         return index
+
+    cdef inline void prefetch_slot(self, Key key) noexcept:
+        """Memory is slow, but can fetch for many keys at once. Later, call `prefetch_node`."""
+        prefetch(self._slot(key))
+
+    cdef inline void prefetch_node(self, Key key) noexcept:
+        cdef Index index = self._slot(key)[0]
+        if index:
+            prefetch(self.node(index))
+            prefetch(<char*>self.node(index) + self._node_size - 1)
 
     cdef inline Index require(self, Key key) except 0:
         cdef Index index = self.find(key)
