@@ -37,17 +37,18 @@ SAMPLE = 100_000
 BODY = b"x" * 1024
 BODIES = [b"x" * size for size in range(524, 1525, 50)]
 """Entries share these, so that only the overhead is measured."""
-FIELDS = Fields(
-    [
-        (b"Server", b"nginx/1.22.1"),
-        (b"Content-Type", b"text/html; charset=utf-8"),
-        (b"Last-Modified", b"Mon, 01 Jan 2024 00:00:00 GMT"),
-        (b"ETag", b'"65920080-400"'),
-        (b"Cache-Control", b"public, max-age=86400"),
-        (b"Via", b"1.1 parsicache"),
-    ]
-)
+COMMON_FIELDS = [
+    (b"Server", b"nginx/1.22.1"),
+    (b"Content-Type", b"text/html; charset=utf-8"),
+    (b"Cache-Control", b"public, max-age=86400"),
+    (b"Via", b"1.1 parsicache"),
+]
 REQUEST = Fields([])
+
+
+def validators(number):
+    modified = b"Mon, 01 Jan 2024 00:%02d:%02d GMT" % divmod(number % 3600, 60)
+    return (b"Last-Modified", modified), (b"ETag", b'"%08x-400"' % number)
 
 
 class Bench:
@@ -65,8 +66,9 @@ class Bench:
         asked = self.proxy.cache.ask(key_of(url)) or ()
         self.proxy.cache.hear_late(asked, [self.rng.random() * 1e7 for _ in asked])
         ticket.consultation.asked = ()
-        fresh = freshness(200, FIELDS, now, now, Defaults())
-        entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", FIELDS, fresh)
+        fields = Fields([*COMMON_FIELDS, *validators(self.count)])
+        fresh = freshness(200, fields, now, now, Defaults())
+        entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", fields, fresh)
         body = self.rng.choice(BODIES)
         entry.size, entry.rules = len(body), self.proxy.context.router.routes[0].rules
         if await self.proxy.catalog.claim(ticket, entry, now) is None:

@@ -118,6 +118,7 @@ class EntryTable:
             self._tags.add(tagged)
         if (death := self._death(entry)) is not None:
             self._deaths.add(death)
+        entry.share_head()
 
     def retime(self, entry: Entry, freshness: Freshness) -> None:
         self.rendered.pop(entry.url, None)

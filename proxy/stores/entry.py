@@ -13,6 +13,7 @@ from proxy.rules.tags import tags_of
 from proxy.rules.urls import key_of_url
 from proxy.rules.validation import has_validator
 from proxy.rules.vary import Names, variant_of, vary_names
+from proxy.stores.head_templates import join_head, split_head
 
 _NOT_IN_HEAD = frozenset({b"age", b"content-length"})
 _stamps = Random()
@@ -30,8 +31,8 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     stamp: int
     """Tells this response from every other that was or will be stored under `key`."""
     status: int
-    head: bytes
-    """The status line and the fields, without `Age` and `Content-Length`."""
+    head_values: bytes
+    """The whole head or, if it has a `head_template`, what fills that in."""
     size: int
     freshness: Freshness
     refused_traits: int
@@ -57,6 +58,13 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     """A digest of the named origin's server and the route that it came by; see `partitions.py`."""
     preserved_host: bool | None = None
     """Whether the origin got the visitor's `Host`. None if an earlier release stored it."""
+    head_template: bytes = b""
+    """In memory only. Many entries share one; see `head_templates.py`."""
+
+    @property
+    def head(self) -> bytes:
+        """The status line and the fields, without `Age` and `Content-Length`."""
+        return join_head(self.head_template, self.head_values)
 
     @property
     def charge(self) -> int:
@@ -74,6 +82,14 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     @property
     def is_large(self) -> bool:
         return self.size > MAX_SMALL_BODY
+
+    def share_head(self) -> None:
+        """To save memory. `head` stays what it was."""
+        self.head_template, self.head_values = split_head(self.head)
+
+    def as_stored(self) -> "Entry":
+        """With its head whole, so that earlier releases can read it."""
+        return msgspec.structs.replace(self, head_values=self.head, head_template=b"")
 
     def suits(self, request: Fields, traits: int) -> bool:
         return not traits & self.refused_traits and variant_of(self.vary, request) == self.variant

@@ -74,6 +74,9 @@ def test_the_base_stack_downloads_once_survives_restarts_and_keeps_its_model(buc
         assert_it_works(stack, ["proxy"])
         ours = ("origin", "oracle", "proxy", "loadgen")
         assert len({stack.inspect(service)["Image"] for service in ours}) == 1
+        assert metric(ADMINS[0], "parsicache_kernels_info", state="compiled") == 1
+        assert "compiled kernels" in stack.compose("logs", "oracle")
+        assert not succeeds("exec", stack.container("proxy"), "sh", "-c", "command -v cc")
         limit = docker("exec", stack.container("redis"), "redis-cli", "config", "get", "maxmemory")
         assert int(limit.split()[1]) == 296 * 2**20
         for _, expression in dashboard_expressions():

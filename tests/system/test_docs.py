@@ -73,10 +73,10 @@ def test_the_readmes_compose_command_replays_citi_bike_at_the_addresses_shown():
 
 
 def test_make_demo_prints_what_the_readme_shows():
-    venv = ["ARGS=", f"VENV={sys.prefix}", f"--assume-old={sys.prefix}/.installed"]
+    venv = ["ARGS=", f"VENV={sys.prefix}", f"--assume-old={sys.prefix}/.built"]
     printed = subprocess.check_output([program("make"), "-s", "demo", *venv], cwd=ROOT, text=True)
     (shown,) = blocks(PAGES[0], "console")
-    # The learned model's row depends a little on the processor.
+    # The learned model's row depends a little on whether the kernels are in use.
     for line in (line for line in shown.splitlines() if "learned" not in line):
         assert line in printed.splitlines()
 

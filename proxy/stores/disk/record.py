@@ -45,7 +45,7 @@ class Record(Generic[T]):
 
 
 def encode(author: Author, content: Entry | PurgedNames) -> bytes:
-    payload = _encode(content)
+    payload = _encode(content.as_stored() if isinstance(content, Entry) else content)
     fields = _FIELDS.pack(_MAGIC, author.site, author.run, len(payload))
     return fields + _checksum(fields + payload) + payload
 
@@ -83,7 +83,7 @@ def body_of(file: bytes, entry: Entry) -> bytes | None:
 
 def size_without_body(entry: Entry) -> int:
     """At least that of its file, whatever numbers are yet to be filled in."""
-    return _HEADER_SIZE + len(_encode(entry)) + 64
+    return _HEADER_SIZE + len(_encode(entry.as_stored())) + 64
 
 
 def _checksum(data: bytes, seed: int = 0) -> bytes:

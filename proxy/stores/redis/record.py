@@ -19,7 +19,8 @@ _decode = msgspec.msgpack.Decoder(Entry).decode
 
 
 def encode_record(entry: Entry, body: bytes) -> bytes:
-    metadata, magic = _encode(entry), _WITHOUT_BODY if entry.body_id else _WITH_BODY
+    metadata = _encode(entry.as_stored())
+    magic = _WITHOUT_BODY if entry.body_id else _WITH_BODY
     checksum = zlib.crc32(body, zlib.crc32(metadata))
     return b"".join((HEADER.pack(magic, len(metadata), checksum), metadata, body))
 
