@@ -43,7 +43,7 @@ COMMON_FIELDS = [
     (b"Cache-Control", b"public, max-age=86400"),
     (b"Via", b"1.1 parsicache"),
 ]
-REQUEST = Fields([])
+REQUEST = Fields.of_lines([])
 
 
 def validators(number):
@@ -66,7 +66,7 @@ class Bench:
         asked = self.proxy.cache.ask(key_of(url)) or ()
         self.proxy.cache.hear_late(asked, [self.rng.random() * 1e7 for _ in asked])
         ticket.consultation.asked = ()
-        fields = Fields([*COMMON_FIELDS, *validators(self.count)])
+        fields = Fields.of_lines([*COMMON_FIELDS, *validators(self.count)])
         fresh = freshness(200, fields, now, now, Defaults())
         entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", fields, fresh)
         body = self.rng.choice(BODIES)

@@ -13,10 +13,10 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import aiohttp
+import msgspec
 
 from oracle_service import wire
 from oracle_service.breaker import Breaker
@@ -41,8 +41,7 @@ DEAD_AFTER = 10.0
 Waits = Sequence[float]
 
 
-@dataclass(slots=True)
-class _Call:
+class _Call(msgspec.Struct):
     """A batch that awaits its reply."""
 
     sent: float

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 from loadgen.logs.log import Facts
 from proxy.config.route import Route
-from proxy.config.router import Router, Shaped
-from proxy.http.message import Request
 from proxy.rules.fields import MAX_SECONDS, Fields, format_date, seconds
 from proxy.rules.freshness import HEURISTIC_STATUSES, freshness
+from proxy.rules.names import COOKIE
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import COOKIE, request_directives
+from proxy.rules.reuse import request_directives
 from proxy.rules.storing import why_not_store, without_set_cookie
 from proxy.rules.validation import has_validator
 from proxy.rules.vary import variant_of, vary_names
@@ -41,27 +40,26 @@ class Judgement:
 
 
 class Judge:
-    def __init__(self, router: Router, facts: list[Facts]) -> None:
-        self._router = router
+    def __init__(self, facts: list[Facts]) -> None:
         variants = [each.variant for each in facts if each.variant and not each.request]
         self._plain_variants = dict.fromkeys(variants)
         """In our own log, the variants of requests that had no cookie."""
 
     def judge(self, route: Route, status: int, facts: Facts) -> Judgement:
         lines = [(name.encode(), _encoded(value)) for name, value in facts.request]
-        shaped = self._router.caller_of(Request(b"GET", b"/", Fields(lines), b"")).under(route)
-        if route.origin is None or shaped.passes:
-            return Judgement(shaped.passes or "error")
+        shaped, passes = route.shaped_fields(Fields.of_lines(lines))
+        if route.origin is None or passes:
+            return Judgement(passes or "error")
         if facts.result:
             return self._as_we_logged_it(route, status, facts, shaped)
         status = 200 if status in _PARTS_OF_A_200 else status
         lines = _logged(facts).lines
         if facts.response is None or facts.lacks_cache_control:
             lines += _assumed(route, status).lines
-        return _by_the_rules(route, status, Fields(lines), shaped)
+        return _by_the_rules(route, status, Fields.of_lines(lines), shaped)
 
     def _as_we_logged_it(
-        self, route: Route, status: int, facts: Facts, shaped: Shaped
+        self, route: Route, status: int, facts: Facts, shaped: Fields
     ) -> Judgement:
         """The proxy has judged it already. Only a rule that it may have lacked can change that."""
         reason, rules = facts.reason, route.defaults
@@ -97,19 +95,19 @@ class Judge:
         )
 
 
-def _by_the_rules(route: Route, status: int, response: Fields, shaped: Shaped) -> Judgement:
+def _by_the_rules(route: Route, status: int, response: Fields, shaped: Fields) -> Judgement:
     if route.drop_set_cookie:
         response = without_set_cookie(response)
     fresh = freshness(status, response, _NOW, _NOW, route.defaults)
-    if reason := why_not_store(shaped.fields, status, response, fresh, _NOW):
+    if reason := why_not_store(shaped, status, response, fresh, _NOW):
         return Judgement(reason)
-    names, wants = vary_names(response), request_directives(shaped.fields)
+    names, wants = vary_names(response), request_directives(shaped)
     if b"cookie" in names and shaped.traits & COOKIE:
         return Judgement(Reason.COOKIE)  # Its variant would be one visitor's own.
     reloads = b"no-cache" in wants or seconds(wants.get(b"max-age")) == 0
     return Judgement(
         missed="reload" * reloads,
-        variant=variant_of(names, shaped.fields).decode("latin-1"),
+        variant=variant_of(names, shaped).decode("latin-1"),
         lifetime=fresh.expires - fresh.born,
         grace=FOREVER if has_validator(response) else fresh.usable_until - fresh.expires,
     )
@@ -119,8 +117,8 @@ def _assumed(route: Route, status: int) -> Fields:
     """Where the operator gives a lifetime, the origin is taken to give none."""
     rules = route.defaults
     if status not in HEURISTIC_STATUSES or status in rules.ttl_by_status or rules.ttl:
-        return Fields([])
-    return Fields([(b"Cache-Control", b"max-age=%d" % FOREVER)])
+        return Fields.of_lines([])
+    return Fields.of_lines([(b"Cache-Control", b"max-age=%d" % FOREVER)])
 
 
 def _logged(facts: Facts) -> Fields:
@@ -129,7 +127,7 @@ def _logged(facts: Facts) -> Fields:
         is_date = name in ("expires", "last-modified")
         text = format_date(_NOW + max(-_NOW, min(int(float(value)), _NOW))) if is_date else None
         lines.append((name.encode(), text or _encoded(value)))
-    return Fields(lines)
+    return Fields.of_lines(lines)
 
 
 def _encoded(text: str) -> bytes:

@@ -78,7 +78,7 @@ def plan_of(log: Log, config: ProxyConfig, hosts_apart: bool) -> tuple[Plan, NDA
     # The rules are asked once for each kind of request.
     combined = (log.fact_codes.astype(np.int64) * len(routes) + route_codes) * 1000 + statuses
     _, examples, kinds = np.unique(combined, return_index=True, return_inverse=True)
-    judge = Judge(router, log.facts)
+    judge = Judge(log.facts)
     judged = [
         judge.judge(routes[route_codes[n]], int(statuses[n]), log.facts[log.fact_codes[n]])
         for n in examples.tolist()

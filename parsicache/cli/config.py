@@ -107,9 +107,9 @@ def _is_public_site(url: str) -> bool:
 
 def _explanation(config: ProxyConfig, text: str) -> str:
     target, host = _target_and_host(text)
-    request = Request(b"GET", target, Fields([(b"Host", host)]), b"")
-    caller = Router(config).caller_of(request)
-    route, cached_target = caller.routes.place(target)
+    request = Request(b"GET", target, Fields.of_lines([(b"Host", host)]), b"")
+    routed = Router(config).route(request)
+    route = routed.route
     if route.origin is None:
         return "route: none matches and there is no default origin, so the answer is 404"
     servers = config.origins[route.origin].servers
@@ -118,7 +118,7 @@ def _explanation(config: ProxyConfig, text: str) -> str:
         f"origin: {route.origin} ({', '.join(servers).replace(_UNKNOWN_ORIGIN, '--origin')})",
     ]
     if route.cache:
-        key, its_host, partition = url_parts(cached_target + caller.under(route).url_suffix)
+        key, its_host, partition = url_parts(routed.url)
         lines.append(f"cache key: {os.fsdecode(its_host + key)}")
         lines += [f"partition: {partition.decode()}"] * bool(partition)
     else:

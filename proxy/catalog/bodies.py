@@ -16,7 +16,7 @@ class Bodies:
     def __init__(self, table: EntryTable, store: Store, backlog: Backlog, tier_size: int) -> None:
         self._table, self._store, self._backlog = table, store, backlog
         size = 0 if isinstance(store, MemoryStore) else tier_size
-        self.tier = MemoryTier(size, lambda entry: table.rendered.pop(entry.url, None))
+        self.tier = MemoryTier(size)
         self.at_hand: Callable[[Entry], bytes | None] = (
             attrgetter("body") if isinstance(store, MemoryStore) else self.tier.peek
         )

@@ -91,14 +91,9 @@ class Catalog:
 
     def hit(self, entry: Entry) -> None:
         """`entry` answered a request. It may have left while its body was being read."""
-        if entry.key in self.cache.weights:
-            self._policy_hit(entry.key)
-        self._feed(entry)
-
-    def hit_resident(self, entry: Entry) -> None:
-        """The same for one that the policy is known to hold, in as few steps as can be."""
         key = entry.key
-        self._policy_hit(key)
+        if key in self.cache.weights:
+            self._policy_hit(key)
         self._feed_key(key)
         self._feed_size(entry.size + entry.surcharge)
 
@@ -260,7 +255,6 @@ class Catalog:
 
     def follow(self, revise: Reviser) -> None:
         self._revise = revise
-        self.table.rendered.clear()
 
     def recheck(self, entry: Entry) -> bool:
         """Hold an entry to the routes now in force. False if it is gone."""

@@ -204,7 +204,6 @@ class Room:
     def _condemn(self, key: Key, ticket: Ticket) -> None:
         self._claims.pop(key, None)
         if (entry := self._table.entries.get(key)) is not None:
-            self._table.rendered.pop(entry.url, None)
             self._condemned[key] = entry
             ticket.victims.append(entry)
 

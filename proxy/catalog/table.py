@@ -21,11 +21,6 @@ from proxy.rules.urls import key_of_url, object_and_slice
 from proxy.rules.vary import Names, selects, variant_of
 from proxy.stores.entry import Entry
 
-Rendered = tuple[float, float, Entry, tuple[bytes, ...]]
-"""From when and until when an entry is sent as these bytes."""
-RenderedUrl = tuple[Names, dict[bytes, Rendered]]
-"""The fields that a URL varies on, and its responses by variant."""
-
 _KEY_BITS = 64
 ENTRY_OVERHEAD = 1000
 """About the memory of an entry without its text: its objects, here and in the policy."""
@@ -35,8 +30,6 @@ class EntryTable:
     def __init__(self, kept_until: Callable[[Entry], float]) -> None:
         """`kept_until` says when the store drops a body by itself."""
         self.entries = Sharded[Key, Entry]()
-        self.rendered: dict[bytes, RenderedUrl] = {}
-        """The fast path's responses, by URL. Each leaves with its entry."""
         self.sliced = SliceIndex()
         self.body_bytes = self.metadata_bytes = 0
         self._kept_until = kept_until
@@ -46,18 +39,18 @@ class EntryTable:
         self._tags: SortedList[int] = SortedList()  # A tag's hash, with a key in the low bits.
 
     def find(self, url: bytes, request: Fields) -> Entry | None:
-        variants = self.of_url(url)
-        if not variants or not variants[0].vary:
-            return variants[0] if variants else None
+        if (variants := self._varied.get(url)) is None:
+            return self._unvaried(url)
         wanted = variant_of(variants[0].vary, request)
-        return next((entry for entry in variants if entry.variant == wanted), None)
+        for entry in variants:
+            if entry.variant == wanted:
+                return entry
+        return None
 
     def of_url(self, url: bytes) -> list[Entry]:
-        # Two URLs may share a key. The later one then displaces the earlier.
-        entry = self.entries.get(key_of_url(url))
-        if entry is not None and entry.url == url and not entry.vary:
-            return [entry]
-        return list(self._varied.get(url) or ())
+        if (variants := self._varied.get(url)) is not None:
+            return list(variants)
+        return [] if (entry := self._unvaried(url)) is None else [entry]
 
     def vary_names(self, url: bytes) -> Names:
         variants = self._varied.get(url)
@@ -121,7 +114,6 @@ class EntryTable:
         entry.share_head()
 
     def retime(self, entry: Entry, freshness: Freshness) -> None:
-        self.rendered.pop(entry.url, None)
         if (death := self._death(entry)) is not None:
             self._deaths.remove(death)
         entry.freshness = freshness
@@ -130,7 +122,6 @@ class EntryTable:
 
     def unlink(self, entry: Entry) -> None:
         del self.entries[entry.key]
-        self.rendered.pop(entry.url, None)
         self.body_bytes -= entry.size
         name = _name(entry.url)
         self.metadata_bytes -= _memory(entry, name)
@@ -146,6 +137,11 @@ class EntryTable:
             self._tags.remove(tagged)
         if (death := self._death(entry)) is not None:
             self._deaths.remove(death)
+
+    def _unvaried(self, url: bytes) -> Entry | None:
+        # Two URLs may share a key. The later one then displaces the earlier.
+        entry = self.entries.get(key_of_url(url))
+        return entry if entry is not None and entry.url == url and not entry.vary else None
 
     def _named(self, purge: Purge, most: int) -> Iterator[list[Entry]]:
         start, end = purge.target, purge.target + (b"\x7f" if purge.is_prefix else b"!")

@@ -5,12 +5,12 @@ from msgspec.structs import replace
 from proxy.config.router import Router
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import freshness
-from proxy.rules.reuse import COOKIE
+from proxy.rules.names import COOKIE
 from proxy.rules.storing import refused_traits, why_not_store
 from proxy.rules.vary import vary_names
 from proxy.stores.entry import Entry
 
-_ANONYMOUS = Fields([])
+_ANONYMOUS = Fields.of_lines([])
 
 
 def revised(router: Router, entry: Entry) -> Entry | None:

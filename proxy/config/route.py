@@ -14,12 +14,15 @@ from proxy.rules.fields import Edits, Fields
 from proxy.rules.forwarding import Site
 from proxy.rules.freshness import Defaults
 from proxy.rules.globs import Globs
-from proxy.rules.memo import memoized
+from proxy.rules.memo import Memo, memoized
+from proxy.rules.reasons import Reason
 from proxy.upstream.settings import Timeouts
 
 T = TypeVar("T")
 
 NO_LIMIT = 2**62
+MAX_COOKIE_NAMES = 512
+"""The bytes of a request's cookie names up to which the verdict on them is remembered."""
 _LIFETIME_FIELDS = frozenset({b"cache-control", b"expires"})
 
 
@@ -46,7 +49,7 @@ class Route:
         self.fixed_host = headers.pop("host", ("", ""))[1].encode()
         self.request_edits = _edits(dict(headers.values()))
         self.response_edits = _edits(settings.response_headers)
-        self.error_edits = self.response_edits.without(_LIFETIME_FIELDS)
+        self._error_edits = self.response_edits.without(_LIFETIME_FIELDS)
         """For a 4xx or a 5xx, which browsers must not keep for as long as the page."""
         self.cookie_rules = digest(
             settings.ignore_cookies, settings.keep_cookies, settings.bypass_cookies
@@ -60,6 +63,7 @@ class Route:
         self._cookies = _name_filter(settings.ignore_cookies, settings.keep_cookies)
         codings = tuple(map(str.encode, settings.encodings))
         self._shaped_encoding = memoized(partial(shaping.shaped_encoding, codings=codings))
+        self._judged_cookies = Memo(self._judge_cookies, longest=MAX_COOKIE_NAMES).__getitem__
         self.uncached = copy.copy(self)
         """The same route with `cache = false`."""
         self.uncached.cache, self.uncached.uncached = False, self.uncached
@@ -67,20 +71,36 @@ class Route:
     def shaped_target(self, target: bytes) -> bytes:
         return shaping.shaped_target(target, self._query, self.settings.sort_query)
 
-    def shaped_fields(self, fields: Fields) -> Fields:
-        """A cacheable request's fields, as both the cache and the origin see them."""
-        if self.request_edits:
-            fields = Fields(self.request_edits.unaffected(fields.lines))
-        values = fields.values
+    def shaped_fields(self, fields: Fields) -> tuple[Fields, Reason | None]:
+        """A cacheable request's fields, as both the cache and the origin see them.
+
+        With them comes the reason, if there is one, why the route keeps it away from the cache.
+        """
+        passes, values = None if self.cache else Reason.ROUTE, fields.values
         changes: dict[bytes, bytes | None] = {}
         if (offered := values.get(b"accept-encoding")) is not None:
             changes[b"accept-encoding"] = self._shaped_encoding(offered)
-        if (cookies := values.get(b"cookie")) is not None and self._cookies.drops_any:
-            changes[b"cookie"] = shaping.shaped_cookies(cookies, self._cookies)
+        if (cookies := values.get(b"cookie")) is not None:
+            bypasses, keeps_any = self._judged_cookies(shaping.without_values(cookies))
+            passes = passes or (Reason.BYPASS_COOKIE if bypasses else None)
+            if self._cookies.drops_any:
+                kept = shaping.shaped_cookies(cookies, self._cookies) if keeps_any else None
+                changes[b"cookie"] = kept
         if self.settings.ignore_reload:
             changes[b"cache-control"] = shaping.without_reload(values.get(b"cache-control", b""))
             changes[b"pragma"] = None
-        return fields.changed(changes) if changes else fields
+        if self.request_edits.lines:
+            changes |= dict.fromkeys(filter(self.request_edits.affects, values))
+        return fields.changed(changes) if changes else fields, passes
+
+    def edited_head(self, status: int, head: bytes) -> bytes:
+        """With the route's `response_headers`."""
+        return (self.response_edits if status < 400 else self._error_edits).applied_to_head(head)
+
+    def _judge_cookies(self, cookies: bytes) -> tuple[bool, bool]:
+        """Whether they make a request bypass the cache, and whether any is let through."""
+        keeps_any = shaping.shaped_cookies(cookies, self._cookies) is not None
+        return shaping.has_cookie(cookies, self.bypass_cookies), keeps_any
 
 
 def host_globs(patterns: Patterns) -> Globs:

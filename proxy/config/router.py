@@ -1,46 +1,45 @@
-"""Choosing a request's route, and the URL under which its response is cached.
+"""Choosing a request's route, and the URL under which its response is cached."""
 
-Routing has two halves, so that each can be remembered. What follows from a request's fields is a
-`Caller`, which lasts while a connection sends the same fields. What follows from its target is
-kept in the `HostRoutes`, for the targets seen last.
-"""
-
+import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+
+import msgspec
 
 from proxy.config.partitions import digest
 from proxy.config.route import Route
 from proxy.config.settings import ProxyConfig
 from proxy.http.message import Request
-from proxy.rules.fields import Fields
-from proxy.rules.memo import Memo
+from proxy.rules.fields import Fields, lines_of
+from proxy.rules.memo import Memo, memoized
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import traits_of
 from proxy.rules.senders import Addresses, Sender, claimed_addresses, sender_of
-from proxy.rules.shaping import has_cookie
-from proxy.rules.spelling import host_name, path_readings
+from proxy.rules.spelling import host_name, path_readings, reads_in_several_ways
 from proxy.rules.urls import url_parts, url_suffix
-from proxy.rules.vary import Names
 
-MAX_KNOWN_TARGETS, MAX_KNOWN_LENGTH = 4096, 512
-MAX_KNOWN_ROUTES = 4
-"""For each caller."""
+MAX_KNOWN_PATHS, MAX_KNOWN_LENGTH = 4096, 512
 
 
 class HostRoutes:
     """The routes that can match one host, in order. The last matches every path."""
 
-    def __init__(self, routes: tuple[Route, ...], known_targets: int) -> None:
+    def __init__(self, routes: tuple[Route, ...], known_paths: int) -> None:
         self._routes = routes
-        self.place = Memo(self._place, known_targets, MAX_KNOWN_LENGTH).__getitem__
-        """Gives a target's route, and the target without what that route drops."""
+        self._match = re.compile(b"|".join(b"(%b)" % r.paths.expression for r in routes)).match
+        self._route_for_any_reading = Memo(self._safest_route, known_paths, MAX_KNOWN_LENGTH)
 
-    def _place(self, target: bytes) -> tuple[Route, bytes]:
-        route = self._routes[0] if len(self._routes) == 1 else self._route_for(target)
-        return route, route.shaped_target(target)
+    def place(self, target: bytes) -> tuple[Route, bytes]:
+        """A target's route, and the target without what that route drops."""
+        path, has_query, _ = target.partition(b"?")
+        if len(self._routes) == 1:
+            route = self._routes[0]
+        elif reads_in_several_ways(path):
+            route = self._route_for_any_reading[path]
+        else:
+            route = self._first_match(path)
+        return route, route.shaped_target(target) if has_query else target
 
-    def _route_for(self, target: bytes) -> Route:
-        route, *others = map(self._first_match, path_readings(target))
+    def _safest_route(self, path: bytes) -> Route:
+        route, *others = map(self._first_match, path_readings(path))
         # The origin may read the path in another way, under which it must not be cached.
         for other in others:
             guards = set(other.settings.bypass_cookies) - set(route.settings.bypass_cookies)
@@ -49,53 +48,22 @@ class HostRoutes:
         return route
 
     def _first_match(self, path: bytes) -> Route:
-        return next(route for route in self._routes if route.paths.match(path))
+        found = self._match(path)
+        assert found and found.lastindex
+        return self._routes[found.lastindex - 1]
 
 
-@dataclass(slots=True)
-class Shaped:
-    """A GET's or a HEAD's fields under one route."""
+class Routed(msgspec.Struct, gc=False):
+    """All that the configuration makes of a request."""
 
+    sender: Sender
+    route: Route
+    target: bytes
+    """Without what the route drops, as are `fields`."""
+    url: bytes
     fields: Fields
-    traits: int
-    url_suffix: bytes
     passes: Reason | None
     """Why the route keeps the request away from the cache."""
-    variants: dict[Names, bytes] = field(default_factory=dict)
-    """For whoever wants to remember the variants that these fields select."""
-
-
-@dataclass(slots=True)
-class Caller:
-    """All that follows from a request's fields and its connection, whatever its target."""
-
-    router: "Router"
-    sender: Sender
-    routes: HostRoutes
-    fields: Fields
-    by_route: dict[Route, Shaped]
-
-    def under(self, route: Route) -> Shaped:
-        if (shaped := self.by_route.get(route)) is None:
-            passes, cookies = None, self.fields.values.get(b"cookie")
-            if not route.cache:
-                passes = Reason.ROUTE
-            elif cookies and route.bypass_cookies and has_cookie(cookies, route.bypass_cookies):
-                passes = Reason.BYPASS_COOKIE
-            fields = route.shaped_fields(self.fields)
-            shaped = Shaped(fields, traits_of(fields), self._url_suffix(route), passes)
-            if len(self.by_route) >= MAX_KNOWN_ROUTES:
-                self.by_route.clear()
-            self.by_route[route] = shaped
-        return shaped
-
-    def _url_suffix(self, route: Route) -> bytes:
-        sender = self.sender
-        front = b"" if sender.scheme == self.router.usual_scheme else sender.scheme
-        if sender.believed:
-            front += b"+%x" % digest(sender.believed)
-        host = sender.host if route.preserve_host or sender.host_is_believed else b""
-        return url_suffix(host, route.partition, front)
 
 
 class Router:
@@ -113,14 +81,17 @@ class Router:
         self._by_matches: dict[tuple[Route, ...], HostRoutes] = {}
         self.routes_for = Memo(self._routes_for, 1024).__getitem__
 
-    def caller_of(self, request: Request) -> Caller:
-        caller: Caller | None = request.memo
-        if caller is None or caller.router is not self:
-            scheme = b"https" if request.secure else self._plain_scheme
-            sender = sender_of(request.fields, request.client, scheme, self._trusted)
-            routes = self.routes_for(sender.host)
-            caller = request.memo = Caller(self, sender, routes, request.fields, {})
-        return caller
+    def route(self, request: Request) -> Routed:
+        scheme = b"https" if request.secure else self._plain_scheme
+        sender = sender_of(request.fields, request.client, scheme, self._trusted)
+        route, target = self.routes_for(sender.host).place(request.target)
+        fields, passes = route.shaped_fields(request.fields)
+        front = b"" if sender.scheme == self.usual_scheme else sender.scheme
+        if sender.believed:
+            front += _digest_of_believed(sender.believed)
+        host = sender.host if route.preserve_host or sender.host_is_believed else b""
+        url = target + url_suffix(host, route.partition, front)
+        return Routed(sender, route, target, url, fields, passes)
 
     def may_purge(self, request: Request) -> bool:
         claimed = claimed_addresses(request.fields, request.client, self._trusted)
@@ -163,6 +134,11 @@ class Router:
         if matches not in self._by_matches:
             # Overlapping patterns can make many more sets of routes than there are patterns.
             if len(self._by_matches) >= 2 * self._host_groups:
-                return HostRoutes(matches, known_targets=1)
-            self._by_matches[matches] = HostRoutes(matches, MAX_KNOWN_TARGETS // self._host_groups)
+                return HostRoutes(matches, known_paths=1)
+            self._by_matches[matches] = HostRoutes(matches, MAX_KNOWN_PATHS // self._host_groups)
         return self._by_matches[matches]
+
+
+@memoized
+def _digest_of_believed(block: bytes) -> bytes:
+    return b"+%x" % digest(tuple(lines_of(block)))

@@ -11,7 +11,8 @@ loosely formed status line, and the same length given twice in a response.
 import re
 
 from proxy.limits import MAX_HEAD
-from proxy.rules.fields import Fields, members
+from proxy.rules.fields import Fields, members, scan_fields
+from proxy.rules.memo import memoized
 
 _END = re.compile(rb"\n\r?\n")
 _EMPTY_LINES = re.compile(rb"[\r\n]+")
@@ -52,12 +53,14 @@ class HeadReader:
 
 def parse_fields(block: bytes) -> Fields:
     """`block` is the field lines and the empty line after them. A line may end in a bare LF."""
+    if (fields := scan_fields(block, 0, len(block), len(block))) is not None:
+        return fields
     lines = _FIELD.findall(block)
     if len(lines) != block.count(b"\n") - 1:
         raise Malformed("a field is folded, or has a character that it may not have")
     if b" \r" in block or b" \n" in block or b"\t" in block:
         lines = [(name, value.rstrip(b" \t")) for name, value in lines]
-    return Fields(lines)
+    return Fields.of_lines(lines)
 
 
 def with_plain_length(fields: Fields) -> Fields:
@@ -70,12 +73,12 @@ def with_plain_length(fields: Fields) -> Fields:
     return fields if digits == value else fields.changed({b"content-length": digits})
 
 
-def connection_options(fields: Fields) -> list[bytes]:
-    value = fields.values.get(b"connection")
-    return members(value.lower()) if value else []
+@memoized
+def connection_options(connection: bytes) -> frozenset[bytes]:
+    return frozenset(members(connection.lower()))
 
 
 def keeps_alive(version: str, fields: Fields) -> bool:
     """§9.3"""
-    options = connection_options(fields)
+    options = connection_options(fields.values.get(b"connection", b""))
     return b"close" not in options and (version != "1.0" or b"keep-alive" in options)

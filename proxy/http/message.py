@@ -1,9 +1,10 @@
 """Requests and responses as the cache sees them, whatever server they came through."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from http import HTTPStatus
-from typing import Any, Protocol
+from typing import Protocol
+
+import msgspec
 
 from proxy.rules.fields import Fields
 
@@ -27,28 +28,24 @@ class Body(Stream, Protocol):
         """Before the first read: give only these bytes."""
 
 
-@dataclass(slots=True)
-class Request:
+class Request(msgspec.Struct, eq=False):
     method: bytes
     target: bytes
     fields: Fields
     """End-to-end fields only."""
     client: bytes
     """The address of the connection's other end, which may be a proxy."""
+    secure: bool = False
+    """It came over TLS."""
+    version: str = "1.1"
     body: Stream | None = None
     websocket: bool = False
     """If so, `body` is what the client sends after the handshake."""
     interim: Callable[[bytes], None] | None = None
     """Passes a 1xx response on."""
-    version: str = "1.1"
-    secure: bool = False
-    """It came over TLS."""
-    memo: Any = None
-    """The router's notes on the fields. Requests with the very same fields may share them."""
 
 
-@dataclass(slots=True)
-class Response:
+class Response(msgspec.Struct, eq=False):
     status: int
     head: bytes
     """The status line and the fields, without the empty line that ends them."""

@@ -1,6 +1,6 @@
 """What the cache or a fetch has for a request, and the response that is cut from it."""
 
-from dataclasses import dataclass
+import msgspec
 
 from proxy.http.message import Body, Request, Response
 from proxy.pipeline import responses
@@ -9,9 +9,9 @@ from proxy.pipeline.fetch import Fetch
 from proxy.pipeline.resuming import Resumable
 from proxy.pipeline.visit import Found, Visit
 from proxy.rules.fields import Fields
+from proxy.rules.names import CONDITIONAL
 from proxy.rules.ranges import Part, wanted_range
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import CONDITIONAL
 from proxy.rules.validation import not_modified
 from proxy.stores.entry import Entry
 
@@ -19,8 +19,7 @@ LENGTH_PATIENCE = 2.0
 """How long a range waits for the end of a body of unknown length. After that it gets all of it."""
 
 
-@dataclass(slots=True)
-class Answer:
+class Answer(msgspec.Struct):
     """A whole response or a slice, before the request's conditions and range are applied."""
 
     result: str
@@ -91,7 +90,7 @@ async def _conditionally(request: Request, answer: Answer) -> Response | None:
         if arriving:
             await arriving.until_stored()
         answer.close()
-        return responses.as_not_modified(fields, answer.ours)
+        return Response(304, responses.not_modified_head(fields) + answer.ours)
     if request.method != b"GET" or b"range" not in request.fields.values:
         return None
     if answer.size is None and arriving:

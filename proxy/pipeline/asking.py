@@ -1,6 +1,6 @@
 """A fetch's first half: what to ask the origin, and what the rules make of its answer."""
 
-from dataclasses import dataclass
+import msgspec
 
 from proxy.clock import Clock
 from proxy.http.message import status_line
@@ -10,9 +10,10 @@ from proxy.pipeline.context import Context
 from proxy.pipeline.visit import Visit
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import freshness
+from proxy.rules.names import CONDITIONAL, COOKIE, PERSONAL
 from proxy.rules.ranges import OF_A_PART, Part, is_partial, part_of, range_line, version_of
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import CONDITIONAL, COOKIE, ERROR_STATUSES, PERSONAL
+from proxy.rules.reuse import ERROR_STATUSES
 from proxy.rules.storing import NEVER_STORED, why_not_store, without_set_cookie
 from proxy.rules.validation import CLIENT_CONDITIONS, conditions_for, freshened, same_representation
 from proxy.rules.vary import as_matched
@@ -20,8 +21,7 @@ from proxy.stores.entry import Entry, new_entry
 from proxy.upstream.exchange import OriginResponse
 
 
-@dataclass(slots=True)
-class Fetched:
+class Fetched(msgspec.Struct):
     """A response whose head has come."""
 
     status: int
@@ -50,9 +50,9 @@ async def ask(context: Context, visit: Visit, old: Entry | None) -> tuple[Fetche
     """Validates `old`, if it is given. A confirmed response comes without its body."""
     fields = as_matched(visit.request.fields)
     if visit.traits & CONDITIONAL and not visit.as_sent:
-        fields = Fields(fields.without(CLIENT_CONDITIONS))
+        fields = fields.without(CLIENT_CONDITIONS)
     if (number := visit.slice_number) is not None:
-        fields = Fields([*fields.lines, range_line(range(number * SLICE, (number + 1) * SLICE))])
+        fields = fields.plus(range_line(range(number * SLICE, (number + 1) * SLICE)))
 
     async def get(fields: Fields) -> OriginResponse:
         return await context.forward(visit.route, visit.request, fields, visit.trail)
@@ -61,7 +61,7 @@ async def ask(context: Context, visit: Visit, old: Entry | None) -> tuple[Fetche
         response = await get(fields)
     else:
         stored = Fields.of_head(old.head)
-        response = await get(Fields(fields.lines + conditions_for(stored)))
+        response = await get(Fields.of_lines(fields.lines + conditions_for(stored)))
         if response.status == 304 and same_representation(stored, response.fields):
             first_line = old.head[: old.head.index(b"\n") + 1]
             part = None if number is None else Part.slice(number, old.whole_size)
@@ -132,5 +132,5 @@ def _as_part_of_a_whole(fetched: Fetched) -> None:
     part = part_of(fetched.fields)
     if part is not None and fetched.length in (None, len(part.span)):
         fetched.status, fetched.status_line = 200, status_line(200)
-        fetched.fields, fetched.length = Fields(fetched.fields.without(OF_A_PART)), len(part.span)
+        fetched.fields, fetched.length = fetched.fields.without(OF_A_PART), len(part.span)
         fetched.part = None if len(part.span) == part.whole_size else part

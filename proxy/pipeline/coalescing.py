@@ -1,17 +1,18 @@
 """The fetches under way, and which of them a request may wait for."""
 
 from collections import OrderedDict
-from dataclasses import dataclass, replace
+
+import msgspec
+from msgspec.structs import replace
 
 from proxy.limits import MAX_UNATTENDED, MAX_WAITERS
 from proxy.pipeline.asking import Fetched
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetch import Fetch, Phase
 from proxy.pipeline.visit import Found, Sharing, Visit
-from proxy.rules.fields import Fields
+from proxy.rules.names import AUTHORIZATION, CONDITIONAL, COOKIE, FOR_ORIGIN
 from proxy.rules.ranges import asked_range
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import AUTHORIZATION, CONDITIONAL, COOKIE, FOR_ORIGIN
 from proxy.rules.validation import CLIENT_CONDITIONS
 from proxy.rules.vary import Names, variant_of, vary_names
 
@@ -31,8 +32,7 @@ _Name = tuple[bytes, bytes, int]
 """A URL, a variant, and whether the request has a cookie."""
 
 
-@dataclass(slots=True)
-class _Unshared:
+class _Unshared(msgspec.Struct):
     """Responses that could not be shared. It speaks only for requests that are like theirs."""
 
     vary: Names
@@ -85,7 +85,7 @@ class Coalescer:
         if under_way or len(self._unattended) >= MAX_UNATTENDED:
             return
         if self._context.catalog.holds(found.entry.key, found.entry.stamp):
-            fields = Fields(visit.request.fields.without(CLIENT_CONDITIONS | {b"cache-control"}))
+            fields = visit.request.fields.without(CLIENT_CONDITIONS | {b"cache-control"})
             request = replace(visit.request, method=b"GET", fields=fields, interim=None)
             behind = replace(visit, request=request, trail=replace(visit.trail), as_sent=False)
             fetch = self._launch(behind, found, variant)

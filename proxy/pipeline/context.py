@@ -16,7 +16,7 @@ from proxy.reporting.costs import Costs
 from proxy.reporting.counters import Counters
 from proxy.reporting.trail import Trail
 from proxy.rules.fields import Fields
-from proxy.rules.forwarding import request_lines, response_fields
+from proxy.rules.forwarding import request_block, response_fields
 from proxy.upstream.exchange import OriginResponse
 from proxy.upstream.origins import Origins
 from proxy.upstream.settings import Outgoing
@@ -44,13 +44,13 @@ class Context:
     ) -> OriginResponse:
         """Send `request` to the origin with these fields. Raises OriginError."""
         assert route.origin is not None
-        lines = request_lines(fields, trail.sender, route.preserve_host)
-        if route.request_edits:
-            lines = route.request_edits.applied(lines)
+        block = request_block(fields, trail.sender, route.preserve_host)
+        if route.request_edits.lines:
+            block = route.request_edits.applied(block)
         host = route.fixed_host or (trail.sender.host if route.preserve_host else b"")
         origin, began = self.origins.by_name[route.origin], time.perf_counter()
         try:
-            response = await origin.fetch(Outgoing(request, host, lines, route.timeouts))
+            response = await origin.fetch(Outgoing(request, host, block, route.timeouts))
         finally:
             trail.origin_seconds = (trail.origin_seconds or 0) + time.perf_counter() - began
         date = self.clock.wall()

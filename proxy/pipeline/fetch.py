@@ -9,9 +9,10 @@ A fetch decides nothing about the cache. It reports to the catalog, through its 
 
 import asyncio
 import logging
-from dataclasses import replace
 from enum import Enum, auto
 from typing import Protocol
+
+from msgspec.structs import replace
 
 from proxy.http.message import BrokenBody
 from proxy.http.pipe import Pipe
@@ -22,9 +23,10 @@ from proxy.pipeline.context import Context
 from proxy.pipeline.shared_body import SharedBody
 from proxy.pipeline.visit import Found, Visit
 from proxy.rules.fields import Fields, parse_date
+from proxy.rules.names import AUTHORIZATION, PERSONAL
 from proxy.rules.ranges import version_of
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import AUTHORIZATION, GONE_STATUSES, PERSONAL
+from proxy.rules.reuse import GONE_STATUSES
 from proxy.rules.tags import tags_of
 from proxy.rules.vary import variant_of, vary_names
 from proxy.stores.entry import Entry

@@ -12,10 +12,10 @@ from proxy.pipeline.fetch import Fetch
 from proxy.pipeline.responses import Outcome
 from proxy.pipeline.shared_body import Reader
 from proxy.pipeline.visit import Found, Sharing, Visit
-from proxy.rules.fields import render
+from proxy.rules.names import CONDITIONAL, COOKIE
 from proxy.rules.ranges import asked_range
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import CONDITIONAL, COOKIE, ERROR_STATUSES, Verdict, judge, usable_on_error
+from proxy.rules.reuse import ERROR_STATUSES, Verdict, judge, usable_on_error
 from proxy.rules.vary import variant_of, vary_names
 from proxy.stores.large import BodyLost, Cursor
 from proxy.upstream.errors import OriginError
@@ -197,7 +197,7 @@ def _answer(
     if entry is not None and b"age" not in fetched.fields.values:
         head = entry.head
     else:
-        head = fetched.status_line + render(fetched.fields.without(_LENGTH))
+        head = fetched.status_line + fetched.fields.block_without(_LENGTH.__contains__)
     visit.trail.entry = entry
     return Answer(
         result,

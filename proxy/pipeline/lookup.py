@@ -3,8 +3,9 @@
 from proxy.pipeline.answers import bytes_wanted
 from proxy.pipeline.context import Context
 from proxy.pipeline.visit import SERVABLE, Cached, Found, Visit
+from proxy.rules.names import FOR_ORIGIN
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import FOR_ORIGIN, Verdict, judge, usable_on_error
+from proxy.rules.reuse import Verdict, judge, usable_on_error
 from proxy.rules.urls import key_of_url
 from proxy.rules.vary import variant_of
 from proxy.stores.entry import Entry

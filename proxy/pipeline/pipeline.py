@@ -5,11 +5,11 @@ GET; the functions that it calls each make one kind of response.
 """
 
 import time
-from dataclasses import replace
 from functools import partial
 
-from proxy.config.route import Route
-from proxy.config.router import Caller
+from msgspec.structs import replace
+
+from proxy.config.router import Routed
 from proxy.http.message import Request, Response, own_response
 from proxy.pipeline import answers, following
 from proxy.pipeline.answers import Answer
@@ -33,49 +33,40 @@ class Pipeline:
         self.coalescer = Coalescer(context)
         self.slicer = Slicer(context, self._through_cache)
 
-    async def respond(self, request: Request) -> Response:
-        context, began = self.context, time.perf_counter()
-        caller = context.router.caller_of(request)
-        route, target = caller.routes.place(request.target)
-        trail = Trail(caller.sender, route.name, began)
-        trail.result, response = await self._answer(request, caller, route, target, trail)
-        edits = route.response_edits if response.status < 400 else route.error_edits
-        response.head = edits.applied_to_head(response.head)
+    async def respond(self, request: Request, routed: Routed) -> Response:
+        context, route = self.context, routed.route
+        trail = Trail(routed.sender, route.name, time.perf_counter(), routed.fields)
+        trail.result, response = await self._answer(request, routed, trail)
+        if route.response_edits.lines:
+            response.head = route.edited_head(response.status, response.head)
 
-        context.counters.answered(trail.result, time.perf_counter() - began)
+        context.counters.answered(trail.result, time.perf_counter() - trail.began)
         if trail.result in ("hit", "stale"):
             trail.cause = None
         else:
             trail.cause = "error" if trail.result == "error" else trail.cause or Reason.METHOD
             context.counters.miss_causes[trail.cause] += 1
             if trail.origin_seconds is not None:
-                context.costs.add(target, caller.under(route).fields, trail)
+                context.costs.add(routed.target, trail)
         if context.access_log.path is not None:
-            trail.cookies = caller.under(route).fields.values.get(b"cookie", b"")
             response.sent = partial(context.access_log.record, request, trail, response.status)
         return response
 
-    async def _answer(
-        self, sent: Request, caller: Caller, route: Route, target: bytes, trail: Trail
-    ) -> Outcome:
-        """`target` is without what the route drops."""
-        context = self.context
-        if sent.method == b"PURGE" and caller.router.purgers:
+    async def _answer(self, sent: Request, routed: Routed, trail: Trail) -> Outcome:
+        context, route, url = self.context, routed.route, routed.url
+        if sent.method == b"PURGE" and context.router.purgers:
             return await answer_purge_method(context, sent)
         if route.origin is None:
             return "error", own_response(404, "no route matches", b"detail=no-route")
         if route.base_path and leaves_base_path(sent.target):
             return "error", own_response(400, "the target has a `..` segment", b"detail=refused")
-        shaped = caller.under(route)
-        request, url = sent, target + shaped.url_suffix
-        if reason := reason_to_pass(sent) or shaped.passes:
-            is_that_page = reason is Reason.BYPASS_COOKIE and target == sent.target
+        if reason := reason_to_pass(sent) or routed.passes:
+            is_that_page = reason is Reason.BYPASS_COOKIE and routed.target == sent.target
             cached_as = url if is_that_page else None
             return await pass_through(context, route, sent, trail, reason, url=cached_as)
 
-        if target != sent.target or shaped.fields is not sent.fields:
-            request = replace(sent, target=target, fields=shaped.fields, memo=None)
-        traits, wants = shaped.traits, request_directives(request.fields)
+        request = replace(sent, target=routed.target, fields=routed.fields)
+        traits, wants = request.fields.traits, request_directives(request.fields)
         vary, sharing = context.catalog.table.vary_names(url), first_sharing(traits, wants)
         visit = Visit(request, route, url, traits, wants, context.clock.now(), vary, sharing, trail)
         visit.offered_codings = sent.fields.values.get(b"accept-encoding")

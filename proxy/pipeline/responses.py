@@ -1,9 +1,9 @@
 """The pieces from which the client's response is put together."""
 
 from proxy.http.message import Response, Stream, own_response, status_line
-from proxy.rules.fields import Fields, render
+from proxy.rules.fields import Fields
 from proxy.rules.ranges import OF_A_PART
-from proxy.rules.validation import lines_of_304
+from proxy.rules.validation import block_of_304
 from proxy.stores.entry import Entry
 from proxy.upstream.errors import OriginError
 
@@ -13,7 +13,9 @@ Outcome = tuple[str, Response]
 _STATUS = b"Cache-Status: parsicache; %b\r\n"
 _AGE = b"Age: %d\r\n"
 _LENGTH = b"Content-Length: %d\r\n"
-WHOLE_HIT = b"%b" + _LENGTH + _AGE + _STATUS % b"hit"
+_NOT_MODIFIED = status_line(304)
+HIT = _AGE + _STATUS % b"hit"
+WHOLE_HIT = b"%b" + _LENGTH + HIT
 """Takes an entry's head, its size and its age."""
 
 
@@ -30,15 +32,15 @@ def length_line(status: int, size: int) -> bytes:
     return b"" if status in (204, 304) else _LENGTH % size
 
 
-def as_not_modified(fields: Fields, ours: bytes) -> Response:
-    return Response(304, status_line(304) + render(lines_of_304(fields)) + ours)
+def not_modified_head(fields: Fields) -> bytes:
+    return _NOT_MODIFIED + block_of_304(fields)
 
 
 def relayed(
     status: int, first_line: bytes, fields: Fields, body: bytes | Stream, parameters: bytes
 ) -> Response:
     """The origin's response, as it came."""
-    head = first_line + render(fields.lines) + cache_status(parameters)
+    head = first_line + fields.block + cache_status(parameters)
     sized = b"content-length" in fields.values
     if isinstance(body, bytes) and not sized:
         return Response(status, head + length_line(status, len(body)), body)
@@ -58,4 +60,4 @@ def unsatisfiable(size: int, ours: bytes) -> Response:
 
 def partial_head(fields: Fields, span: range, size: int) -> bytes:
     where = b"Content-Range: bytes %d-%d/%d\r\n" % (span.start, span.stop - 1, size)
-    return status_line(206) + render(fields.without(OF_A_PART)) + where + _LENGTH % len(span)
+    return status_line(206) + fields.without(OF_A_PART).block + where + _LENGTH % len(span)

@@ -1,12 +1,12 @@
 """Finishing a response from the origin, if its body is lost after its head has gone out."""
 
 import sys
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from proxy.http.message import Body, BrokenBody, Stream
 from proxy.pipeline.context import Context
 from proxy.pipeline.visit import Visit
-from proxy.rules.fields import Fields
 from proxy.rules.ranges import part_of, range_line, version_of
 from proxy.rules.validation import CLIENT_CONDITIONS
 from proxy.rules.vary import as_matched
@@ -53,13 +53,13 @@ class Resumable:
 
     async def _ask_for_the_rest(self) -> None:
         visit = self._visit
-        lines = as_matched(visit.request.fields).without(CLIENT_CONDITIONS)
+        fields = as_matched(visit.request.fields).without(CLIENT_CONDITIONS)
         # A body of unknown length is made as it is sent, so a range of it could not be trusted.
         if self._size is not None:
-            lines.append(range_line(range(self._position, self._stop)))
+            fields = fields.plus(range_line(range(self._position, self._stop)))
         request = replace(visit.request, interim=None)
         try:
-            response = await self._context.forward(visit.route, request, Fields(lines), visit.trail)
+            response = await self._context.forward(visit.route, request, fields, visit.trail)
         except OriginError as error:
             raise BrokenBody(str(error)) from error
         self._rest, start = response.body, self._start_of(response)

@@ -7,8 +7,10 @@ others need only its strong validator. If one has not, the response is cut, and 
 
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum, auto
+
+from msgspec.structs import replace
 
 from proxy.catalog.slices import SlicedObject
 from proxy.http.message import BrokenBody
@@ -20,9 +22,9 @@ from proxy.pipeline.responses import Outcome
 from proxy.pipeline.sliced_body import SlicedBody
 from proxy.pipeline.visit import Visit, first_sharing
 from proxy.rules.fields import Fields, directives
+from proxy.rules.names import CONDITIONAL, FOR_ORIGIN, PERSONAL
 from proxy.rules.ranges import asked_range, version_of
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import CONDITIONAL, FOR_ORIGIN, PERSONAL
 from proxy.rules.urls import slice_url
 from proxy.rules.validation import CLIENT_CONDITIONS
 from proxy.stores.large import BodyLost
@@ -164,7 +166,7 @@ class _OtherSlices:
 
 
 def visit_for_slice(visit: Visit, number: int, span: range) -> Visit:
-    fields = Fields(visit.request.fields.without(CLIENT_CONDITIONS))
+    fields = visit.request.fields.without(CLIENT_CONDITIONS)
     return replace(
         visit,
         request=replace(visit.request, method=b"GET", fields=fields),

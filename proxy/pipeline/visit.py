@@ -1,13 +1,14 @@
 """One GET or HEAD on its way through the pipeline, and the states that it can be in."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
+
+import msgspec
 
 from proxy.config.route import Route
 from proxy.http.message import Request
 from proxy.reporting.trail import Trail
 from proxy.rules.fields import Directives
-from proxy.rules.reuse import AUTHORIZATION, FOR_ORIGIN
+from proxy.rules.names import AUTHORIZATION, FOR_ORIGIN
 from proxy.rules.vary import Names
 from proxy.stores.entry import Entry
 from proxy.stores.large import Cursor
@@ -43,8 +44,7 @@ _FORWARD_REASONS = {
 }
 
 
-@dataclass(slots=True)
-class Found:
+class Found(msgspec.Struct):
     state: Cached
     entry: Entry | None = None
     """The entry that the request would get if it were fresh."""
@@ -80,8 +80,7 @@ def first_sharing(traits: int, wants: Directives) -> Sharing:
     return Sharing.ALONE if alone else Sharing.WITH_ANY
 
 
-@dataclass(slots=True)
-class Visit:
+class Visit(msgspec.Struct):
     request: Request
     """Without what its route drops."""
     route: Route

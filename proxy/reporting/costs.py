@@ -5,10 +5,9 @@ comes in more than one of every `KEPT` counts is always listed. A count may be t
 high.
 """
 
-from dataclasses import dataclass
+import msgspec
 
 from proxy.reporting.trail import Trail
-from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
 from proxy.rules.shaping import cookie_name, parameter_name
 
@@ -19,8 +18,7 @@ MAX_NAMES_A_REQUEST = 32
 _CAUSED_BY_COOKIES = (Reason.COOKIE, "variant")
 
 
-@dataclass(slots=True)
-class _Cost:
+class _Cost(msgspec.Struct):
     standing: int = 0
     """Its requests, less what every name has lost whenever the ranking was full."""
     requests: int = 0
@@ -72,8 +70,8 @@ class Costs:
     def __init__(self) -> None:
         self.paths, self.parameters, self.cookies = Ranking(), Ranking(), Ranking()
 
-    def add(self, target: bytes, fields: Fields, trail: Trail) -> None:
-        """`target` and `fields` are as the origin got them."""
+    def add(self, target: bytes, trail: Trail) -> None:
+        """`target` is as the origin got it."""
         seconds, cause = trail.origin_seconds or 0.0, trail.cause
         path, _, query = target.partition(b"?")
         self.paths.add(path, seconds, cause)
@@ -82,7 +80,7 @@ class Costs:
             # One with no `=` may be a secret, and no name.
             for name in {parameter_name(each) for each in parameters if b"=" in each}:
                 self.parameters.add(name, seconds, cause)
-        if cause in _CAUSED_BY_COOKIES and (value := fields.values.get(b"cookie")):
+        if cause in _CAUSED_BY_COOKIES and (value := trail.fields.values.get(b"cookie")):
             varied = trail.entry is not None and b"cookie" in trail.entry.vary
             if varied or cause == Reason.COOKIE:
                 cookies = value.split(b";")[:MAX_NAMES_A_REQUEST]

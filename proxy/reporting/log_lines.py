@@ -53,7 +53,7 @@ def json_line(request: Request, trail: Trail, status: int, sent: int) -> bytes:
         "lifetime": round(entry.freshness.expires - entry.freshness.born, 3) if entry else None,
         "validator": entry.has_validator if entry else None,
         "cache_control": None if trail.cache_control is None else _text(trail.cache_control),
-        "cookies": _cookie_names(trail.cookies),
+        "cookies": _cookie_names(trail.fields.values.get(b"cookie", b"")),
         "size": (entry and (entry.whole_size or entry.size)) or sent,
         "sent": sent,
         "total_time": round(time.perf_counter() - trail.began, 6),

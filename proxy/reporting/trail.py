@@ -1,24 +1,24 @@
 """What became of one request. The pipeline fills it in on the way."""
 
-from dataclasses import dataclass
+import msgspec
 
+from proxy.rules.fields import Fields
 from proxy.rules.senders import Sender
 from proxy.stores.entry import Entry
 
 
-@dataclass(slots=True)
-class Trail:
+class Trail(msgspec.Struct, gc=False):
     sender: Sender
     route: str
     began: float
     """By `time.perf_counter`."""
+    fields: Fields
+    """Those that its route has let through."""
     result: str = "hit"
     cause: str | None = None
     """Why the cache could not answer: one of `counters.MISS_CAUSES`."""
     entry: Entry | None = None
     """The response, if it is one that could be stored."""
-    cookies: bytes = b""
-    """Those that its route has let through."""
     cache_control: bytes | None = None
     """Of a response that could not be stored."""
     origin_seconds: float | None = None

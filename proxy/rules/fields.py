@@ -2,19 +2,23 @@
 
 import calendar
 import re
-from collections.abc import Container, Iterable, Mapping, Set
+from collections.abc import Callable, Container, Iterable, Mapping, Set
 from email.utils import formatdate
 from functools import lru_cache
 from types import MappingProxyType
 
+import msgspec
+
+from policies import kernels
 from proxy.rules.memo import memoized
+from proxy.rules.names import REPEATED, TRAITS, folded, kind_of
+from proxy.rules.scanner import Scanner
 
 Line = tuple[bytes, bytes]
 Directives = MappingProxyType[bytes, bytes | None]
 
 MAX_SECONDS = 2**31  # RFC 9111 §1.2.2
 
-_FOLDING = b"".join(c.lower() if c.isalnum() else b"-" for c in (bytes([n]) for n in range(256)))
 _MEMBER = re.compile(rb'(?:[^,"]++|"(?:[^"\\]++|\\.)*+"?)++')
 _MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
 _CLOCK = rb"(?P<hour>[01]\d|2[0-3]):(?P<minute>[0-5]\d):(?P<second>[0-5]\d|60)"
@@ -25,70 +29,111 @@ _DATES = [  # RFC 9110 §5.6.7: IMF-fixdate, RFC 850, asctime.
 ]
 
 
-class Fields:
-    """`lines` keeps order and letter case. `values` is by lower-case name, with repeats joined.
+def _new_scanner() -> Scanner:
+    if kernels.in_use():
+        from proxy.compiled import scanner
 
-    The parser has taken the white space from around each value, so the two cannot differ by it.
-    """
+        return scanner.Scanner(kind_of)
+    return Scanner(kind_of)
 
-    __slots__ = ("lines", "values")
 
-    def __init__(self, lines: list[Line]) -> None:
-        self.lines = lines
-        self.values = {name.lower(): value for name, value in lines}
-        if len(self.values) < len(lines):
-            repeats: dict[bytes, list[bytes]] = {}
-            for name, value in lines:
-                repeats.setdefault(name.lower(), []).append(value)
-            self.values = {
-                name: (b"; " if name == b"cookie" else b", ").join(values).strip()
-                for name, values in repeats.items()
-            }
+_scanner = _new_scanner()
+
+
+class Fields(msgspec.Struct, eq=False, gc=False):
+    """A head's fields, as bytes in strict form, with their values at hand. They never change."""
+
+    _block: bytes
+    values: dict[bytes, bytes]
+    """By lower-case name, with repeats joined."""
+    kinds: int
+    """The bits of `names.py`."""
+    _changes: dict[bytes, bytes | None] | None = None
+    """Those that `values` has, and `_block` gets once it is needed. For a hit it never is."""
+
+    @classmethod
+    def of_lines(cls, lines: Iterable[Line]) -> "Fields":
+        """No value may have white space around it."""
+        lines, repeats = list(lines), dict[bytes, list[bytes]]()
+        for name, value in lines:
+            repeats.setdefault(name.lower(), []).append(value)
+        values = {
+            name: (b"; " if name == b"cookie" else b", ").join(values).strip()
+            for name, values in repeats.items()
+        }
+        kinds = _scanner.kinds_of(values) | REPEATED * (len(values) < len(lines))
+        return cls(render(lines), values, kinds)
 
     @classmethod
     def of_head(cls, head: bytes) -> "Fields":
-        """The fields of a status line followed by the output of `render`."""
-        parts = (line.partition(b": ") for line in head.split(b"\r\n")[1:-1])
+        """The fields of a status line that is followed by a block."""
+        start = head.index(b"\n") + 1
+        if (fields := scan_fields(head + b"\r\n", start, len(head), len(head))) is not None:
+            return fields
         # Earlier releases stored the white space that followed a value.
-        return cls([(name, value.rstrip(b" \t")) for name, _, value in parts])
+        return cls.of_lines((name, value.rstrip(b" \t")) for name, value in lines_of(head[start:]))
 
-    def without(self, names: Container[bytes]) -> list[Line]:
-        if len(self.values) == len(self.lines):  # No name repeats, so the two are in step.
-            return [
-                line
-                for line, name in zip(self.lines, self.values, strict=True)
-                if name not in names
-            ]
-        return [line for line in self.lines if line[0].lower() not in names]
+    @property
+    def block(self) -> bytes:
+        """The lines, in their order and letter case."""
+        if self._changes is not None:
+            self._block, self._changes = _scanner.edited(self._block, self._changes), None
+        return self._block
 
-    def remove(self, names: Set[bytes]) -> None:
-        """Only for fields that nobody else has yet."""
-        if present := names & self.values.keys():
-            self.lines = self.without(present)
-            for name in present:
-                del self.values[name]
+    @property
+    def lines(self) -> list[Line]:
+        return lines_of(self.block)
 
-    def append(self, line: Line) -> None:
-        """Likewise."""
-        self.lines.append(line)
-        if (name := line[0].lower()) in self.values:
-            self.values.update(Fields(self.lines).values)
-        else:
-            self.values[name] = line[1]
+    @property
+    def traits(self) -> int:
+        return self.kinds & TRAITS
+
+    def block_without(self, is_dropped: Callable[[bytes], object]) -> bytes:
+        """`is_dropped` is given each name in lower case."""
+        return _scanner.without(self.block, is_dropped)
+
+    def without(self, names: Set[bytes]) -> "Fields":
+        return self.changed(dict.fromkeys(names & self.values.keys()))
 
     def changed(self, changes: Mapping[bytes, bytes | None]) -> "Fields":
-        """With new values for fields that it has, by lower-case name. None removes a field."""
-        if all(self.values.get(name) == value for name, value in changes.items()):
+        """With new values for fields that it has, by lower-case name. None removes a field.
+
+        It is this very object if that changes no value.
+        """
+        values, kinds = self.values.copy(), self.kinds
+        pending = {} if self._changes is None else self._changes.copy()
+        for name, value in changes.items():
+            if name in values:
+                pending[name] = value
+                if value is None:
+                    del values[name]
+                else:
+                    values[name] = value
+        if len(values) < len(self.values):
+            kinds = _scanner.kinds_of(values) | kinds & REPEATED
+        elif values == self.values:
             return self
-        lines, done = [], set()
-        for line in self.lines:
-            name = line[0].lower()
-            if name not in changes:
-                lines.append(line)
-            elif name not in done and (value := changes[name]) is not None:
-                lines.append((line[0], value))
-                done.add(name)
-        return Fields(lines)
+        return Fields(self._block, values, kinds, pending)
+
+    def plus(self, line: Line) -> "Fields":
+        if (name := line[0].lower()) in self.values:
+            return Fields.of_lines([*self.lines, line])
+        values = {**self.values, name: line[1]}
+        return Fields(
+            self.block + b"%b: %b\r\n" % line, values, _scanner.kinds_of(values) | self.kinds
+        )
+
+
+def scan_fields(data: bytes, start: int, max_size: int, max_lines: int) -> Fields | None:
+    """None unless they are whole, in strict form and within the limits. An empty line ends them."""
+    if (scanned := _scanner.scan(data, start, max_size)) is None:
+        return None
+    block, values, kinds, count = scanned
+    if count > max_lines:
+        return None
+    return (
+        Fields(block, values, kinds) if count == len(values) else Fields.of_lines(lines_of(block))
+    )
 
 
 class Edits:
@@ -96,33 +141,27 @@ class Edits:
 
     def __init__(self, lines: Iterable[Line]) -> None:
         self.lines = tuple(lines)
-        self._names = frozenset(folded(name) for name, _ in self.lines)
-
-    def __bool__(self) -> bool:
-        return bool(self.lines)
+        names = frozenset(folded(name) for name, _ in self.lines)
+        self.affects = memoized(lambda name: folded(name) in names)
+        self._added = render(line for line in self.lines if line[1])
 
     def without(self, names: Container[bytes]) -> "Edits":
         return Edits(line for line in self.lines if folded(line[0]) not in names)
 
-    def unaffected(self, lines: Iterable[Line]) -> list[Line]:
-        return [line for line in lines if folded(line[0]) not in self._names]
-
-    def applied(self, lines: Iterable[Line]) -> list[Line]:
-        return self.unaffected(lines) + [line for line in self.lines if line[1]]
+    def applied(self, block: bytes) -> bytes:
+        return _scanner.without(block, self.affects) + self._added
 
     def applied_to_head(self, head: bytes) -> bytes:
-        if not self.lines:
-            return head
-        return head[: head.index(b"\n") + 1] + render(self.applied(Fields.of_head(head).lines))
-
-
-def folded(name: bytes) -> bytes:
-    """A field's name as a CGI-style server reads it, to which X-A, X_A and x.a are all one."""
-    return name.translate(_FOLDING)
+        start = head.index(b"\n") + 1
+        return head[:start] + self.applied(head[start:])
 
 
 def render(lines: Iterable[Line]) -> bytes:
     return b"\r\n".join([*map(b": ".join, lines), b""])
+
+
+def lines_of(block: bytes) -> list[Line]:
+    return [line.partition(b": ")[::2] for line in block.split(b"\r\n")[:-1]]
 
 
 def members(value: bytes) -> list[bytes]:

@@ -9,20 +9,18 @@ import re
 from dataclasses import dataclass
 from urllib.parse import unquote_to_bytes, urljoin, urlsplit
 
-from proxy.rules.fields import Fields, Line, folded, format_date, members
+from proxy.rules.fields import Fields, format_date, members
 from proxy.rules.memo import memoized
+from proxy.rules.names import HOP_BY_HOP, HOP_BY_HOP_NAMES, folded
 from proxy.rules.senders import Sender
+from proxy.rules.tags import TAG_FIELDS
 
 VIA = (b"Via", b"1.1 parsicache")
 SAFE_METHODS = frozenset(
     {b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PROPFIND", b"REPORT", b"SEARCH", b"QUERY"}
 )
 
-_HOP_BY_HOP = frozenset(
-    {b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade"}
-    | {b"trailer", b"proxy-authenticate", b"proxy-authentication-info", b"proxy-authorization"}
-)
-FRAMING_FIELDS = _HOP_BY_HOP - {b"proxy-authorization"} | {b"content-length", b"expect"}
+FRAMING_FIELDS = HOP_BY_HOP_NAMES - {b"proxy-authorization"} | {b"content-length", b"expect"}
 """The proxy's own business, which no route may set."""
 # §7.6.1 forbids naming a field in `Connection` that is meant for every recipient. If these could be
 # removed so, a visitor could pass for the proxy in front, or a private page for a public one.
@@ -30,7 +28,7 @@ _NEVER_HOP_BY_HOP = frozenset(
     {b"content-length", b"host", b"forwarded", b"x-real-ip"}
     | {b"cache-control", b"cdn-cache-control", b"expires", b"set-cookie", b"set-cookie2", b"vary"}
     | {b"content-encoding", b"content-range", b"age", b"date", b"pragma"}
-    | {b"surrogate-key", b"cache-tag", b"xkey"}
+    | set(TAG_FIELDS)
 )
 # Some servers end a path at any white space, that of Latin-1 too, or look for ? and # once decoded.
 _DOT_DOT = re.compile(rb"[/\\;]\.\.(?:[/\\;?#\x00-\x20\x85\xa0]|\Z)")
@@ -61,10 +59,8 @@ def leaves_base_path(target: bytes) -> bool:
 
 
 def end_to_end(fields: Fields) -> Fields:
-    return fields if _HOP_BY_HOP.isdisjoint(fields.values) else Fields(_end_to_end_lines(fields))
-
-
-def _end_to_end_lines(fields: Fields) -> list[Line]:
+    if not fields.kinds & HOP_BY_HOP:
+        return fields
     return fields.without(_hop_by_hop(fields.values.get(b"connection", b"")))
 
 
@@ -72,34 +68,32 @@ def _end_to_end_lines(fields: Fields) -> list[Line]:
 def _hop_by_hop(connection: bytes) -> frozenset[bytes]:
     """§7.6.1"""
     named = set(members(connection.lower())) - _NEVER_HOP_BY_HOP
-    return _HOP_BY_HOP | {name for name in named if not name.startswith(b"x-forwarded-")}
+    return HOP_BY_HOP_NAMES | {name for name in named if not name.startswith(b"x-forwarded-")}
 
 
-def request_lines(request: Fields, sender: Sender, preserve_host: bool) -> list[Line]:
+def request_block(request: Fields, sender: Sender, preserve_host: bool) -> bytes:
     """All but `Host`, which may depend on the server. `request` has been through `end_to_end`."""
-    lines = [line for line in request.lines if not _is_set_by_us(line[0])]
-    via = request.values.get(b"via")
-    lines.append((VIA[0], b"%b, %b" % (via, VIA[1])) if via else VIA)
-    lines += (*sender.address_lines, (b"X-Forwarded-Proto", sender.scheme), *sender.believed)
-    if preserve_host and sender.host and not sender.host_is_believed:
-        lines.append((b"X-Forwarded-Host", sender.host))
-    return lines
+    via, names_host = request.values.get(b"via"), preserve_host and not sender.host_is_believed
+    return b"%bVia: %b\r\nX-Forwarded-For: %b\r\n%bX-Forwarded-Proto: %b\r\n%b%b" % (
+        request.block_without(_is_set_by_us),
+        b"%b, %b" % (via, VIA[1]) if via else VIA[1],
+        sender.claimed_chain or sender.address,
+        b"" if sender.claimed_chain else b"X-Real-IP: %b\r\n" % sender.address,
+        sender.scheme,
+        sender.believed,
+        b"X-Forwarded-Host: %b\r\n" % sender.host if names_host and sender.host else b"",
+    )
 
 
 def response_fields(response: Fields, site: Site, preserve_host: bool, now: float) -> Fields:
-    """It takes `response` over, and may change it."""
-    values = response.values
-    response.remove(_hop_by_hop(values.get(b"connection", b"")))
-    response.append(VIA)
-    if b"date" not in values:  # §6.6.1
-        response.append((b"Date", format_date(int(now))))
-    if b"location" not in values:
+    response = end_to_end(response).plus(VIA)
+    if b"date" not in response.values:  # §6.6.1
+        response = response.plus((b"Date", format_date(int(now))))
+    if b"location" not in response.values:
         return response
-    return Fields(
-        [
-            (name, _public(value, site, preserve_host) if name.lower() == b"location" else value)
-            for name, value in response.lines
-        ]
+    return Fields.of_lines(
+        (name, _public(value, site, preserve_host) if name.lower() == b"location" else value)
+        for name, value in response.lines
     )
 
 

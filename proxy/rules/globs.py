@@ -14,8 +14,9 @@ class Globs:
         texts = [pattern.decode("latin-1") for pattern in self.patterns]
         choices = [fnmatch.translate(text) for text in texts]
         choices += [re.escape(text) + r"\Z" for text in texts if "[" in text]
-        expression = "|".join(choices).encode("latin-1") or b"(?!)"
-        self.match = re.compile(expression, re.IGNORECASE if ignore_case else 0).match
+        self.expression = "|".join(choices).encode("latin-1") or b"(?!)"
+        """It has no group that captures."""
+        self.match = re.compile(self.expression, re.IGNORECASE if ignore_case else 0).match
 
     def __bool__(self) -> bool:
         return bool(self.patterns)

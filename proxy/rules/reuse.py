@@ -5,22 +5,6 @@ from enum import Enum, auto
 from proxy.rules.fields import MAX_SECONDS, Directives, Fields, directives, seconds
 from proxy.rules.freshness import Freshness
 
-# A request's traits are bits that say which kinds of field it has. A request with none of
-# NEEDS_JUDGING can be answered with the whole of any fresh entry that does not refuse its traits.
-DIRECTED, CONDITIONAL, FOR_ORIGIN, AUTHORIZATION, COOKIE = 1, 2, 4, 8, 16
-NEEDS_JUDGING = DIRECTED | CONDITIONAL | FOR_ORIGIN
-PERSONAL = AUTHORIZATION | COOKIE
-TRAITS = {
-    b"cache-control": DIRECTED,
-    b"pragma": DIRECTED,
-    b"if-none-match": CONDITIONAL,
-    b"if-modified-since": CONDITIONAL,
-    b"range": CONDITIONAL,
-    b"if-match": FOR_ORIGIN,  # §4.3.2: a cache does not evaluate these two.
-    b"if-unmodified-since": FOR_ORIGIN,
-    b"authorization": AUTHORIZATION,
-    b"cookie": COOKIE,
-}
 ERROR_STATUSES = frozenset({500, 502, 503, 504})
 GONE_STATUSES = frozenset({404, 410})
 
@@ -34,13 +18,6 @@ class Verdict(Enum):
     STALE = auto()
     REFUSED = auto()
     """Fresh, but the request wants the origin's word."""
-
-
-def traits_of(request: Fields) -> int:
-    traits = 0
-    for name in request.values:
-        traits |= TRAITS.get(name, 0)
-    return traits
 
 
 def request_directives(request: Fields) -> Directives:

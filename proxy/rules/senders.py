@@ -1,36 +1,38 @@
 """Who sent a request, and to which host, as far as the proxies in front of us can be believed."""
 
 import re
-from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address
 
-from proxy.rules.fields import Fields, Line
+import msgspec
+
+from proxy.rules.fields import Fields, render
 from proxy.rules.memo import Memo, memoized
+from proxy.rules.names import OTHER_FORWARDED, kind_of
 
 Networks = tuple[IPv4Network | IPv6Network, ...]
 
 _MAX_HOPS = 32
 _HOST = re.compile(rb"[\w.:\[\]-]{1,255}")
 _ADDRESS = re.compile(rb"\[([0-9A-Fa-f:.]+)\](?::\w+)?|([\d.]+):\w+|([0-9A-Fa-f:.]+)")
-_READ_BY_US = frozenset({b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host"})
+_BYTE, _GROUP = rb"(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)", rb"(?:[1-9a-f][0-9a-f]{0,3}|0(?!:0))"
+_is_plain = re.compile(rb"%b(?:\.%b){3}|%b(?::%b){7}" % (_BYTE, _BYTE, _GROUP, _GROUP)).fullmatch
+"""Most visitors' addresses are spelled as `ipaddress` would, which takes far longer to say so."""
 
 
-@dataclass(slots=True)
-class Sender:
+class Sender(msgspec.Struct, gc=False):
     address: bytes
     scheme: bytes
     host: bytes
     """In lower case, with its port."""
-    address_lines: tuple[Line, ...]
-    """The fields that give the origin the address."""
-    believed: tuple[Line, ...] = ()
+    claimed_chain: bytes = b""
+    """If no proxy is trusted, the origin gets the client's claims too, with its address last."""
+    believed: bytes = b""
     """A trusted proxy's other `X-Forwarded-*`. The origin gets them, so they are in the key."""
     host_is_believed: bool = False
     """`host` is a trusted proxy's word, and is among `believed`."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Hop:
+class _Hop(msgspec.Struct, gc=False):
     """What one proxy says of the connection that it accepted."""
 
     address: bytes
@@ -42,38 +44,34 @@ class Addresses:
     """A set of networks, in which addresses are looked up by their text."""
 
     def __init__(self, networks: Networks) -> None:
-        self._networks = networks
+        self.networks = networks
         self.has = Memo(self._has, 1024).__getitem__
 
     def __bool__(self) -> bool:
-        return bool(self._networks)
+        return bool(self.networks)
 
     def _has(self, text: bytes) -> bool:
         plain = _plain_address(text.partition(b"%")[0])
-        return plain is not None and any(ip_address(plain.decode()) in n for n in self._networks)
+        return plain is not None and any(ip_address(plain.decode()) in n for n in self.networks)
 
 
 def sender_of(fields: Fields, peer: bytes, scheme: bytes, trusted: Addresses) -> Sender:
     """`scheme` holds unless a trusted proxy names another."""
     host = fields.values.get(b"host", b"").lower()
-    if not trusted:  # The origin gets the client's claims too, and can trust the last address.
+    if not trusted.networks:
         claimed = fields.values.get(b"x-forwarded-for")
-        chain = b"%b, %b" % (claimed, peer) if claimed else peer
-        return Sender(peer, scheme, host, ((b"X-Forwarded-For", chain),))
+        return Sender(peer, scheme, host, b"%b, %b" % (claimed, peer) if claimed else peer)
     if not trusted.has(peer):
-        return Sender(peer, scheme, host, _address_lines(peer))
-    edge = _outermost_believed(fields, peer, trusted)
-    believed = sorted(
-        (name.title(), value)
-        for name, value in fields.values.items()
-        if name.startswith(b"x-forwarded-") and name not in _READ_BY_US
-    )
-    if names_host := bool(_HOST.fullmatch(edge.host)):
+        return Sender(peer, scheme, host)
+    edge, believed = _outermost_believed(fields.values, peer, trusted), b""
+    if fields.kinds & OTHER_FORWARDED:
+        names = [name for name in fields.values if _is_other_forwarded(name)]
+        believed = render(sorted([(name.title(), fields.values[name]) for name in names]))
+    if names_host := bool(edge.host and _HOST.fullmatch(edge.host)):
         host = edge.host.lower()
-        believed.append((b"X-Forwarded-Host", host))
+        believed += b"X-Forwarded-Host: %b\r\n" % host
     scheme = edge.scheme.lower() if edge.scheme.lower() in (b"http", b"https") else scheme
-    lines = _address_lines(edge.address)
-    return Sender(edge.address, scheme, host, lines, tuple(believed), names_host)
+    return Sender(edge.address, scheme, host, b"", believed, names_host)
 
 
 def claimed_addresses(fields: Fields, peer: bytes, trusted: Addresses) -> list[bytes]:
@@ -91,9 +89,9 @@ def claimed_addresses(fields: Fields, peer: bytes, trusted: Addresses) -> list[b
     return addresses or [peer]
 
 
-def _outermost_believed(fields: Fields, peer: bytes, trusted: Addresses) -> _Hop:
+def _outermost_believed(values: dict[bytes, bytes], peer: bytes, trusted: Addresses) -> _Hop:
     """Each proxy appends to the lists. So read them from the end, while the writer is trusted."""
-    hops, address, depth = _hops(fields.values), peer, 0
+    hops, address, depth = _hops(values), peer, 0
     for hop in reversed(hops):
         if not trusted.has(address):
             break
@@ -102,21 +100,31 @@ def _outermost_believed(fields: Fields, peer: bytes, trusted: Addresses) -> _Hop
             break
         address = plain
     edge = hops[-depth] if depth else _Hop(peer)
-    described = _hops({b"forwarded": fields.values.get(b"forwarded", b"")})
-    if 0 < depth <= len(described) and _plain_address(described[-depth].address) == address:
-        edge = described[-depth]
+    if b"forwarded" in values:
+        described = _hops({b"forwarded": values[b"forwarded"]})
+        if 0 < depth <= len(described) and _plain_address(described[-depth].address) == address:
+            edge = described[-depth]
+    scheme, host = values.get(b"x-forwarded-proto"), values.get(b"x-forwarded-host")
+    return _Hop(
+        address,
+        (scheme and _at_depth(scheme, depth)) or edge.scheme,
+        (host and _at_depth(host, depth)) or edge.host,
+    )
 
-    def listed(name: bytes) -> bytes:
-        values = [value for value in _latest(fields.values.get(name, b"")) if value]
-        return values[-min(max(depth, 1), len(values))] if values else b""
 
-    scheme, host = listed(b"x-forwarded-proto"), listed(b"x-forwarded-host")
-    return _Hop(address, scheme or edge.scheme, host or edge.host)
+def _at_depth(chain: bytes, depth: int) -> bytes:
+    values = list(filter(None, _latest(chain)))
+    return values[-min(max(depth, 1), len(values))] if values else b""
+
+
+@memoized
+def _is_other_forwarded(name: bytes) -> int:
+    return kind_of(name) & OTHER_FORWARDED
 
 
 def _hops(values: dict[bytes, bytes]) -> list[_Hop]:
     if chain := values.get(b"x-forwarded-for"):
-        return [_Hop(address) for address in _latest(chain)]
+        return list(map(_Hop, _latest(chain)))
     if real := values.get(b"x-real-ip"):
         return [_Hop(real)]
     hops = []
@@ -132,12 +140,16 @@ def _latest(chain: bytes) -> list[bytes]:
 
     Quotes count for nothing, or a visitor could open one and so hide what a proxy has appended.
     """
-    return [member.strip() for member in chain.rsplit(b",", _MAX_HOPS)[-_MAX_HOPS:]]
+    return list(map(bytes.strip, chain.rsplit(b",", _MAX_HOPS)[-_MAX_HOPS:]))
+
+
+def _plain_address(text: bytes) -> bytes | None:
+    """Without brackets or a port. None if it is no IP address."""
+    return text if _is_plain(text) else _respelled_address(text)
 
 
 @memoized
-def _plain_address(text: bytes) -> bytes | None:
-    """Without brackets or a port. None if it is no IP address."""
+def _respelled_address(text: bytes) -> bytes | None:
     if (found := _ADDRESS.fullmatch(text)) is None:
         return None
     try:
@@ -145,7 +157,3 @@ def _plain_address(text: bytes) -> bytes | None:
     except ValueError:
         return None
     return str((isinstance(address, IPv6Address) and address.ipv4_mapped) or address).encode()
-
-
-def _address_lines(address: bytes) -> tuple[Line, ...]:
-    return (b"X-Forwarded-For", address), (b"X-Real-IP", address)

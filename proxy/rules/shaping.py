@@ -16,6 +16,7 @@ AS_SENT = (b"*",)
 
 _RELOADING = frozenset({b"no-cache", b"max-age", b"min-fresh"})
 _WEIGHT = re.compile(rb"q=([01](?:\.\d{0,3})?)")
+_COOKIE_VALUE = re.compile(rb"=[^;,\t\n\v\f\r ]++")
 _ANY_COOKIE_NAME = re.compile(rb"(?:^|[;,\s])([^;,\s=]+)")
 
 
@@ -27,6 +28,7 @@ class NameFilter:
         self.drops_any = bool(ignore) or keep is not None
         self._ignore, self._keep = ignore, keep
         self.allows = memoized(self._allows)
+        self.allows_parameter = memoized(lambda name: self._allows(parameter_name(name)))
 
     def _allows(self, name: bytes) -> bool:
         return not self._ignore.match(name) and (self._keep is None or bool(self._keep.match(name)))
@@ -46,10 +48,19 @@ def shaped_target(target: bytes, names: NameFilter, sort: bool) -> bytes:
     path, mark, query = target.partition(b"?")
     if not mark or not (sort or names.drops_any):
         return target
-    kept = [each for each in query.split(b"&") if each and names.allows(parameter_name(each))]
+    allows = names.allows_parameter
+    kept = [each for each in query.split(b"&") if each and allows(each.partition(b"=")[0])]
     if sort:
         kept.sort(key=parameter_name)
     return b"%b?%b" % (path, b"&".join(kept)) if kept else path
+
+
+def without_values(cookies: bytes) -> bytes:
+    """What is left decides all that `has_cookie` does, and which cookies are let through.
+
+    Unlike the whole field, it is the same for many visitors.
+    """
+    return _COOKIE_VALUE.sub(b"=", cookies)
 
 
 def shaped_cookies(value: bytes, names: NameFilter) -> bytes | None:

@@ -3,11 +3,11 @@
 from http import HTTPStatus
 
 from proxy.rules.control import response_directives
-from proxy.rules.fields import Fields, directives, folded
+from proxy.rules.fields import Fields, directives
 from proxy.rules.freshness import HEURISTIC_STATUSES, Freshness
+from proxy.rules.names import AUTHORIZATION, COOKIE, folded
 from proxy.rules.ranges import is_partial
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import AUTHORIZATION, COOKIE, traits_of
 from proxy.rules.validation import has_validator
 from proxy.rules.vary import vary_names
 
@@ -32,14 +32,14 @@ def why_not_store(
         return Reason.NO_STORE
     if b"private" in control:
         return Reason.PRIVATE
-    if not _SET_COOKIE.isdisjoint(response.values):
+    if not response.values.keys().isdisjoint(_SET_COOKIE):
         return Reason.SET_COOKIE
     names = vary_names(response)
     if b"*" in names or not _CLIENT_ADDRESS.isdisjoint(map(folded, names)):
         return Reason.VARY_STAR
     if b"no-store" in directives(request.values.get(b"cache-control", b"")):
         return Reason.REQUEST_NO_STORE
-    if (traits := traits_of(request)) and (unshared := traits & refused_traits(response, fresh)):
+    if (traits := request.traits) and (unshared := traits & refused_traits(response, fresh)):
         return Reason.AUTHORIZATION if unshared & AUTHORIZATION else Reason.COOKIE
     if not (
         fresh.explicit or fresh.granted or status in HEURISTIC_STATUSES or b"public" in control
@@ -54,7 +54,7 @@ def why_not_store(
 
 def without_set_cookie(response: Fields) -> Fields:
     """`response` itself if it has none."""
-    return response.changed(dict.fromkeys(_SET_COOKIE))
+    return response.without(_SET_COOKIE)
 
 
 def refused_traits(response: Fields, fresh: Freshness) -> int:

@@ -2,7 +2,7 @@
 
 from proxy.rules.fields import Fields
 
-_TAG_FIELDS = (b"surrogate-key", b"cache-tag", b"xkey")
+TAG_FIELDS = (b"surrogate-key", b"cache-tag", b"xkey")
 
 
 def split_tags(value: bytes) -> list[bytes]:
@@ -10,7 +10,7 @@ def split_tags(value: bytes) -> list[bytes]:
 
 
 def tags_of(response: Fields) -> tuple[bytes, ...]:
-    if response.values.keys().isdisjoint(_TAG_FIELDS):
+    if response.values.keys().isdisjoint(TAG_FIELDS):
         return ()
-    values = (response.values.get(name, b"") for name in _TAG_FIELDS)
+    values = (response.values.get(name, b"") for name in TAG_FIELDS)
     return tuple(dict.fromkeys(tag for value in values for tag in split_tags(value)))

@@ -1,6 +1,7 @@
 """Conditional requests, towards the origin and from the client (RFC 9111 §4.3)."""
 
 from proxy.rules.fields import Fields, Line, members, parse_date
+from proxy.rules.memo import memoized
 
 CLIENT_CONDITIONS = frozenset({b"if-none-match", b"if-modified-since", b"if-range", b"range"})
 
@@ -37,7 +38,7 @@ def same_representation(stored: Fields, update: Fields) -> bool:
 def freshened(stored: Fields, update: Fields) -> Fields:
     """§3.2"""
     replaced = update.values.keys() - _BOUND_TO_BODY
-    return Fields(stored.without(replaced) + update.without(_BOUND_TO_BODY))
+    return Fields.of_lines(stored.without(replaced).lines + update.without(_BOUND_TO_BODY).lines)
 
 
 def not_modified(request: Fields, status: int, response: Fields) -> bool:
@@ -47,14 +48,21 @@ def not_modified(request: Fields, status: int, response: Fields) -> bool:
     tags = request.values.get(b"if-none-match")
     if tags is not None:
         etag = response.values.get(b"etag")
-        return tags == b"*" or (etag is not None and _opaque(etag) in map(_opaque, members(tags)))
+        if tags == b"*" or etag is None:
+            return tags == b"*"
+        return _opaque(etag) in map(_opaque, members(tags))
     since = parse_date(request.values.get(b"if-modified-since"))
     modified = parse_date(response.values.get(b"last-modified") or response.values.get(b"date"))
     return since is not None and modified is not None and modified <= since
 
 
-def lines_of_304(response: Fields) -> list[Line]:
-    return [line for line in response.lines if line[0].lower() in _KEPT_IN_304]
+def block_of_304(response: Fields) -> bytes:
+    return response.block_without(_is_left_out_of_304)
+
+
+@memoized
+def _is_left_out_of_304(name: bytes) -> bool:
+    return name not in _KEPT_IN_304
 
 
 def _opaque(etag: bytes) -> bytes:

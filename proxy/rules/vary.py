@@ -7,10 +7,14 @@ whatever a variant ignores is taken out of the request before the origin sees it
 
 import re
 
-from proxy.rules.fields import Fields, Line, folded, members
+from proxy.rules.fields import Fields, Line, members
 from proxy.rules.memo import memoized
+from proxy.rules.names import ODD_NAME, REPEATED, folded
 
 Names = tuple[bytes, ...]
+
+ONLY_CODING = (b"accept-encoding",)
+"""What nearly every site varies on."""
 
 _SEPARATOR = re.compile(rb"([,;=])")
 _REGION_OR_SCRIPT = re.compile(rb"(?<=-)(?:[a-z]{2}|[a-z]{4})\b")
@@ -21,19 +25,28 @@ def vary_names(response: Fields) -> Names:
     value = response.values.get(b"vary", b"")
     if response.values.get(b"content-encoding", b"").lower() not in (b"", b"identity"):
         value += b",accept-encoding"
-    return tuple(sorted(set(members(value.lower())))) if value else ()
+    return _names_in(value)
+
+
+@memoized
+def _names_in(vary: bytes) -> Names:
+    return tuple(sorted(set(members(vary.lower()))))
 
 
 def variant_of(names: Names, request: Fields) -> bytes:
     """Equal for two requests exactly if they match on `names`. Empty only if `names` is."""
     if not names:
         return b""
-    values, parts = request.values, []
-    spellings = {} if all(map(_is_folded, (*names, *values))) else _by_folding(request)
+    values, has_odd_names = request.values, request.kinds & ODD_NAME
+    if names == ONLY_CODING and not has_odd_names and b"accept-encoding" in values:
+        return _variant_by_coding(values[b"accept-encoding"])
+    spellings = _by_folding(request) if has_odd_names or not all(map(_is_folded, names)) else {}
+    parts = []
     for name in names:
-        parts.append(b"\n%b" % _compared(name, request) if name in values else b"\n%b" % name)
+        parts.append(b"\n%b" % _compared(name, values[name]) if name in values else b"\n%b" % name)
         if spellings and spellings.get(folded(name), [name]) != [name]:
-            parts += (b"\n=%b" % _compared(each, request) for each in spellings.pop(folded(name)))
+            alike = spellings.pop(folded(name))
+            parts += (b"\n=%b" % _compared(each, values[each]) for each in alike)
     return b"".join(parts)
 
 
@@ -52,17 +65,21 @@ def as_matched(request: Fields) -> Fields:
     usual = {
         name: spell(values[name]) for name, spell in _USUAL_SPELLINGS.items() if name in values
     }
-    if len(values) == len(request.lines) and usual.items() <= values.items():
-        return request
+    if not request.kinds & REPEATED:
+        return request if usual.items() <= values.items() else request.changed(usual)
     first_lines: dict[bytes, Line] = {}
     for name, _ in request.lines:
         lower = name.lower()
         first_lines.setdefault(lower, (name, usual.get(lower, values[lower])))
-    return Fields(list(first_lines.values()))
+    return Fields.of_lines(first_lines.values())
 
 
-def _compared(name: bytes, request: Fields) -> bytes:
-    value = request.values[name]
+@memoized
+def _variant_by_coding(value: bytes) -> bytes:
+    return b"\n%b" % _compared(b"accept-encoding", value)
+
+
+def _compared(name: bytes, value: bytes) -> bytes:
     return b"%b:%b" % (name, _tokens(value) if name in _USUAL_SPELLINGS else value)
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from proxy.backlog import CONNECTION_ALLOWANCE
 from proxy.limits import TUNNEL_IDLE
-from proxy.server.reader import AnswerAtOnce, Input, RequestReader
+from proxy.server.reader import Input, RequestReader
 from proxy.server.requests import Refusal
 from proxy.server.responder import Handler, Turn
 
@@ -21,8 +21,6 @@ Closing sooner would send a reset, and the client could lose that response."""
 class Service(Handler, Protocol):
     """What a connection needs from the server."""
 
-    answer_at_once: AnswerAtOnce
-
     def opened(self, connection: "Connection") -> None: ...
     def closed(self, connection: "Connection") -> None: ...
     def was_shed(self) -> None: ...
@@ -30,7 +28,7 @@ class Service(Handler, Protocol):
 
 class Connection(RequestReader):
     def __init__(self, service: Service, secure: bool) -> None:
-        super().__init__(service, service.answer_at_once, secure)
+        super().__init__(service, secure)
         self._service = service
         self._quiet = self._lingered = 0.0
         self._unsent = 0

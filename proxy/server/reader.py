@@ -1,31 +1,29 @@
 """Reading a connection's requests.
 
-A plain GET with nothing ahead of it is offered to the fast path as soon as it is read. Any other
-request, and any that the fast path declines, becomes a turn for the responder.
+One with no body, and with nothing ahead of it, is offered to the fast path as soon as it is read.
+Any other, and any that the fast path declines, is queued for the responder.
 """
 
 import asyncio
-import re
-from collections.abc import Callable
 from enum import Enum, auto
 
 from proxy.http.framing import Chunked, Decoder, UntilClose
 from proxy.http.heads import HeadReader, Malformed
 from proxy.http.message import Request
 from proxy.http.pipe import Pipe
-from proxy.limits import MAX_HEAD, MAX_PIPELINED, MAX_TARGET, STREAM_WINDOW
+from proxy.limits import MAX_HEAD, MAX_PIPELINED, STREAM_WINDOW
 from proxy.rules.forwarding import end_to_end
-from proxy.server.requests import COPIES, Refusal, RequestHead, check_partial_head, parse_request
-from proxy.server.responder import ORDINARY_TURN, Handler, Responder, Turn
+from proxy.server.requests import (
+    Refusal,
+    RequestHead,
+    check_partial_head,
+    parse_request,
+    scan_request,
+)
+from proxy.server.responder import ORDINARY_TURN, Handler, Responder, Turn, ending
 
 PARSE_STEP = 32 * 1024
 """Bytes of heads or chunks that are parsed before other clients get their turn."""
-MAX_KEPT_REQUEST = 32 * 1024
-"""The memory that a connection's last plain GET may take and still be kept."""
-
-_plain_get = re.compile(rb"GET (/[^\x00-\x20\x7f#]{0,%d}+) HTTP/1\.1\r\n" % (MAX_TARGET - 1)).match
-
-AnswerAtOnce = Callable[[bytes, Request], tuple[bytes, ...] | None]
 
 
 class Input(Enum):
@@ -46,9 +44,8 @@ _HEAD = Input.HEAD
 
 
 class RequestReader(Responder):
-    def __init__(self, handler: Handler, answer_at_once: AnswerAtOnce, secure: bool) -> None:
+    def __init__(self, handler: Handler, secure: bool) -> None:
         super().__init__(handler)
-        self._answer_at_once = answer_at_once
         self._client = b"unknown"
         self._secure = secure
         self._input = self._after_body = Input.HEAD
@@ -61,10 +58,7 @@ class RequestReader(Responder):
         """This read has brought more than one ordinary request."""
         self._next_step: asyncio.Handle | None = None
         self._body: Pipe | None = None
-        self._decoder: Decoder = UntilClose()
-        # The last plain GET, and its fields as sent. The next request usually has the very same.
-        self._plain: Request
-        self._plain_block, self._plain_memory = b"", 0
+        self._decoder: Decoder
 
     @property
     def idle(self) -> bool:
@@ -87,14 +81,9 @@ class RequestReader(Responder):
                     break
                 if self._input is not _HEAD:
                     at = self._read_other(data, at)
-                elif (
-                    (block := self._plain_block)
-                    and (line := _plain_get(data, at))
-                    and data.startswith(block, end := line.end())
-                    and not self._heads.partial
-                ):
-                    at = end + len(block)
-                    self._take_plain_get(line[1])
+                elif not self._heads.partial and (head := scan_request(data, at)) is not None:
+                    at += head.size
+                    self._begin(head, is_last_input=at == size)
                 else:
                     at = self._read_head(data, at)
         except Malformed as error:
@@ -170,17 +159,8 @@ class RequestReader(Responder):
                 self._checked = size
                 check_partial_head(partial)
             return end
-        head, line, self._checked = parse_request(whole), _plain_get(whole), 0
-        if line and head.keep_alive and head.body is None:
-            self._plain_block, self._plain_memory = whole[line.end() :], head.memory
-            fields = end_to_end(head.fields)
-            self._plain = Request(b"GET", b"", fields, self._client, secure=self._secure)
-            self._take_plain_get(head.target)
-            if head.memory > MAX_KEPT_REQUEST:
-                self._plain_block = b""
-                del self._plain
-        else:
-            self._begin(head)
+        self._checked = 0
+        self._begin(parse_request(whole), is_last_input=end == len(data))
         return end
 
     def _read_other(self, data: bytes, start: int) -> int:
@@ -203,43 +183,30 @@ class RequestReader(Responder):
             return start + len(taken) - len(rest or b"")
         return len(data)
 
-    def _take_plain_get(self, target: bytes) -> None:
-        self.active = True
-        if (
-            self.task is None
-            and not (self.blocked or self.transport.is_closing())
-            and (answer := self._answer_at_once(target, self._plain))
-        ):
-            if len(answer) == 1:
-                self.transport.write(answer[0])
-            else:
-                self.write(*answer)
-        else:
-            memory = self._plain_memory + COPIES * len(target)
-            self._enqueue(Turn(self._plain_request(target), True, None, memory))
-
-    def _plain_request(self, target: bytes) -> Request:
-        plain = self._plain
-        request = Request(b"GET", target, plain.fields, plain.client, interim=self.send_interim)
-        request.secure, request.memo = plain.secure, plain.memo
-        return request
-
-    def _begin(self, head: RequestHead) -> None:
-        self.active = True
-        self._input = self._after_body = Input.HEAD if head.keep_alive else Input.NONE
-        if head.websocket or head.body is not None:
-            self._input = Input.TUNNEL if head.websocket else Input.BODY
-            self._body, self._decoder = (
-                Pipe(self.adjust_reading, self.backlog),
-                head.body or UntilClose(),
-            )
-        interim = self.send_interim if head.version == "1.1" else None
-        fields = end_to_end(head.fields)
+    def _begin(self, head: RequestHead, is_last_input: bool) -> None:
+        self.active, fields = True, end_to_end(head.fields)
         request = Request(
-            head.method, head.target, fields, self._client, self._body, head.websocket, interim
+            head.method, head.target, fields, self._client, self._secure, head.version
         )
-        request.version, request.secure = head.version, self._secure
-        self._enqueue(Turn(request, head.keep_alive, self._body, head.memory))
+        if not head.keep_alive:
+            self._input = Input.NONE
+        if head.websocket or head.body is not None:
+            self._after_body = self._input
+            self._input = Input.TUNNEL if head.websocket else Input.BODY
+            self._decoder, request.websocket = head.body or UntilClose(), head.websocket
+            self._body = request.body = Pipe(self.adjust_reading, self.backlog)
+        if head.version == "1.1":
+            request.interim = self.send_interim
+        is_next = self.task is None and not (self.blocked or self.transport.is_closing())
+        routed = self.handler.route(request)
+        if is_next and self._body is None and (hit := self.handler.answer_at_once(request, routed)):
+            keep_alive = head.keep_alive and not self.handler.draining
+            self.write(hit[0] + ending(head.version, keep_alive), hit[1])
+            if not keep_alive:
+                self._input = self._input if is_last_input else Input.UNWANTED
+                self.hang_up()
+        else:
+            self._enqueue(Turn(request, routed, head.keep_alive, self._body, head.memory))
 
     def _enqueue(self, turn: Turn | Refusal) -> None:
         if self.task or isinstance(turn, Refusal) or turn.body or turn.memory > ORDINARY_TURN:

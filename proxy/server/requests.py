@@ -1,24 +1,30 @@
 """Reading a request's head, and the checks that it must pass to reach the cache (RFC 9112)."""
 
 import re
-from dataclasses import dataclass
+
+import msgspec
 
 from proxy.http.framing import Chunked, Counted, Decoder
 from proxy.http.heads import connection_options, keeps_alive, parse_fields, with_plain_length
 from proxy.limits import MAX_FIELD, MAX_HEAD, MAX_LIST_FIELD, MAX_REQUEST_FIELDS, MAX_TARGET
-from proxy.rules.fields import Fields, members
+from proxy.rules.fields import Fields, members, scan_fields
+from proxy.rules.memo import memoized
+from proxy.rules.names import FRAMING, HOP_BY_HOP
 
 _METHOD = rb"[A-Z][A-Z_-]{0,63}"
 _REQUEST_LINE = re.compile(rb"(%b) +([^\x00-\x20\x7f]+) +HTTP/(\d\.\d)\r?\n" % _METHOD)
+_STRICT_LINE = re.compile(
+    rb"(?!CONNECT )(%b) (/[!\"$-~\x80-\xff]{0,%d}+) HTTP/1\.1\r\n" % (_METHOD, MAX_TARGET - 1)
+)
 _START = re.compile(rb"%b(?: +([^\x00-\x20\x7f]*)|\Z)" % _METHOD)
 _ABSOLUTE = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*://([^/?#@]+)((?:[/?#].*)?)", re.DOTALL)
-_HOST = re.compile(rb"[^\x00-\x20\x7f/\\]*")
+_is_host = memoized(re.compile(rb"[^\x00-\x20\x7f/\\]*").fullmatch)
 _LIST_FIELDS = frozenset(
     {b"accept-charset", b"accept-encoding", b"accept-language", b"cache-control", b"connection"}
     | {b"forwarded", b"host", b"if-none-match", b"pragma", b"range", b"upgrade"}
     | {b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto", b"x-real-ip"}
 )
-_FIELD_COST, COPIES = 400, 6
+_FIELD_COST, _COPIES = 400, 6
 """A request is parsed, shaped, keyed and sent on, and each step may keep a copy of its fields."""
 
 
@@ -30,18 +36,22 @@ class Refusal(Exception):
         self.status = status
 
 
-@dataclass(slots=True)
-class RequestHead:
+class RequestHead(msgspec.Struct, gc=False):
     method: bytes
     target: bytes
     """In origin form, whatever form was sent, and without a fragment."""
     version: str
     fields: Fields
+    size: int
+    """As it was sent."""
     keep_alive: bool
-    body: Decoder | None
-    websocket: bool
-    memory: int
-    """At least the bytes that the request takes until it is answered."""
+    body: Decoder | None = None
+    websocket: bool = False
+
+    @property
+    def memory(self) -> int:
+        """At least the bytes that the request takes until it is answered."""
+        return _COPIES * self.size + _FIELD_COST * len(self.fields.values)
 
 
 def check_partial_head(start: bytes | bytearray) -> None:
@@ -53,6 +63,19 @@ def check_partial_head(start: bytes | bytearray) -> None:
         raise Refusal(414, f"the target is over {MAX_TARGET} bytes")
     if len(start) > MAX_HEAD:
         raise Refusal(431, f"the header is over {MAX_HEAD} bytes")
+
+
+def scan_request(data: bytes, start: int) -> RequestHead | None:
+    """The head at `start`, if it is whole and in strict form, as nearly all are.
+
+    `parse_request` gives the same for it. Raises Refusal or Malformed.
+    """
+    if (line := _STRICT_LINE.match(data, start)) is None:
+        return None
+    fields = scan_fields(data, line.end(), MAX_LIST_FIELD, MAX_REQUEST_FIELDS)
+    if fields is None:
+        return None
+    return _checked(line[1], line[2], "1.1", fields, line.end() - start + len(fields.block) + 2)
 
 
 def parse_request(head: bytes) -> RequestHead:
@@ -67,23 +90,31 @@ def parse_request(head: bytes) -> RequestHead:
         raise Refusal(505, "use HTTP/1.1")
     if method == b"CONNECT":
         raise Refusal(405, "this is a reverse proxy; it opens no tunnels")
-    fields = with_plain_length(_bounded_fields(head[line.end() :]))
-    host = fields.values.get(b"host")
-    if (host is None and version == "1.1") or (host and not _HOST.fullmatch(host)):  # §3.2
-        raise Refusal(400, "a request needs exactly one valid Host")
-    body, keep_alive = _body_decoder(version, fields), keeps_alive(version, fields)
+    parsed = _checked(method, target, version, _bounded_fields(head[line.end() :]), len(head))
     if head.count(b"\r\n") not in (0, head.count(b"\n")):
         # A proxy in front may have seen other lines in this head than we do, and so another end.
-        if body is not None:
+        if parsed.body is not None:
             raise Refusal(400, "a request with a body must end all of its lines alike")
-        keep_alive = False
+        parsed.keep_alive = False
     if not (target.startswith(b"/") or (target == b"*" and method == b"OPTIONS")):
-        target, fields = _origin_form(target, fields)
-    websocket = method == b"GET" and body is None and _wants_websocket(fields)
+        target, parsed.fields = _origin_form(target, parsed.fields)
     # Servers differ on whether `#` ends a target. None may see more of it than the routes have.
-    target, keep_alive = target.partition(b"#")[0], keep_alive and not websocket
-    memory = COPIES * len(head) + _FIELD_COST * len(fields.lines)
-    return RequestHead(method, target, version, fields, keep_alive, body, websocket, memory)
+    parsed.target = target.partition(b"#")[0]
+    return parsed
+
+
+def _checked(method: bytes, target: bytes, version: str, fields: Fields, size: int) -> RequestHead:
+    host = fields.values.get(b"host")
+    if (host is None and version == "1.1") or (host and not _is_host(host)):  # §3.2
+        raise Refusal(400, "a request needs exactly one valid Host")
+    keep_alive = keeps_alive(version, fields) if fields.kinds & HOP_BY_HOP else version == "1.1"
+    if not fields.kinds & FRAMING:
+        return RequestHead(method, target, version, fields, size, keep_alive)
+    fields = with_plain_length(fields)
+    body = _body_decoder(version, fields)
+    websocket = method == b"GET" and body is None and _wants_websocket(fields)
+    keep_alive &= not websocket
+    return RequestHead(method, target, version, fields, size, keep_alive, body, websocket)
 
 
 def _bounded_fields(block: bytes) -> Fields:
@@ -112,15 +143,17 @@ def _body_decoder(version: str, fields: Fields) -> Decoder | None:
 def _origin_form(target: bytes, fields: Fields) -> tuple[bytes, Fields]:
     """§3.2.2"""
     absolute = _ABSOLUTE.fullmatch(target)
-    if absolute is None or not _HOST.fullmatch(absolute[1]):
+    if absolute is None or not _is_host(absolute[1]):
         raise Refusal(400, "the target must start with /")
     path = absolute[2] if absolute[2].startswith(b"/") else b"/" + absolute[2]
-    return path, Fields([(b"Host", absolute[1]), *fields.without({b"host"})])
+    return path, Fields.of_lines([(b"Host", absolute[1]), *fields.without({b"host"}).lines])
 
 
 def _wants_websocket(fields: Fields) -> bool:
     """Any other upgrade is declined, and the request is served as a plain one."""
     offered = fields.values.get(b"upgrade")
-    if offered is None or b"upgrade" not in connection_options(fields):
+    if offered is None or b"upgrade" not in connection_options(
+        fields.values.get(b"connection", b"")
+    ):
         return False
     return b"websocket" in members(offered.lower())

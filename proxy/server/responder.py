@@ -4,10 +4,12 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 from typing import Protocol
 
+import msgspec
+
 from proxy.backlog import Backlog
+from proxy.config.router import Routed
 from proxy.http.message import BrokenBody, Request, Response, Stream, own_response
 from proxy.http.peer import Peer
 from proxy.http.pipe import Pipe
@@ -15,6 +17,8 @@ from proxy.server.requests import Refusal
 
 log = logging.getLogger(__name__)
 
+_CHUNKED = b"Transfer-Encoding: chunked\r\n"
+_UPGRADED = b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
 _HEAD_COPIES = 5
 """A response's head is kept in several forms until its body has been sent."""
 ORDINARY_TURN = 16 * 1024
@@ -24,14 +28,17 @@ ORDINARY_TURN = 16 * 1024
 class Handler(Protocol):
     draining: bool
     backlog: Backlog
-    respond: Callable[[Request], Awaitable[Response]]
+    route: Callable[[Request], Routed]
+    answer_at_once: Callable[[Request, Routed], tuple[bytes, bytes] | None]
+    """A response's head and body, if they can be had without waiting."""
+    respond: Callable[[Request, Routed], Awaitable[Response]]
 
     def refused(self, status: int) -> None: ...
 
 
-@dataclass(slots=True)
-class Turn:
+class Turn(msgspec.Struct):
     request: Request
+    routed: Routed
     keep_alive: bool
     body: Pipe | None
     memory: int
@@ -102,7 +109,7 @@ class Responder(Peer):
         expects = turn.body and request.fields.values.get(b"expect", b"").lower() == b"100-continue"
         if expects and request.interim is not None:
             request.interim(b"HTTP/1.1 100 Continue\r\n\r\n")
-        response = await self.handler.respond(request)
+        response = await self.handler.respond(request, turn.routed)
         body, self.body_sent = response.body, 0
         bodiless = request.method == b"HEAD" or response.status in (204, 304)
         chunked = not (
@@ -110,7 +117,8 @@ class Responder(Peer):
         )
         keep_alive = turn.keep_alive and (response.sized or bodiless or chunked)
         keep_alive &= not self.handler.draining and (turn.body is None or turn.body.ended_well)
-        head = response.head + _ending(response.status, request.version, keep_alive, chunked)
+        last_lines = _CHUNKED * chunked + ending(request.version, keep_alive)
+        head = response.head + (_UPGRADED if response.status == 101 else last_lines)
         turn.memory += _HEAD_COPIES * len(head)
         if turn.memory > ORDINARY_TURN:
             self.update_charge()
@@ -145,11 +153,8 @@ class Responder(Peer):
         self.reset_on_close(False)
 
 
-def _ending(status: int, version: str, keep_alive: bool, chunked: bool) -> bytes:
-    """The hop-by-hop fields, and the empty line."""
-    if status == 101:
-        return b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
-    framing = b"Transfer-Encoding: chunked\r\n" if chunked else b""
+def ending(version: str, keep_alive: bool) -> bytes:
+    """A response's `Connection`, if it needs one, and the empty line."""
     if not keep_alive:
-        return framing + b"Connection: close\r\n\r\n"
-    return framing + (b"Connection: keep-alive\r\n\r\n" if version == "1.0" else b"\r\n")
+        return b"Connection: close\r\n\r\n"
+    return b"Connection: keep-alive\r\n\r\n" if version == "1.0" else b"\r\n"

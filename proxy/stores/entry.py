@@ -6,7 +6,7 @@ import msgspec
 
 from policies.keys import Key
 from proxy.limits import FREE_METADATA, MAX_SMALL_BODY
-from proxy.rules.fields import Fields, render
+from proxy.rules.fields import Fields
 from proxy.rules.freshness import Freshness
 from proxy.rules.storing import refused_traits
 from proxy.rules.tags import tags_of
@@ -101,7 +101,7 @@ def new_entry(
     """Its size is 0 until the body has come."""
     vary = vary_names(fields)
     variant = variant_of(vary, request)
-    head = status_line + render(fields.without(_NOT_IN_HEAD))
+    head = status_line + fields.block_without(_NOT_IN_HEAD.__contains__)
     entry = Entry(
         url,
         vary,

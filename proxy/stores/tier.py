@@ -1,7 +1,6 @@
 """The memory tier: the bodies last read from disk or Redis, so that hot hits need not wait."""
 
 from collections import OrderedDict
-from collections.abc import Callable
 
 from proxy.stores.entry import Entry
 
@@ -14,10 +13,9 @@ LARGEST_SHARE = 16
 class MemoryTier:
     """It holds copies only, so what it drops is no eviction. The least recently used go first."""
 
-    def __init__(self, size: int, dropped: Callable[[Entry], object]) -> None:
+    def __init__(self, size: int) -> None:
         self.used = 0
         self.size = size
-        self._dropped = dropped
         self._bodies: OrderedDict[int, tuple[Entry, bytes]] = OrderedDict()
 
     def peek(self, entry: Entry) -> bytes | None:
@@ -35,7 +33,6 @@ class MemoryTier:
         while self.used > self.size:
             oldest, _ = next(iter(self._bodies.values()))
             self.discard(oldest)
-            self._dropped(oldest)
 
     def discard(self, entry: Entry) -> None:
         if self._bodies.pop(entry.stamp, None) is not None:

@@ -7,8 +7,9 @@ an origin has read a request's body, and one that has not will take it for the n
 
 import asyncio
 import contextlib
-from dataclasses import dataclass
 from typing import Protocol
+
+import msgspec
 
 from proxy.backlog import Backlog
 from proxy.http.framing import UntilClose
@@ -18,7 +19,7 @@ from proxy.http.peer import Peer, unread_bytes
 from proxy.http.pipe import Pipe
 from proxy.http.tls import Tls
 from proxy.limits import MAX_HEAD
-from proxy.rules.fields import Fields, render
+from proxy.rules.fields import Fields
 from proxy.rules.forwarding import Site, end_to_end
 from proxy.rules.freshness import is_live_stream
 from proxy.upstream.errors import BROKEN_UPLOAD, OriginError
@@ -28,8 +29,7 @@ from proxy.upstream.settings import Timeouts
 _CHECKS_PER_TIMEOUT = 4
 
 
-@dataclass(slots=True)
-class OriginResponse:
+class OriginResponse(msgspec.Struct):
     status: int
     status_line: bytes
     fields: Fields
@@ -131,7 +131,7 @@ class OriginConnection(Peer):
             self._open_tunnel(request)
         elif head.status < 200:
             if request.interim is not None and head.status != 100:
-                request.interim(head.status_line + render(end_to_end(head.fields).lines) + b"\r\n")
+                request.interim(head.status_line + end_to_end(head.fields).block + b"\r\n")
             return end
         self._head, self._body = head, Pipe(self._adjust_reading, self.backlog)
         if not self._answer.done():

@@ -151,9 +151,9 @@ async def _keep_checking(server: OriginServer, settings: OriginSettings) -> None
     assert settings.health is not None
     timeout = max(LEAST_CHECK_TIMEOUT, settings.health_interval)
     check = Outgoing(
-        Request(b"GET", settings.health.encode(), Fields([]), b""),
+        Request(b"GET", settings.health.encode(), Fields.of_lines([]), b""),
         (settings.health_host or "").encode(),
-        [(b"User-Agent", b"parsicache health check")],
+        b"User-Agent: parsicache health check\r\n",
         Timeouts(timeout, timeout, timeout, timeout),
     )
     while True:

@@ -1,7 +1,8 @@
 """Reading the head of an origin's response (RFC 9112 §4, §6.3)."""
 
 import re
-from dataclasses import dataclass
+
+import msgspec
 
 from proxy.http.framing import Chunked, ChunkedOnce, Counted, Decoder, UntilClose
 from proxy.http.heads import Malformed, keeps_alive, parse_fields, with_plain_length
@@ -19,8 +20,7 @@ _CODINGS = re.compile(
 )
 
 
-@dataclass(slots=True)
-class ResponseHead:
+class ResponseHead(msgspec.Struct):
     status: int
     status_line: bytes
     fields: Fields
@@ -68,4 +68,4 @@ def _with_one_length(fields: Fields) -> Fields:
     lengths = {value for name, value in fields.lines if name.lower() == b"content-length"}
     if len(lengths) > 1:
         return fields
-    return Fields([*fields.without({b"content-length"}), (b"Content-Length", lengths.pop())])
+    return fields.without({b"content-length"}).plus((b"Content-Length", lengths.pop()))

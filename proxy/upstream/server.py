@@ -13,7 +13,6 @@ from proxy.backlog import Backlog
 from proxy.http.message import Request
 from proxy.http.reads import SizedReads, read_buffer
 from proxy.http.tls import Tls
-from proxy.rules.fields import render
 from proxy.rules.forwarding import SAFE_METHODS, Site
 from proxy.upstream.dialing import Dialer
 from proxy.upstream.errors import Failures, OriginError
@@ -81,19 +80,20 @@ class OriginServer:
     def _head(self, outgoing: Outgoing) -> tuple[bytes, bool]:
         """The request's head, and whether its body is to be sent in chunks."""
         request = outgoing.request
-        lines, chunked = [(b"Host", outgoing.host or self.site.authority), *outgoing.lines], False
+        host, block, chunked = outgoing.host or self.site.authority, outgoing.block, False
         if request.websocket:
-            lines += [(b"Connection", b"Upgrade"), (b"Upgrade", b"websocket")]
+            block += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
         elif request.body is not None:
             length = request.fields.values.get(b"content-length")
             if chunked := length is None:
-                lines.append((b"Transfer-Encoding", b"chunked"))
+                block += b"Transfer-Encoding: chunked\r\n"
             # So an origin that leaves the body unread does not take it for another request. One
             # that closes amid a large upload, though, resets the connection and cuts its answer.
             if request.method in SAFE_METHODS or (length and int(length) <= SMALL_UPLOAD):
-                lines.append((b"Connection", b"close"))
+                block += b"Connection: close\r\n"
         target = request.target if request.target == b"*" else self.site.base_path + request.target
-        return b"%b %b HTTP/1.1\r\n%b\r\n" % (request.method, target, render(lines)), chunked
+        head = b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (request.method, target, host, block)
+        return head, chunked
 
     def _take_idle(self, max_idle_time: float) -> OriginConnection | None:
         while self.idle:

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+import msgspec
+
 from proxy.http.message import Request
-from proxy.rules.fields import Line
 from proxy.rules.forwarding import SAFE_METHODS
 
 
@@ -28,12 +29,12 @@ class Timeouts:
     """Within a body that may be a feed, such as an event stream."""
 
 
-@dataclass(slots=True)
-class Outgoing:
+class Outgoing(msgspec.Struct):
     request: Request
     host: bytes
     """If it is empty, each server gets its own name."""
-    lines: list[Line]
+    block: bytes
+    """Its other fields."""
     timeouts: Timeouts
 
     @property

@@ -9,7 +9,7 @@ from proxy.http.framing import Chunked
 from proxy.http.heads import HeadReader, Malformed, parse_fields
 from proxy.limits import MAX_FIELD, MAX_HEAD, MAX_REQUEST_FIELDS, MAX_TARGET
 from proxy.rules import forwarding, ranges, reuse, senders, shaping, spelling, validation, vary
-from proxy.rules.fields import Fields, render
+from proxy.rules.fields import Fields, lines_of, render
 from proxy.rules.freshness import Defaults, freshness, is_live_stream
 from proxy.rules.globs import Globs
 from proxy.rules.storing import why_not_store
@@ -97,7 +97,7 @@ def response(data):
         assert length is None or b"%d" % int(length) == length
         assert not (method == b"HEAD" and parsed.keep_alive and length not in (None, b"0"))
         check_strict(passed_on := forwarding.response_fields(fields, SITE, False, NOW))
-        assert passed_on.values == Fields(passed_on.lines).values
+        assert passed_on.values == Fields.of_lines(passed_on.lines).values
         assert passed_on.values.get(b"content-length") == length
         assert b"transfer-encoding" not in passed_on.values
 
@@ -163,13 +163,13 @@ def _check_sender(fields):
     others = {b"x-forwarded-for", b"x-real-ip"}
     for lines in (
         [*fields.lines, (b"X-Forwarded-For", b"203.0.113.9")],
-        [*fields.without(others), (b"Forwarded", b'for="203.0.113.9:1"')],
+        [*fields.without(others).lines, (b"Forwarded", b'for="203.0.113.9:1"')],
     ):
-        sent = forwarding.end_to_end(Fields(lines))
+        sent = forwarding.end_to_end(Fields.of_lines(lines))
         sender = senders.sender_of(sent, b"10.0.0.1", b"http", TRUSTED)
         assert sender.address == b"203.0.113.9"
         assert not all(map(TRUSTED.has, senders.claimed_addresses(sent, b"10.0.0.1", TRUSTED)))
-        check_strict(Fields(forwarding.request_lines(sent, sender, preserve_host=True)))
+        check_strict(Fields.of_lines(lines_of(forwarding.request_block(sent, sender, True))))
     assert senders.sender_of(fields, b"192.0.2.1", b"http", TRUSTED).address == b"192.0.2.1"
 
 

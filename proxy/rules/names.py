@@ -1,0 +1,51 @@
+"""What a field's name says of it, as bits, so that one look at a head tells which rules apply."""
+
+# A request's *traits*. One without NEEDS_JUDGING can be answered with the whole of any fresh entry
+# that does not refuse its traits.
+DIRECTED, CONDITIONAL, FOR_ORIGIN, AUTHORIZATION, COOKIE = 1, 2, 4, 8, 16
+NEEDS_JUDGING = DIRECTED | CONDITIONAL | FOR_ORIGIN
+PERSONAL = AUTHORIZATION | COOKIE
+TRAITS = NEEDS_JUDGING | PERSONAL
+
+HOP_BY_HOP, FRAMING = 32, 64
+OTHER_FORWARDED = 128
+"""An `X-Forwarded-*` that the proxy does not read itself."""
+ODD_NAME = 256
+"""One that some servers read as another; see `folded`."""
+REPEATED = 512
+"""Of a head, not of a name: some name is on several lines."""
+
+HOP_BY_HOP_NAMES = frozenset(
+    {b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade"}
+    | {b"trailer", b"proxy-authenticate", b"proxy-authentication-info", b"proxy-authorization"}
+)
+_FORWARDED_AND_READ = frozenset({b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host"})
+_KINDS = {
+    b"cache-control": DIRECTED,
+    b"pragma": DIRECTED,
+    b"if-none-match": CONDITIONAL,
+    b"if-modified-since": CONDITIONAL,
+    b"range": CONDITIONAL,
+    b"if-match": FOR_ORIGIN,  # RFC 9111 §4.3.2: a cache does not evaluate these two.
+    b"if-unmodified-since": FOR_ORIGIN,
+    b"authorization": AUTHORIZATION,
+    b"cookie": COOKIE,
+    **dict.fromkeys((b"content-length", b"transfer-encoding", b"upgrade"), FRAMING),
+}
+_FOLDING = b"".join(c.lower() if c.isalnum() else b"-" for c in (bytes([n]) for n in range(256)))
+
+
+def kind_of(name: bytes) -> int:
+    """`name` is in lower case."""
+    is_other_forwarded = name.startswith(b"x-forwarded-") and name not in _FORWARDED_AND_READ
+    return (
+        _KINDS.get(name, 0)
+        | HOP_BY_HOP * (name in HOP_BY_HOP_NAMES)
+        | OTHER_FORWARDED * is_other_forwarded
+        | ODD_NAME * (folded(name) != name)
+    )
+
+
+def folded(name: bytes) -> bytes:
+    """A field's name as a CGI-style server reads it, to which X-A, X_A and x.a are all one."""
+    return name.translate(_FOLDING)
