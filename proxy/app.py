@@ -57,8 +57,9 @@ class Proxy:
         context = Context(Router(config), self.catalog, self.buffers, clock, self.origins)
         self.context, self.counters, self.access_log = context, context.counters, context.access_log
         self.pipeline = Pipeline(context)
+        self._fast_path = FastPath(context)
         self.server = Server(
-            FastPath(context).answer, self.pipeline.respond, limits, self.counters, self.backlog
+            self._fast_path.answer, self.pipeline.respond, limits, self.counters, self.backlog
         )
         self.oracle.feed.crowded = lambda: len(self.server.connections) > 1
         self.reloads = {"applied": 0, "refused": 0}
@@ -90,6 +91,7 @@ class Proxy:
         self.origins.configure(origins)
         self.store.claim_sources((route.partition, route.sources) for route in router.routes)
         self.catalog.follow(partial(revised, router))
-        self.server.route, self.server.limits, self.server.tls = router.route, config.limits, tls
+        self._fast_path.follow(router)
+        self.server.limits, self.server.tls = config.limits, tls
         self.buffers.resize(config.limits.max_buffered)
         self.ceiling = memory_ceiling(config)

@@ -34,13 +34,14 @@ class EntryTable:
         self.body_bytes = self.metadata_bytes = 0
         self._kept_until = kept_until
         self._varied = Sharded[bytes, tuple[Entry, ...]]()  # Oldest first.
+        self.variants_of = self._varied.get
         self._names: SortedList[bytes] = SortedList()  # One for each URL; see `_name`.
         self._deaths: SortedList[int] = SortedList()  # See `_death`.
         self._tags: SortedList[int] = SortedList()  # A tag's hash, with a key in the low bits.
 
     def find(self, url: bytes, request: Fields) -> Entry | None:
         if (variants := self._varied.get(url)) is None:
-            return self._unvaried(url)
+            return self.unvaried(url)
         wanted = variant_of(variants[0].vary, request)
         for entry in variants:
             if entry.variant == wanted:
@@ -50,7 +51,7 @@ class EntryTable:
     def of_url(self, url: bytes) -> list[Entry]:
         if (variants := self._varied.get(url)) is not None:
             return list(variants)
-        return [] if (entry := self._unvaried(url)) is None else [entry]
+        return [] if (entry := self.unvaried(url)) is None else [entry]
 
     def vary_names(self, url: bytes) -> Names:
         variants = self._varied.get(url)
@@ -138,7 +139,7 @@ class EntryTable:
         if (death := self._death(entry)) is not None:
             self._deaths.remove(death)
 
-    def _unvaried(self, url: bytes) -> Entry | None:
+    def unvaried(self, url: bytes) -> Entry | None:
         # Two URLs may share a key. The later one then displaces the earlier.
         entry = self.entries.get(key_of_url(url))
         return entry if entry is not None and entry.url == url and not entry.vary else None

@@ -3,13 +3,22 @@
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes_GET_SIZE
 from libc.stdint cimport uint32_t
-from libc.string cimport memchr, memcmp
+from libc.string cimport memchr, memcmp, memcpy
+
+from proxy import limits
+from proxy.rules import names as _names
 
 ctypedef const unsigned char* Text
 
 cdef enum:
     KNOWN_NAMES = 1024
     LONGEST_KNOWN_NAME = 64
+    MAX_SUMMARIZED = 16 * 1024
+
+assert MAX_SUMMARIZED == limits.MAX_LIST_FIELD
+cdef int MAX_REQUEST_FIELDS = limits.MAX_REQUEST_FIELDS
+cdef long SHOWN_WHOLE = _names.SHOWN_WHOLE, SHOWN_EMPTY = _names.SHOWN_EMPTY
+cdef long SHOWN_WITHOUT_VALUES = _names.SHOWN_WITHOUT_VALUES
 
 cdef bint[256] IS_TOKEN = [
     chr(byte) in "!#$%&'*+.^_`|~-" or bytes([byte]).isalnum() for byte in range(256)
@@ -54,6 +63,38 @@ cdef class Scanner:
             at = line.end
         return _copy(first, at), values, kinds, count
 
+    def summarize(self, bytes data not None, Py_ssize_t start):
+        if not 0 <= start <= PyBytes_GET_SIZE(data):
+            return None
+        cdef Text first = _text(data) + start
+        cdef Text stop = first + min(<Py_ssize_t>MAX_SUMMARIZED, PyBytes_GET_SIZE(data) - start)
+        cdef bint is_get = _starts_with(first, stop, b"GET /")
+        if not (is_get or _starts_with(first, stop, b"HEAD /")):
+            return None
+        cdef Text target = first + (4 if is_get else 5), target_end = target
+        while target_end < stop and target_end[0] > b" " and target_end[0] not in b"#\x7f":
+            target_end += 1
+        if not _starts_with(target_end, stop, b" HTTP/1.1\r\n"):
+            return None
+
+        cdef unsigned char[MAX_SUMMARIZED] summary  # No line grows by being shown.
+        cdef Text fields = target_end + len(b" HTTP/1.1\r\n")
+        cdef Line line = Line(fields, fields, fields)
+        cdef Py_ssize_t length = 0
+        for _ in range(MAX_REQUEST_FIELDS):
+            if not _read_strict_line(line.end, stop, &line):
+                return None
+            length += _show(line, self._name(line).kinds, summary + length)
+            if _is_line_end(line.end, stop):
+                return (
+                    b"GET" if is_get else b"HEAD",
+                    _copy(target, target_end),
+                    _copy(summary, summary + length),
+                    fields - _text(data),
+                    line.end + 2 - _text(data),
+                )
+        return None
+
     def kinds_of(self, names):
         cdef long kinds = 0
         cdef bytes name
@@ -94,9 +135,10 @@ cdef class Scanner:
     cdef Name _name(self, Line line):
         cdef Py_ssize_t place, length = line.colon - line.start
         cdef uint32_t hashed = length
-        for place in range(min(length, <Py_ssize_t>LONGEST_KNOWN_NAME)):
-            hashed = hashed * 33 + line.start[place]
-        place = (hashed ^ (hashed >> 11)) % KNOWN_NAMES
+        if length:  # These few bytes tell the usual names apart.
+            for place in (0, length // 3, length // 2, length - 1 - length // 6, length - 1):
+                hashed = hashed * 31 + line.start[place]
+        place = hashed % KNOWN_NAMES
         cdef Name name = <Name>self._names[place]
         if name is not None and PyBytes_GET_SIZE(name.as_sent) == length:
             if memcmp(_text(name.as_sent), line.start, length) == 0:
@@ -122,6 +164,30 @@ cdef bint _read_strict_line(Text start, Text stop, Line* line) noexcept:
         return False
     line[0] = Line(start, colon, end + 2)
     return end == value or not (_is_blank(value[0]) or _is_blank(end[-1]))
+
+
+cdef inline Py_ssize_t _show(Line line, long kinds, unsigned char* shown) noexcept:
+    """Writes a strict line as a summary has it, and returns its length there."""
+    if not kinds & (SHOWN_WHOLE | SHOWN_WITHOUT_VALUES | SHOWN_EMPTY):
+        return 0
+    cdef Text at = line.end - 2 if kinds & SHOWN_WHOLE else line.colon + 2
+    cdef Py_ssize_t length = at - line.start
+    cdef bint is_in_value = False
+    memcpy(shown, line.start, length)
+    while kinds & SHOWN_WITHOUT_VALUES and at < line.end - 2:
+        is_in_value &= at[0] not in b";, \t"
+        if not is_in_value:
+            shown[length] = at[0]
+            length += 1
+            is_in_value = at[0] == b"="
+        at += 1
+    memcpy(shown + length, b"\r\n", 2)
+    return length + 2
+
+
+cdef inline bint _starts_with(Text at, Text stop, bytes prefix) noexcept:
+    cdef Py_ssize_t length = PyBytes_GET_SIZE(prefix)
+    return stop - at >= length and memcmp(at, _text(prefix), length) == 0
 
 
 cdef inline bint _has_control_byte(Text text, Py_ssize_t length) noexcept:

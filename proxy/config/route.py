@@ -16,6 +16,7 @@ from proxy.rules.freshness import Defaults
 from proxy.rules.globs import Globs
 from proxy.rules.memo import Memo, memoized
 from proxy.rules.reasons import Reason
+from proxy.rules.scanner import without_values
 from proxy.upstream.settings import Timeouts
 
 T = TypeVar("T")
@@ -81,7 +82,7 @@ class Route:
         if (offered := values.get(b"accept-encoding")) is not None:
             changes[b"accept-encoding"] = self._shaped_encoding(offered)
         if (cookies := values.get(b"cookie")) is not None:
-            bypasses, keeps_any = self._judged_cookies(shaping.without_values(cookies))
+            bypasses, keeps_any = self._judged_cookies(without_values(cookies))
             passes = passes or (Reason.BYPASS_COOKIE if bypasses else None)
             if self._cookies.drops_any:
                 kept = shaping.shaped_cookies(cookies, self._cookies) if keeps_any else None

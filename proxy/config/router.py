@@ -13,7 +13,7 @@ from proxy.rules.fields import Fields, lines_of
 from proxy.rules.memo import Memo, memoized
 from proxy.rules.reasons import Reason
 from proxy.rules.senders import Addresses, Sender, claimed_addresses, sender_of
-from proxy.rules.spelling import host_name, path_readings, reads_in_several_ways
+from proxy.rules.spelling import host_name, path_readings
 from proxy.rules.urls import url_parts, url_suffix
 
 MAX_KNOWN_PATHS, MAX_KNOWN_LENGTH = 4096, 512
@@ -24,18 +24,25 @@ class HostRoutes:
 
     def __init__(self, routes: tuple[Route, ...], known_paths: int) -> None:
         self._routes = routes
-        self._match = re.compile(b"|".join(b"(%b)" % r.paths.expression for r in routes)).match
+        choices = b"|".join(b"(%b)" % route.paths.expression for route in routes)
+        self._match = re.compile(choices).match
+        self._match_plain = re.compile(
+            rb"(?=(?:[^%%\\;#?/]++|/(?![/.]))*+\Z)(?:%b)" % choices
+        ).match
+        """For a target with no query, whose path can be read in only one way."""
         self._route_for_any_reading = Memo(self._safest_route, known_paths, MAX_KNOWN_LENGTH)
 
     def place(self, target: bytes) -> tuple[Route, bytes]:
         """A target's route, and the target without what that route drops."""
+        if (found := self._match_plain(target)) is not None:
+            return self._routes[(found.lastindex or 0) - 1], target
         path, has_query, _ = target.partition(b"?")
         if len(self._routes) == 1:
             route = self._routes[0]
-        elif reads_in_several_ways(path):
-            route = self._route_for_any_reading[path]
+        elif has_query and (found := self._match_plain(path)) is not None:
+            route = self._routes[(found.lastindex or 0) - 1]
         else:
-            route = self._first_match(path)
+            route = self._route_for_any_reading[path]
         return route, route.shaped_target(target) if has_query else target
 
     def _safest_route(self, path: bytes) -> Route:
@@ -76,25 +83,32 @@ class Router:
         self.purgers = Addresses(config.purge_from)
         self.usual_scheme = first.public_scheme.encode()
         self._plain_scheme = config.public_scheme.encode()
-        self._trusted = Addresses(config.trusted_proxies)
+        self.trusted = Addresses(config.trusted_proxies)
         self._host_groups = len({route.hosts.patterns for route in self.routes})
         self._by_matches: dict[tuple[Route, ...], HostRoutes] = {}
         self.routes_for = Memo(self._routes_for, 1024).__getitem__
 
     def route(self, request: Request) -> Routed:
-        scheme = b"https" if request.secure else self._plain_scheme
-        sender = sender_of(request.fields, request.client, scheme, self._trusted)
+        sender = self.sender_of(request.fields, request.client, request.secure)
         route, target = self.routes_for(sender.host).place(request.target)
         fields, passes = route.shaped_fields(request.fields)
+        return Routed(
+            sender, route, target, target + self.url_suffix(sender, route), fields, passes
+        )
+
+    def sender_of(self, fields: Fields, client: bytes, secure: bool) -> Sender:
+        return sender_of(fields, client, b"https" if secure else self._plain_scheme, self.trusted)
+
+    def url_suffix(self, sender: Sender, route: Route) -> bytes:
+        """What follows the target in the URL under which a response is cached."""
         front = b"" if sender.scheme == self.usual_scheme else sender.scheme
         if sender.believed:
             front += _digest_of_believed(sender.believed)
         host = sender.host if route.preserve_host or sender.host_is_believed else b""
-        url = target + url_suffix(host, route.partition, front)
-        return Routed(sender, route, target, url, fields, passes)
+        return url_suffix(host, route.partition, front)
 
     def may_purge(self, request: Request) -> bool:
-        claimed = claimed_addresses(request.fields, request.client, self._trusted)
+        claimed = claimed_addresses(request.fields, request.client, self.trusted)
         return all(map(self.purgers.has, claimed))
 
     def route_of(self, url: bytes) -> Route | None:

@@ -168,6 +168,8 @@ class Tls(asyncio.Protocol, asyncio.Transport):
                 self._above.connection_made(self)
             while piece := self._ssl.read(_RECORD):
                 pieces.append(piece)
+                if not (self._incoming.pending or self._ssl.pending()):
+                    return  # Another read would only raise, which takes long.
             self._peer_said_close = True
         except ssl.SSLWantReadError:
             pass

@@ -1,4 +1,4 @@
-"""A fresh hit, whole or as a 304, answered at once: with no task and no response object.
+"""A fresh hit, whole or as a 304, answered at once from the summary of its request.
 
 This is no second cache. It reads the same catalog under the same rules, builds its bytes from the
 same parts as `answers.py`, and leaves to the pipeline whatever it cannot answer so.
@@ -6,56 +6,118 @@ same parts as `answers.py`, and leaves to the pipeline whatever it cannot answer
 
 import time
 
-from proxy.config.router import Routed
+from proxy.config.route import Route
+from proxy.config.router import Router
 from proxy.http.message import Request
+from proxy.limits import MAX_LIST_FIELD, MAX_REQUEST_FIELDS
 from proxy.pipeline import responses
 from proxy.pipeline.context import Context
+from proxy.pipeline.profiles import Profile, Profiles, Shaped
 from proxy.reporting.trail import Trail
-from proxy.rules.fields import Fields
-from proxy.rules.names import CONDITIONAL, DIRECTED, FOR_ORIGIN
+from proxy.rules.fields import Fields, scan_fields
+from proxy.rules.forwarding import end_to_end
+from proxy.rules.names import CONDITIONAL, DIRECTED, FOR_ORIGIN, NEEDS_JUDGING
 from proxy.rules.reuse import Verdict, judge, request_directives
+from proxy.rules.scanner import Summarized
 from proxy.rules.validation import not_modified
+from proxy.stores.entry import Entry
+
+Hit = tuple[bytes, bytes, bool]
+"""A head without its empty line, a body, and whether the client wants to keep the connection."""
 
 
 class FastPath:
     def __init__(self, context: Context) -> None:
-        self._catalog, self._find = context.catalog, context.catalog.table.find
+        self._catalog, self._table = context.catalog, context.catalog.table
         self._body_at_hand = context.catalog.bodies.at_hand
         self._clock = context.clock.now
         self._backlog = context.buffers.backlog
         self._counters = context.counters
         self._access_log = context.access_log
+        self.follow(context.router)
 
-    def answer(self, request: Request, routed: Routed) -> tuple[bytes, bytes] | None:
-        """The response's head, without the empty line, and its body. `request` has no body."""
-        route, fields = routed.route, routed.fields
-        if routed.passes or request.method not in (b"GET", b"HEAD"):
+    def follow(self, router: Router) -> None:
+        self._router, self._profiles = router, Profiles(router)
+        self._is_trusted = router.trusted.has if router.trusted else None
+
+    def answer(self, data: bytes, head: Summarized, client: bytes, secure: bool) -> Hit | None:
+        """`head` is what the scanner has made of `data`."""
+        method, target, summary, _, _ = head
+        kind = secure + 2 * self._is_trusted(client) if self._is_trusted else secure
+        if (profile := self._profiles.known[kind].get(summary)) is None:
+            profile = self._profiles.make(kind, summary, client, secure)
+            if profile is None:
+                return None
+        if profile.needs_addresses:
+            profile = Profile(self._router, _all_fields(data, head), client, secure)
+        route, cached_target = profile.place(target)
+        shaped = profile[route]
+        if shaped.passes:
             return None
-        entry = self._find(routed.url, fields)
+
+        url = cached_target + shaped.url_suffix
+        if (variants := self._table.variants_of(url)) is None:
+            entry = self._table.unvaried(url)
+        else:
+            wanted = shaped.variants.get(variants[0].vary) or shaped.variant(variants[0].vary)
+            for entry in variants:
+                if entry.variant == wanted:
+                    break
+            else:
+                entry = None if wanted else self._table.find(url, _shaped(route, data, head))
         if entry is None or entry.rules != route.rules or entry.status == 204:
             return None
-        kinds, fresh, now = fields.kinds, entry.freshness, self._clock()
-        if kinds & (entry.refused_traits | FOR_ORIGIN) or not fresh.born <= now < fresh.expires:
-            return None
-        if kinds & DIRECTED and judge(fresh, request_directives(fields), now) is not Verdict.FRESH:
-            return None
-        if (body := self._body_at_hand(entry)) is None or b"range" in fields.values:
+
+        kinds, fresh, now = shaped.fields.kinds, entry.freshness, self._clock()
+        body = self._body_at_hand(entry)
+        if body is None or kinds & entry.refused_traits or not fresh.born <= now < fresh.expires:
             return None
         if self._backlog.is_tight and not self._catalog.bodies.goes_whole(entry):
             return None
-
-        status, head = entry.status, entry.head
-        if kinds & CONDITIONAL and not_modified(fields, status, stored := Fields.of_head(head)):
-            status, body = 304, b""
-            head = responses.not_modified_head(stored) + responses.HIT % (now - fresh.born)
+        status = _judged(entry, shaped, now, data, head) if kinds & NEEDS_JUDGING else entry.status
+        if status is None:
+            return None
+        if status == 304:
+            body, lines = b"", responses.not_modified_head(Fields.of_head(entry.head))
+            lines += responses.HIT % (now - fresh.born)
         else:
-            head = responses.WHOLE_HIT % (head, entry.size, now - fresh.born)
-            body = body if request.method == b"GET" else b""
+            lines = responses.WHOLE_HIT % (entry.head, entry.size, now - fresh.born)
+            body = body if method == b"GET" else b""
         if route.response_edits.lines:
-            head = route.edited_head(status, head)
+            lines = route.edited_head(status, lines)
+
         self._catalog.hit(entry)
         self._counters.fast_hits += 1
         if self._access_log.path is not None:
-            trail = Trail(routed.sender, route.name, time.perf_counter(), fields, entry=entry)
+            request = Request(method, target, end_to_end(_all_fields(data, head)), client, secure)
+            sender = self._router.sender_of(request.fields, client, secure)
+            trail = Trail(sender, route.name, time.perf_counter(), shaped.fields, entry=entry)
             self._access_log.record(request, trail, status, len(body))
-        return head, body
+        return lines, body, profile.keep_alive
+
+
+def _judged(entry: Entry, shaped: Shaped, now: float, data: bytes, head: Summarized) -> int | None:
+    """The status for a request with directives or conditions. None if the pipeline must decide."""
+    fields = shaped.fields
+    if fields.kinds & FOR_ORIGIN or b"range" in fields.values:
+        return None
+    if fields.kinds & DIRECTED:
+        verdict = judge(entry.freshness, request_directives(fields), now)
+        if verdict is not Verdict.FRESH:
+            return None
+    if fields.kinds & CONDITIONAL:
+        sent = _all_fields(data, head).values
+        conditions = Fields(b"", {name: sent[name] for name in fields.values}, fields.kinds)
+        if not_modified(conditions, entry.status, Fields.of_head(entry.head)):
+            return 304
+    return entry.status
+
+
+def _all_fields(data: bytes, head: Summarized) -> Fields:
+    fields = scan_fields(data, head[3], MAX_LIST_FIELD, MAX_REQUEST_FIELDS)
+    assert fields is not None
+    return fields
+
+
+def _shaped(route: Route, data: bytes, head: Summarized) -> Fields:
+    return route.shaped_fields(end_to_end(_all_fields(data, head)))[0]

@@ -33,8 +33,9 @@ class Pipeline:
         self.coalescer = Coalescer(context)
         self.slicer = Slicer(context, self._through_cache)
 
-    async def respond(self, request: Request, routed: Routed) -> Response:
-        context, route = self.context, routed.route
+    async def respond(self, request: Request) -> Response:
+        context, routed = self.context, self.context.router.route(request)
+        route = routed.route
         trail = Trail(routed.sender, route.name, time.perf_counter(), routed.fields)
         trail.result, response = await self._answer(request, routed, trail)
         if route.response_edits.lines:

@@ -38,6 +38,7 @@ def _new_scanner() -> Scanner:
 
 
 _scanner = _new_scanner()
+summarize = _scanner.summarize
 
 
 class Fields(msgspec.Struct, eq=False, gc=False):

@@ -15,6 +15,9 @@ ODD_NAME = 256
 REPEATED = 512
 """Of a head, not of a name: some name is on several lines."""
 
+# How a field appears in a request's summary; see `scanner.py`. Others are left out.
+SHOWN_WHOLE, SHOWN_WITHOUT_VALUES, SHOWN_EMPTY = 1024, 2048, 4096
+
 HOP_BY_HOP_NAMES = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade"}
     | {b"trailer", b"proxy-authenticate", b"proxy-authentication-info", b"proxy-authorization"}
@@ -32,18 +35,26 @@ _KINDS = {
     b"cookie": COOKIE,
     **dict.fromkeys((b"content-length", b"transfer-encoding", b"upgrade"), FRAMING),
 }
+_ALSO_SHOWN = frozenset(
+    {b"host", b"accept-encoding", b"origin", b"x-forwarded-proto", b"x-forwarded-host"}
+)
 _FOLDING = b"".join(c.lower() if c.isalnum() else b"-" for c in (bytes([n]) for n in range(256)))
 
 
 def kind_of(name: bytes) -> int:
     """`name` is in lower case."""
     is_other_forwarded = name.startswith(b"x-forwarded-") and name not in _FORWARDED_AND_READ
-    return (
+    kind = (
         _KINDS.get(name, 0)
         | HOP_BY_HOP * (name in HOP_BY_HOP_NAMES)
         | OTHER_FORWARDED * is_other_forwarded
         | ODD_NAME * (folded(name) != name)
     )
+    if kind & COOKIE:
+        return kind | SHOWN_WITHOUT_VALUES
+    if kind & (CONDITIONAL | FOR_ORIGIN | AUTHORIZATION) or name == b"forwarded":
+        return kind | SHOWN_EMPTY
+    return kind | SHOWN_WHOLE if kind or name in _ALSO_SHOWN else 0
 
 
 def folded(name: bytes) -> bytes:

@@ -2,6 +2,11 @@
 
 A *block* is field lines in strict form: each is a name, a colon, one space, a value with no white
 space around it, and CRLF. Nearly every head arrives so. `proxy/http/heads.py` rewrites the others.
+
+A request's *summary* is a block of just those lines that a hit depends on, and without the values
+that differ between visitors. Heads hardly ever repeat, but a site sees few different summaries, so
+what follows from one can be remembered.
+
 `proxy/compiled/scanner.pyx` is the compiled twin of this module.
 """
 
@@ -10,20 +15,41 @@ from collections.abc import Callable, Iterable
 from functools import reduce
 from operator import or_
 
+from proxy.limits import MAX_LIST_FIELD, MAX_REQUEST_FIELDS
 from proxy.rules.memo import Memo
+from proxy.rules.names import SHOWN_EMPTY, SHOWN_WHOLE, SHOWN_WITHOUT_VALUES
 
-_STRICT_LINES = re.compile(
-    rb"(?:[!#$%&'*+.^_`|~0-9A-Za-z-]++: (?:(?![ \t])[\t -~\x80-\xff]++(?<![ \t]))?\r\n)*+(?=\r\n)"
-)
+_LINE = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]++: (?:(?![ \t])[\t -~\x80-\xff]++(?<![ \t]))?"
+_is_strict_line = re.compile(_LINE).fullmatch
+_STRICT_LINES = re.compile(rb"(?:%b\r\n)*+(?=\r\n)" % _LINE)
+_READING = re.compile(rb'(GET|HEAD) (/[!"$-~\x80-\xff]*+) HTTP/1\.1\r\n')
+_COOKIE_VALUE = re.compile(rb"=[^;,\t ]++")
+_NOT_STRICT = b"\0"
 
 Scanned = tuple[bytes, dict[bytes, bytes], int, int]
 """A block; its values by lower-case name, of repeats the last; its kinds; its number of lines."""
+Summarized = tuple[bytes, bytes, bytes, int, int]
+"""A request's method, target and summary, and where its fields begin and its head ends."""
 
 
 class Scanner:
     def __init__(self, kind_of: Callable[[bytes], int]) -> None:
         """`kind_of` gives some bits for a name in lower case. A block's kinds are their union."""
         self._kind_of = Memo(kind_of, size=1024, longest=64).__getitem__
+        self._shown = Memo(self._as_shown, size=2048, longest=256).__getitem__
+
+    def summarize(self, data: bytes, start: int) -> Summarized | None:
+        """A GET or a HEAD at `start`, if its head is whole, strict and of an ordinary size."""
+        stop = start + MAX_LIST_FIELD
+        if (first := _READING.match(data, start, stop)) is None:
+            return None
+        if (end := data.find(b"\r\n\r\n", first.end(), stop)) < 0:
+            return None
+        lines = data[first.end() : end].split(b"\r\n", MAX_REQUEST_FIELDS)
+        if len(lines) > MAX_REQUEST_FIELDS:
+            return None
+        summary = b"".join(map(self._shown, lines))
+        return None if 0 in summary else (first[1], first[2], summary, first.end(), end + 4)
 
     def scan(self, data: bytes, start: int, max_size: int) -> Scanned | None:
         """The block at `start`, if it and the empty line after it are there within `max_size`."""
@@ -54,6 +80,22 @@ class Scanner:
             elif (value := left.pop(name.lower(), None)) is not None:
                 kept.append(b"%b: %b\r\n" % (name, value))
         return b"".join(kept)
+
+    def _as_shown(self, line: bytes) -> bytes:
+        if not _is_strict_line(line):
+            return _NOT_STRICT
+        name, _, value = line.partition(b": ")
+        kind = self._kind_of(name.lower())
+        if kind & SHOWN_WITHOUT_VALUES:
+            return b"%b: %b\r\n" % (name, without_values(value))
+        if kind & SHOWN_EMPTY:
+            return name + b": \r\n"
+        return line + b"\r\n" if kind & SHOWN_WHOLE else b""
+
+
+def without_values(cookies: bytes) -> bytes:
+    """It still has all that any server could take for a cookie's name."""
+    return _COOKIE_VALUE.sub(b"=", cookies)
 
 
 def _name_of(line: bytes) -> bytes:

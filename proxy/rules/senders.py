@@ -157,3 +157,11 @@ def _respelled_address(text: bytes) -> bytes | None:
     except ValueError:
         return None
     return str((isinstance(address, IPv6Address) and address.ipv4_mapped) or address).encode()
+
+
+def depends_on_addresses(fields: Fields) -> bool:
+    """Whether the scheme or the host that a trusted proxy names may depend on the earlier hops."""
+    named = fields.values.get(b"x-forwarded-proto", b"") + fields.values.get(
+        b"x-forwarded-host", b""
+    )
+    return b"," in named or b"forwarded" in fields.values

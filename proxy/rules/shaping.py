@@ -16,7 +16,6 @@ AS_SENT = (b"*",)
 
 _RELOADING = frozenset({b"no-cache", b"max-age", b"min-fresh"})
 _WEIGHT = re.compile(rb"q=([01](?:\.\d{0,3})?)")
-_COOKIE_VALUE = re.compile(rb"=[^;,\t\n\v\f\r ]++")
 _ANY_COOKIE_NAME = re.compile(rb"(?:^|[;,\s])([^;,\s=]+)")
 
 
@@ -53,14 +52,6 @@ def shaped_target(target: bytes, names: NameFilter, sort: bool) -> bytes:
     if sort:
         kept.sort(key=parameter_name)
     return b"%b?%b" % (path, b"&".join(kept)) if kept else path
-
-
-def without_values(cookies: bytes) -> bytes:
-    """What is left decides all that `has_cookie` does, and which cookies are let through.
-
-    Unlike the whole field, it is the same for many visitors.
-    """
-    return _COOKIE_VALUE.sub(b"=", cookies)
 
 
 def shaped_cookies(value: bytes, names: NameFilter) -> bytes | None:

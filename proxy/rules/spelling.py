@@ -12,7 +12,7 @@ _needs_respelling = re.compile(rb"[^!-~]|[%#+]|/\.").search
 # Escapes of these characters mean something else than the characters do, so they stay escapes.
 _PATH_DELIMITERS = re.compile(rb"(%2F|%3F)", re.IGNORECASE)
 _QUERY_DELIMITERS = re.compile(rb"(%26|%3D|%2B)", re.IGNORECASE)
-reads_in_several_ways = re.compile(rb"[%\\;#]|//|/\.").search
+_reads_in_several_ways = re.compile(rb"[%\\;#]|//|/\.").search
 _SLASHES = re.compile(rb"//+")
 _PATH_PARAMETERS = re.compile(rb";[^/]*")
 _SAFE = _VISIBLE.translate(None, b"%#")
@@ -39,7 +39,7 @@ def path_readings(target: bytes) -> list[bytes]:
     as a slash, or drop what follows a semicolon.
     """
     path = target.partition(b"?")[0]
-    if not reads_in_several_ways(path):
+    if not _reads_in_several_ways(path):
         return [path]
     decoded = unquote_to_bytes(path.partition(b"#")[0])
     readings = []

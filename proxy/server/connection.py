@@ -7,9 +7,9 @@ import asyncio
 from typing import Protocol
 
 from proxy.backlog import CONNECTION_ALLOWANCE
+from proxy.http.requests import Refusal
 from proxy.limits import TUNNEL_IDLE
 from proxy.server.reader import Input, RequestReader
-from proxy.server.requests import Refusal
 from proxy.server.responder import Handler, Turn
 
 HALF_CLOSED_GRACE = 1.0

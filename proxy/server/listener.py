@@ -6,13 +6,13 @@ import ssl
 from collections.abc import Awaitable, Callable
 
 from proxy.backlog import Backlog
-from proxy.config.router import Routed
 from proxy.http.message import Request, Response
+from proxy.http.requests import Refusal
 from proxy.http.tls import Tls
 from proxy.limits import MAX_REFUSED, Limits
 from proxy.reporting.counters import Counters
 from proxy.server.connection import Connection
-from proxy.server.requests import Refusal
+from proxy.server.responder import AnswerAtOnce
 from proxy.server.shedding import Shedder
 
 BACKLOG = 4096
@@ -21,16 +21,14 @@ BACKLOG = 4096
 class Server:
     def __init__(
         self,
-        answer_at_once: Callable[[Request, Routed], tuple[bytes, bytes] | None],
-        respond: Callable[[Request, Routed], Awaitable[Response]],
+        answer_at_once: AnswerAtOnce,
+        respond: Callable[[Request], Awaitable[Response]],
         limits: Limits,
         counters: Counters,
         backlog: Backlog,
     ) -> None:
         self.draining = False
         self.connections: set[Connection] = set()
-        self.route: Callable[[Request], Routed]
-        """It must be set before the start. A reload replaces it."""
         self.respond = respond
         self.answer_at_once = answer_at_once
         self.limits = limits

@@ -1,6 +1,6 @@
 """Reading a connection's requests.
 
-One with no body, and with nothing ahead of it, is offered to the fast path as soon as it is read.
+A GET or a HEAD with nothing ahead of it, is offered to the fast path as soon as it is read.
 Any other, and any that the fast path declines, is queued for the responder.
 """
 
@@ -10,16 +10,18 @@ from enum import Enum, auto
 from proxy.http.framing import Chunked, Decoder, UntilClose
 from proxy.http.heads import HeadReader, Malformed
 from proxy.http.message import Request
+from proxy.http.peer import LONG_WRITE
 from proxy.http.pipe import Pipe
-from proxy.limits import MAX_HEAD, MAX_PIPELINED, STREAM_WINDOW
-from proxy.rules.forwarding import end_to_end
-from proxy.server.requests import (
+from proxy.http.requests import (
     Refusal,
     RequestHead,
     check_partial_head,
     parse_request,
     scan_request,
 )
+from proxy.limits import MAX_HEAD, MAX_PIPELINED, STREAM_WINDOW
+from proxy.rules.fields import summarize
+from proxy.rules.forwarding import end_to_end
 from proxy.server.responder import ORDINARY_TURN, Handler, Responder, Turn, ending
 
 PARSE_STEP = 32 * 1024
@@ -81,9 +83,24 @@ class RequestReader(Responder):
                     break
                 if self._input is not _HEAD:
                     at = self._read_other(data, at)
-                elif not self._heads.partial and (head := scan_request(data, at)) is not None:
+                elif self._heads.partial:
+                    at = self._read_head(data, at)
+                elif (
+                    self.task is None
+                    and not (self.blocked or self.transport.is_closing())
+                    and (found := summarize(data, at))
+                    and (
+                        hit := self.handler.answer_at_once(data, found, self._client, self._secure)
+                    )
+                ):
+                    at, self.active = found[4], True
+                    if hit[2] and len(hit[1]) <= LONG_WRITE:
+                        self.transport.write(b"\r\n".join(hit[:2]))
+                    else:
+                        self._send_hit(*hit, more_follows=at < size)
+                elif (head := scan_request(data, at)) is not None:
                     at += head.size
-                    self._begin(head, is_last_input=at == size)
+                    self._begin(head)
                 else:
                     at = self._read_head(data, at)
         except Malformed as error:
@@ -160,7 +177,7 @@ class RequestReader(Responder):
                 check_partial_head(partial)
             return end
         self._checked = 0
-        self._begin(parse_request(whole), is_last_input=end == len(data))
+        self._begin(parse_request(whole))
         return end
 
     def _read_other(self, data: bytes, start: int) -> int:
@@ -183,7 +200,13 @@ class RequestReader(Responder):
             return start + len(taken) - len(rest or b"")
         return len(data)
 
-    def _begin(self, head: RequestHead, is_last_input: bool) -> None:
+    def _send_hit(self, head: bytes, body: bytes, keep_alive: bool, more_follows: bool) -> None:
+        self.write(head + ending("1.1", keep_alive), body)
+        if not keep_alive:
+            self._input = Input.UNWANTED if more_follows else Input.NONE
+            self.hang_up()
+
+    def _begin(self, head: RequestHead) -> None:
         self.active, fields = True, end_to_end(head.fields)
         request = Request(
             head.method, head.target, fields, self._client, self._secure, head.version
@@ -197,16 +220,7 @@ class RequestReader(Responder):
             self._body = request.body = Pipe(self.adjust_reading, self.backlog)
         if head.version == "1.1":
             request.interim = self.send_interim
-        is_next = self.task is None and not (self.blocked or self.transport.is_closing())
-        routed = self.handler.route(request)
-        if is_next and self._body is None and (hit := self.handler.answer_at_once(request, routed)):
-            keep_alive = head.keep_alive and not self.handler.draining
-            self.write(hit[0] + ending(head.version, keep_alive), hit[1])
-            if not keep_alive:
-                self._input = self._input if is_last_input else Input.UNWANTED
-                self.hang_up()
-        else:
-            self._enqueue(Turn(request, routed, head.keep_alive, self._body, head.memory))
+        self._enqueue(Turn(request, head.keep_alive, self._body, head.memory))
 
     def _enqueue(self, turn: Turn | Refusal) -> None:
         if self.task or isinstance(turn, Refusal) or turn.body or turn.memory > ORDINARY_TURN:

@@ -9,11 +9,11 @@ from typing import Protocol
 import msgspec
 
 from proxy.backlog import Backlog
-from proxy.config.router import Routed
 from proxy.http.message import BrokenBody, Request, Response, Stream, own_response
 from proxy.http.peer import Peer
 from proxy.http.pipe import Pipe
-from proxy.server.requests import Refusal
+from proxy.http.requests import Refusal
+from proxy.rules.scanner import Summarized
 
 log = logging.getLogger(__name__)
 
@@ -24,21 +24,21 @@ _HEAD_COPIES = 5
 ORDINARY_TURN = 16 * 1024
 """A lone turn with no more memory is part of what any connection takes, and is not counted."""
 
+AnswerAtOnce = Callable[[bytes, Summarized, bytes, bool], tuple[bytes, bytes, bool] | None]
+"""See `FastPath.answer`."""
+
 
 class Handler(Protocol):
     draining: bool
     backlog: Backlog
-    route: Callable[[Request], Routed]
-    answer_at_once: Callable[[Request, Routed], tuple[bytes, bytes] | None]
-    """A response's head and body, if they can be had without waiting."""
-    respond: Callable[[Request, Routed], Awaitable[Response]]
+    answer_at_once: AnswerAtOnce
+    respond: Callable[[Request], Awaitable[Response]]
 
     def refused(self, status: int) -> None: ...
 
 
 class Turn(msgspec.Struct):
     request: Request
-    routed: Routed
     keep_alive: bool
     body: Pipe | None
     memory: int
@@ -109,7 +109,7 @@ class Responder(Peer):
         expects = turn.body and request.fields.values.get(b"expect", b"").lower() == b"100-continue"
         if expects and request.interim is not None:
             request.interim(b"HTTP/1.1 100 Continue\r\n\r\n")
-        response = await self.handler.respond(request, turn.routed)
+        response = await self.handler.respond(request)
         body, self.body_sent = response.body, 0
         bodiless = request.method == b"HEAD" or response.status in (204, 304)
         chunked = not (

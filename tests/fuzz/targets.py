@@ -7,6 +7,7 @@ from urllib.parse import unquote_to_bytes
 
 from proxy.http.framing import Chunked
 from proxy.http.heads import HeadReader, Malformed, parse_fields
+from proxy.http.requests import Refusal, check_partial_head, parse_request
 from proxy.limits import MAX_FIELD, MAX_HEAD, MAX_REQUEST_FIELDS, MAX_TARGET
 from proxy.rules import forwarding, ranges, reuse, senders, shaping, spelling, validation, vary
 from proxy.rules.fields import Fields, lines_of, render
@@ -15,7 +16,6 @@ from proxy.rules.globs import Globs
 from proxy.rules.storing import why_not_store
 from proxy.rules.tags import tags_of
 from proxy.rules.urls import object_and_slice, slice_url, target_of, url_parts, url_suffix
-from proxy.server.requests import Refusal, check_partial_head, parse_request
 from proxy.upstream.responses import parse_response
 
 NOW = 2_000_000_000.0

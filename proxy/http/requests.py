@@ -75,7 +75,9 @@ def scan_request(data: bytes, start: int) -> RequestHead | None:
     fields = scan_fields(data, line.end(), MAX_LIST_FIELD, MAX_REQUEST_FIELDS)
     if fields is None:
         return None
-    return _checked(line[1], line[2], "1.1", fields, line.end() - start + len(fields.block) + 2)
+    return checked_request(
+        line[1], line[2], "1.1", fields, line.end() - start + len(fields.block) + 2
+    )
 
 
 def parse_request(head: bytes) -> RequestHead:
@@ -90,7 +92,9 @@ def parse_request(head: bytes) -> RequestHead:
         raise Refusal(505, "use HTTP/1.1")
     if method == b"CONNECT":
         raise Refusal(405, "this is a reverse proxy; it opens no tunnels")
-    parsed = _checked(method, target, version, _bounded_fields(head[line.end() :]), len(head))
+    parsed = checked_request(
+        method, target, version, _bounded_fields(head[line.end() :]), len(head)
+    )
     if head.count(b"\r\n") not in (0, head.count(b"\n")):
         # A proxy in front may have seen other lines in this head than we do, and so another end.
         if parsed.body is not None:
@@ -103,7 +107,10 @@ def parse_request(head: bytes) -> RequestHead:
     return parsed
 
 
-def _checked(method: bytes, target: bytes, version: str, fields: Fields, size: int) -> RequestHead:
+def checked_request(
+    method: bytes, target: bytes, version: str, fields: Fields, size: int
+) -> RequestHead:
+    """Raises Refusal or Malformed."""
     host = fields.values.get(b"host")
     if (host is None and version == "1.1") or (host and not _is_host(host)):  # §3.2
         raise Refusal(400, "a request needs exactly one valid Host")

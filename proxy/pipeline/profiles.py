@@ -1,0 +1,86 @@
+"""What follows from a request's summary, worked out once for all the requests that have it.
+
+A summary is itself a block of fields (see `proxy/rules/scanner.py`), so a profile is made by the
+very rules that a whole head goes through. It says where a summary leaves out too much to decide.
+"""
+
+import msgspec
+
+from proxy.config.route import Route
+from proxy.config.router import Router
+from proxy.http.heads import Malformed, parse_fields
+from proxy.http.requests import Refusal, checked_request
+from proxy.rules.fields import Fields
+from proxy.rules.forwarding import end_to_end
+from proxy.rules.names import SHOWN_EMPTY, SHOWN_WHOLE, SHOWN_WITHOUT_VALUES, folded, kind_of
+from proxy.rules.reasons import Reason
+from proxy.rules.senders import depends_on_addresses
+from proxy.rules.vary import Names, variant_of
+
+MAX_PROFILES, LONGEST_SUMMARY = 512, 1024
+MAX_ROUTES, MAX_VARIANTS, LONGEST_VARY = 8, 4, 8
+"""That are remembered for each profile; and the names in a `Vary` that is."""
+
+
+class Shaped(msgspec.Struct):
+    """A profile under one route."""
+
+    fields: Fields
+    passes: Reason | None
+    url_suffix: bytes
+    variants: dict[Names, bytes | None] = {}
+
+    def variant(self, vary: Names) -> bytes | None:
+        """None if it depends on a value that summaries leave out."""
+        variant = variant_of(vary, self.fields) if all(map(self._knows, vary)) else None
+        if len(self.variants) < MAX_VARIANTS and len(vary) <= LONGEST_VARY:
+            self.variants[vary] = variant
+        return variant
+
+    def _knows(self, name: bytes) -> bool:
+        """A summary has every odd name whole, so it knows what a server may read as `name`."""
+        kind = kind_of(name)
+        is_absent = kind & (SHOWN_EMPTY | SHOWN_WITHOUT_VALUES) and name not in self.fields.values
+        return folded(name) == name and bool(kind & SHOWN_WHOLE or is_absent)
+
+
+class Profile(dict[Route, Shaped]):
+    def __init__(self, router: Router, fields: Fields, client: bytes, secure: bool) -> None:
+        """`fields` may also be those of a whole head. Raises Refusal or Malformed."""
+        head = checked_request(b"GET", b"/", "1.1", fields, 0)
+        self.keep_alive = head.keep_alive
+        self.is_plain = head.body is None and not head.websocket
+        self._router, self._fields = router, end_to_end(head.fields)
+        self.sender = router.sender_of(self._fields, client, secure)
+        """Its address is that of the first such request only."""
+        self.place = router.routes_for(self.sender.host).place
+        self.needs_addresses = router.trusted.has(client) and depends_on_addresses(self._fields)
+
+    def __missing__(self, route: Route) -> Shaped:
+        if len(self) >= MAX_ROUTES:
+            self.clear()
+        fields, passes = route.shaped_fields(self._fields)
+        self[route] = shaped = Shaped(fields, passes, self._router.url_suffix(self.sender, route))
+        return shaped
+
+
+class Profiles:
+    """For one router. `known` is indexed by `secure` and by whether the client is trusted."""
+
+    def __init__(self, router: Router) -> None:
+        self.router = router
+        self.known: list[dict[bytes, Profile]] = [{} for _ in range(4)]
+
+    def make(self, kind: int, summary: bytes, client: bytes, secure: bool) -> Profile | None:
+        """None for a request that has a body, or is to be refused."""
+        try:
+            profile = Profile(self.router, parse_fields(summary + b"\r\n"), client, secure)
+        except (Refusal, Malformed):
+            return None
+        if not profile.is_plain:
+            return None
+        if len(summary) <= LONGEST_SUMMARY:
+            if len(self.known[kind]) >= MAX_PROFILES:
+                self.known[kind].clear()
+            self.known[kind][summary] = profile
+        return profile
