@@ -1,11 +1,12 @@
 """The benchmarks still run, at sizes too small to measure anything."""
 
+import json
 import subprocess
 import sys
 
 import pytest
 
-from tests.support.needs import ROOT, program
+from tests.support.needs import ROOT, library, program
 
 pytestmark = pytest.mark.slow
 
@@ -39,3 +40,12 @@ def test_every_cache_gets_the_whole_trace(tmp_path):
     sent = [int(line.split()[-4]) for line in lines if "default" in line]
     assert len(sent) == 2
     assert all(90 <= count <= 91 for count in sent)  # nginx counts the question too.
+
+
+def test_the_cost_of_predictions_is_measured_beside_a_peer(tmp_path):
+    library("libcachesim")
+    (trace := tmp_path / "t.txt").write_text("".join(f"{n * n % 97}\n" for n in range(900)))
+    for name in ("ours", "ThreeLCache"):
+        command = [sys.executable, "-m", "benchmarks.prediction_cost", "--one", name, trace, "20"]
+        _, requests, miss_ratio = json.loads(subprocess.check_output(command).splitlines()[-1])
+        assert (requests, 0 < miss_ratio <= 1) == (900, True)

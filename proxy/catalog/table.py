@@ -28,7 +28,7 @@ RenderedUrl = tuple[Names, dict[bytes, Rendered]]
 
 _KEY_BITS = 64
 ENTRY_OVERHEAD = 1000
-"""About the memory of an entry without its text: its objects, here and in the policy."""
+"""About the memory of an entry without its text: its objects, here and in a Python policy."""
 
 
 class EntryTable:
