@@ -23,7 +23,7 @@ from proxy.stores.entry import Entry
 
 _KEY_BITS = 64
 ENTRY_OVERHEAD = 1000
-"""About the memory of an entry without its text: its objects, here and in the policy."""
+"""About the memory of an entry without its text: its objects, here and in a Python policy."""
 
 
 class EntryTable:
