@@ -65,7 +65,7 @@ class Bench:
         ticket = self.proxy.catalog.take_ticket(url, None)
         asked = self.proxy.cache.ask(key_of(url)) or ()
         self.proxy.cache.hear_late(asked, [self.rng.random() * 1e7 for _ in asked])
-        ticket.consultation.asked = ()
+        ticket.oracle_call.asked = ()
         fields = Fields.of_lines([*COMMON_FIELDS, *validators(self.count)])
         fresh = freshness(200, fields, now, now, Defaults())
         entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", fields, fresh)

@@ -15,7 +15,7 @@ from proxy.config.settings import ProxyConfig
 from proxy.http.tls import server_context
 from proxy.limits import Buffers
 from proxy.pipeline.context import Context
-from proxy.pipeline.fast_path import FastPath
+from proxy.pipeline.hits.fast_path import FastPath
 from proxy.pipeline.pipeline import Pipeline
 from proxy.server.listener import Server
 from proxy.stores.registry import open_store

@@ -20,7 +20,7 @@ CLOCK_BITS = 10
 requested within a step then share one `int`."""
 
 
-class Turn(Member, eq=False, gc=False):
+class Scheduled(Member, eq=False, gc=False):
     """One resident's place in the schedule."""
 
     key: Key
@@ -35,7 +35,7 @@ class AskSchedule:
         self.misses = self._exact_misses = 0
         self._budget = max(1, budget)
         self._count = self._used = 0
-        self._deadlines = BucketQueue[Turn]()
+        self._deadlines = BucketQueue[Scheduled]()
 
     def count_miss(self) -> None:
         self._exact_misses += 1
@@ -47,33 +47,33 @@ class AskSchedule:
         chosen, put, now = self._deadlines.take(count), self._deadlines.put, self.misses
         lap, mean_size = self._count / self._budget, self._used / max(1, self._count)
         oldest, dropped = LONGEST_AGE * lap, (int(lap) >> STEP_BITS).bit_length()
-        for turn in chosen:
-            age, turn.awaited = now - turn.last_requested, True
+        for scheduled in chosen:
+            age, scheduled.awaited = now - scheduled.last_requested, True
             misses = (age if age < oldest else oldest) + lap
-            if turn.size != mean_size:
-                misses *= _haste(mean_size, turn.size)
-            put(turn, now + int(misses) >> dropped << dropped)
-        return [turn.key for turn in chosen]
+            if scheduled.size != mean_size:
+                misses *= _haste(mean_size, scheduled.size)
+            put(scheduled, now + int(misses) >> dropped << dropped)
+        return [scheduled.key for scheduled in chosen]
 
-    def inserted(self, turn: Turn, has_answer: bool) -> None:
+    def inserted(self, scheduled: Scheduled, has_answer: bool) -> None:
         """A newcomer with no answer is due at once, so that it can be the next victim."""
         self._count += 1
-        self._used += turn.size
-        self.requested(turn, AFTER_REQUEST if has_answer else 0)
+        self._used += scheduled.size
+        self.requested(scheduled, AFTER_REQUEST if has_answer else 0)
 
-    def requested(self, turn: Turn, laps: float = AFTER_REQUEST) -> None:
-        turn.last_requested, turn.awaited = self.misses, False
+    def requested(self, scheduled: Scheduled, laps: float = AFTER_REQUEST) -> None:
+        scheduled.last_requested, scheduled.awaited = self.misses, False
         lap = self._count / self._budget
         misses, dropped = laps * lap, (int(lap) >> STEP_BITS).bit_length()
-        if turn.size * self._count != self._used:
-            misses *= _haste(self._used / self._count, turn.size)
-        self._deadlines.put(turn, self.misses + int(misses) >> dropped << dropped)
+        if scheduled.size * self._count != self._used:
+            misses *= _haste(self._used / self._count, scheduled.size)
+        self._deadlines.put(scheduled, self.misses + int(misses) >> dropped << dropped)
 
-    def forget(self, turn: Turn) -> None:
+    def forget(self, scheduled: Scheduled) -> None:
         self._count -= 1
-        self._used -= turn.size
+        self._used -= scheduled.size
         # It lingers in the queue for a while, and need not keep its numbers in memory.
-        turn.place = turn.key = turn.size = turn.last_requested = 0
+        scheduled.place = scheduled.key = scheduled.size = scheduled.last_requested = 0
 
 
 def _haste(mean_size: float, size: int) -> float:

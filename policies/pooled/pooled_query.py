@@ -9,7 +9,7 @@ from policies.heuristics.gdsf import Gdsf
 from policies.heuristics.s3fifo import S3Fifo
 from policies.keys import Key
 from policies.policy import Answers, Policy, PolicyContext, saves_bytes
-from policies.pooled.ask_schedule import AskSchedule, Turn
+from policies.pooled.ask_schedule import AskSchedule, Scheduled
 from policies.pooled.ledger import Ledger
 from policies.tables.buckets import BucketQueue, Member
 
@@ -22,7 +22,7 @@ LONGEST_WAIT = 1e30
 
 
 class _Resident(Member, eq=False, gc=False):
-    turn: Turn
+    scheduled: Scheduled
 
 
 class PooledQuery(Policy):
@@ -77,9 +77,9 @@ class PooledQuery(Policy):
     def answered_late(self, answers: Answers) -> None:
         find, put, rank = self._residents.get, self._ranked.put, self._rank
         for key, wait in answers.items():
-            if (resident := find(key)) is not None and (turn := resident.turn).awaited:
-                turn.awaited = False
-                put(resident, -rank(wait, turn.size))
+            if (resident := find(key)) is not None and (scheduled := resident.scheduled).awaited:
+                scheduled.awaited = False
+                put(resident, -rank(wait, scheduled.size))
 
     def declines(self, incoming: Key, size: int, needed: int, answers: Answers) -> bool:
         ledger, own_rank = self._ledgers[0], self._newcomer_rank
@@ -93,10 +93,10 @@ class PooledQuery(Policy):
             if resident in victims:
                 continue
             victims[resident], outranks_a_victim = None, own_rank > -negated_rank
-            affordable -= ledger.cost(resident.turn.key)
+            affordable -= ledger.cost(resident.scheduled.key)
             if outranks_a_victim or affordable < 0:
                 break
-            if (needed := needed - resident.turn.size) <= 0:
+            if (needed := needed - resident.scheduled.size) <= 0:
                 self._chosen_victims = list(reversed(victims))
                 return False
         return (outranks_a_victim and slack >= 0) or not ledger.holds(incoming)
@@ -104,39 +104,39 @@ class PooledQuery(Policy):
     def evict(self, incoming: Key, answers: Answers) -> Key:
         chosen = self._chosen_victims
         victim = chosen.pop() if chosen else self._next_victim(incoming)
-        key = victim.turn.key
+        key = victim.scheduled.key
         for ledger in self._ledgers:
-            ledger.left(key, victim.turn.size, was_evicted=True)
+            ledger.left(key, victim.scheduled.size, was_evicted=True)
         self._forget(victim)
         return key
 
     def insert(self, key: Key, size: int) -> None:
-        self._residents[key] = resident = _Resident(0, Turn(0, key, size))
+        self._residents[key] = resident = _Resident(0, Scheduled(0, key, size))
         for ledger in self._ledgers:
             ledger.inserted(key, size)
         if self._newcomer_rank is not None:
             self._ranked.put(resident, -self._newcomer_rank)
-        self._schedule.inserted(resident.turn, self._newcomer_rank is not None)
+        self._schedule.inserted(resident.scheduled, self._newcomer_rank is not None)
 
     def hit(self, key: Key) -> None:
         self._now += 1
         for ledger in self._ledgers:
             ledger.hit(key)
         resident = self._residents[key]
-        turn = resident.turn
-        if resident.place or turn.awaited or turn.last_requested != self._schedule.misses:
+        scheduled = resident.scheduled
+        if resident.place or scheduled.awaited or scheduled.last_requested != self._schedule.misses:
             resident.place = 0
-            self._schedule.requested(turn)
+            self._schedule.requested(scheduled)
 
     def remove(self, key: Key) -> None:
         resident = self._residents[key]
         for ledger in self._ledgers:
-            ledger.left(key, resident.turn.size, was_evicted=False)
+            ledger.left(key, resident.scheduled.size, was_evicted=False)
         self._forget(resident)
 
     def _size_of(self, key: Key) -> int:
         resident = self._residents.get(key)
-        return 0 if resident is None else resident.turn.size
+        return 0 if resident is None else resident.scheduled.size
 
     def _rank(self, wait: float, size: int) -> int:
         """Rounded down, by up to one part in 2^RANK_BITS of the wait."""
@@ -152,12 +152,12 @@ class PooledQuery(Policy):
     def _next_victim(self, incoming: Key) -> _Resident:
         ledger = self._ledgers[0]
         victim = self._ranked.first()
-        if victim is not None and ledger.can_afford(victim.turn.key, incoming):
+        if victim is not None and ledger.can_afford(victim.scheduled.key, incoming):
             return victim
         self.fallbacks += 1
         return self._residents[ledger.victim(incoming)]
 
     def _forget(self, resident: _Resident) -> None:
-        del self._residents[resident.turn.key]
-        self._schedule.forget(resident.turn)
+        del self._residents[resident.scheduled.key]
+        self._schedule.forget(resident.scheduled)
         resident.place = 0

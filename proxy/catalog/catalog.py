@@ -20,11 +20,11 @@ from oracle_service.client import OracleClient
 from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.keys import Key
+from proxy.catalog.admission import Admission
 from proxy.catalog.bodies import Bodies
-from proxy.catalog.consultation import Consultation
 from proxy.catalog.departures import BY_THE_POLICY
+from proxy.catalog.oracle_call import OracleCall
 from proxy.catalog.purges import Purge, PurgeLog
-from proxy.catalog.room import Room
 from proxy.catalog.table import EntryTable
 from proxy.catalog.tickets import Ticket, Tickets
 from proxy.clock import Clock
@@ -70,12 +70,15 @@ class Catalog:
         self.curve = Curve()
         self._revise: Reviser = lambda entry: entry
         self.bodies = Bodies(self.table, store, buffers.backlog, tier_size)
-        self._room = Room(self.table, cache, store, self.bodies.tier, buffers)
-        self.make_way, self.room_without_claim = self._room.make_way, self._room.room_without_claim
+        self._admission = Admission(self.table, cache, store, self.bodies.tier, buffers)
+        self.make_way, self.room_without_claim = (
+            self._admission.make_way,
+            self._admission.room_without_claim,
+        )
         self._varies_seen: set[Names] = {(), (b"accept-encoding",)}
         """What the adopted entries vary on, and so may those that are yet to be adopted."""
-        self.removals = self._room.removals
-        self.departures = self._room.departures
+        self.removals = self._admission.removals
+        self.departures = self._admission.departures
         self._oracle = oracle
         self._clock = clock
         self._purges_under_way: list[Purge] = []
@@ -104,30 +107,30 @@ class Catalog:
 
     def drop_if_dead(self, entry: Entry, now: float) -> None:
         if not entry.has_validator and now >= entry.freshness.usable_until:
-            self._room.remove(entry, "expired")
+            self._admission.remove(entry, "expired")
 
     def drop(self, entry: Entry) -> None:
         """The origin has shown that it no longer gives this response."""
-        self._room.remove(entry, "replaced")
+        self._admission.remove(entry, "replaced")
 
     def drop_slices(self, url: bytes, request: Fields, version: bytes) -> None:
         """The origin has shown that it no longer has this version of the object."""
         known = self.table.sliced.find(url, request)
         if known is not None and known.version == version:
             for entry in list(known.slices.values()):
-                self._room.remove(entry, "replaced")
+                self._admission.remove(entry, "replaced")
 
     # Fetches.
 
     def take_ticket(self, url: bytes, likely_variant: bytes | None) -> Ticket:
         """`likely_variant` is None if the response is unlikely to be stored."""
-        ticket = self.tickets.take(url, Consultation(self.cache, self._oracle))
+        ticket = self.tickets.take(url, OracleCall(self.cache, self._oracle))
         for purge in self._purges_under_way:
             # What the purge has yet to reach must not be validated, and so stored anew.
             for entry in filter(purge.covers, self.table.of_url(url)):
                 self._apply(purge, entry)
         if likely_variant is not None and self.store.available:
-            ticket.consultation.begin(key_of_url(url + likely_variant))
+            ticket.oracle_call.begin(key_of_url(url + likely_variant))
         return ticket
 
     def widen(self, ticket: Ticket) -> None:
@@ -149,16 +152,16 @@ class Catalog:
         if entry.size < len(_SMALL_SIZES):
             entry.size = _SMALL_SIZES[entry.size]
         entry.surcharge = self.store.surcharge(entry)
-        ticket.consultation.begin(entry.key, entry.charge)
+        ticket.oracle_call.begin(entry.key, entry.charge)
         waits: Sequence[float] = ()
-        if ticket.consultation.asked:
-            waits = await ticket.consultation.waits()
+        if ticket.oracle_call.asked:
+            waits = await ticket.oracle_call.waits()
             if reason := self.why_not(ticket, entry):
                 return reason
         self.tickets.answered(ticket, entry.vary, entry.variant, entry.version)
-        if not self._room.is_refresh(entry):
+        if not self._admission.is_refresh(entry):
             self._count_miss(entry)
-        admitted = self._room.claim(ticket, entry, waits, self._clock.now())
+        admitted = self._admission.claim(ticket, entry, waits, self._clock.now())
         ticket.entry = entry
         self._feed(entry)
         for _ in range(ticket.sharers):
@@ -166,9 +169,9 @@ class Catalog:
         if admitted:
             return None
         if (previous := self.table.entries.get(entry.key)) is not None:
-            self._room.remove(previous, "replaced")
-        self._room.note_departure(entry, "declined")
-        fits = self._room.weight(entry) <= self.cache.capacity.amount
+            self._admission.remove(previous, "replaced")
+        self._admission.note_departure(entry, "declined")
+        fits = self._admission.weight(entry) <= self.cache.capacity.amount
         return Reason.DECLINED if fits else Reason.TOO_LARGE
 
     def commit(self, ticket: Ticket, body: bytes | Writer | Entry) -> Reason | None:
@@ -183,13 +186,13 @@ class Catalog:
         if (len(body) if isinstance(body, bytes) else body.size) != entry.size:
             raise BodyLost("the body is not of the length that it would be stored under")
         gone = isinstance(body, Entry) and body.body_id not in self.store.holders
-        if gone or not self._room.has_claim(ticket):
+        if gone or not self._admission.has_claim(ticket):
             return Reason.DECLINED
         if isinstance(body, Writer):
             body.committed = True
         if not isinstance(body, bytes):
             entry.body_id, body = body.body_id, b""
-        self._room.commit(ticket, entry, body, self._clock.now())
+        self._admission.commit(ticket, entry, body, self._clock.now())
         return None
 
     def outdate(
@@ -200,16 +203,16 @@ class Catalog:
             self.tickets.answered(ticket, vary, variant, version)
             url = object_and_slice(ticket.url)[0]
             for entry in self.table.sliced.contradicted_by(url, vary, variant, version):
-                self._room.remove(entry, "replaced")
+                self._admission.remove(entry, "replaced")
         if old is not None:
-            self._room.remove(old, "replaced")
+            self._admission.remove(old, "replaced")
 
     def withdraw(self, url: bytes, request: Fields, vary: Names, ticket: Ticket | None) -> None:
         """The origin has said that it has no such page, in a response that varies on `vary`."""
         if set(vary) <= {b"accept-encoding"}:  # Otherwise a fetch may be for another variant.
             self.tickets.withdrawn(url, ticket)
         for entry in self.table.withdrawn_by(url, request, vary):
-            self._room.remove(entry, "replaced")
+            self._admission.remove(entry, "replaced")
 
     def shared(self, ticket: Ticket) -> None:
         """The response has also answered a request that joined its fetch."""
@@ -221,8 +224,8 @@ class Catalog:
         self.hit(ticket.entry)
 
     def hand_back(self, ticket: Ticket) -> None:
-        ticket.consultation.close()
-        self._room.release(ticket)
+        ticket.oracle_call.close()
+        self._admission.release(ticket)
         self.tickets.hand_back(ticket)
 
     # Purges.
@@ -248,7 +251,7 @@ class Catalog:
         self._begin(purge)
         covered = [e for entries in self.table.covered_by(purge, PURGE_STEP) for e in entries]
         for entry in covered:
-            self._room.remove(entry, "invalidated")
+            self._admission.remove(entry, "invalidated")
         return bool(covered) or self.store.taking_stock
 
     # New routes.
@@ -262,7 +265,7 @@ class Catalog:
             return False
         revised = self._revise(entry)
         if revised is None:
-            self._room.remove(entry, "rules")
+            self._admission.remove(entry, "rules")
         elif revised is not entry:
             self.table.retime(entry, revised.freshness)
             entry.rules, entry.refused_traits = revised.rules, revised.refused_traits
@@ -300,17 +303,17 @@ class Catalog:
         if all(rival.freshness.born < entry.freshness.born for rival in rivals):
             # A record does not say whether its request had a cookie.
             entry.freshness = entry.freshness.if_personal()
-            self._room.adopt(entry, self._clock.now())
+            self._admission.adopt(entry, self._clock.now())
 
     def stock_taken(self) -> None:
         self._purge_log.close()
 
     def lost(self, entry: Entry) -> None:
         if self.holds(entry.key, entry.stamp):  # The store's copy may lack a later revision.
-            self._room.remove(self.table.entries[entry.key], "vanished")
+            self._admission.remove(self.table.entries[entry.key], "vanished")
 
     def evict(self, size: int) -> int:
-        return self._room.evict(size, self._clock.now())
+        return self._admission.evict(size, self._clock.now())
 
     async def keep_only(self, is_stored: Callable[[Entry], bool]) -> None:
         for shard in self.table.entries.shards:
@@ -326,7 +329,7 @@ class Catalog:
 
     def _apply(self, purge: Purge, entry: Entry) -> bool:
         if not purge.soft:
-            return self._room.remove(entry, "purged")
+            return self._admission.remove(entry, "purged")
         entry.softly_purged = True
         self.table.retime(entry, entry.freshness.ending_by(self._clock.now()))
         self.store.amend(entry)

@@ -7,7 +7,7 @@ began later is taken to have the newer response, unless its `Date` says otherwis
 from dataclasses import dataclass, field
 from itertools import count
 
-from proxy.catalog.consultation import Consultation
+from proxy.catalog.oracle_call import OracleCall
 from proxy.catalog.purges import Purge
 from proxy.rules.reasons import Reason
 from proxy.rules.urls import object_and_slice, target_of
@@ -58,7 +58,7 @@ class Ticket:
     url: bytes
     number: int
     race: Race
-    consultation: Consultation
+    oracle_call: OracleCall
     entry: Entry | None = None
     """Its response, once that has been counted as an access."""
     date: float = 0
@@ -77,12 +77,12 @@ class Tickets:
         self._tags_purged_at: dict[int, int] = {}
         self._any_tag_purged_at = self._tags_forgotten_at = 0
 
-    def take(self, url: bytes, consultation: Consultation) -> Ticket:
+    def take(self, url: bytes, oracle_call: OracleCall) -> Ticket:
         target = target_of(url)
         race = self._races.get(target) or self._races.setdefault(target, Race(target))
         race.open_tickets += 1
         self.open += 1
-        return Ticket(url, next(self._numbers), race, consultation)
+        return Ticket(url, next(self._numbers), race, oracle_call)
 
     def hand_back(self, ticket: Ticket) -> None:
         self.open -= 1

@@ -74,7 +74,8 @@ cdef class Scanner:
         cdef Text target = first + (4 if is_get else 5), target_end = target
         while target_end < stop and target_end[0] > b" " and target_end[0] not in b"#\x7f":
             target_end += 1
-        if not _starts_with(target_end, stop, b" HTTP/1.1\r\n"):
+        cdef bint is_old = _starts_with(target_end, stop, b" HTTP/1.0\r\n")
+        if not (is_old or _starts_with(target_end, stop, b" HTTP/1.1\r\n")):
             return None
 
         cdef unsigned char[MAX_SUMMARIZED] summary  # No line grows by being shown.
@@ -89,6 +90,7 @@ cdef class Scanner:
                 return (
                     b"GET" if is_get else b"HEAD",
                     _copy(target, target_end),
+                    "1.0" if is_old else "1.1",
                     _copy(summary, summary + length),
                     fields - _text(data),
                     line.end + 2 - _text(data),

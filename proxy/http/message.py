@@ -70,3 +70,10 @@ def own_response(status: int, text: str, cache_status: bytes) -> Response:
         b"Cache-Control: no-store\r\nCache-Status: parsicache; %b\r\n" % (len(body), cache_status)
     )
     return Response(status, status_line(status) + fields, body)
+
+
+def ending(version: str, keep_alive: bool) -> bytes:
+    """A response's `Connection`, if it needs one, and the empty line."""
+    if not keep_alive:
+        return b"Connection: close\r\n\r\n"
+    return b"Connection: keep-alive\r\n\r\n" if version == "1.0" else b"\r\n"

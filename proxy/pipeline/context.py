@@ -14,7 +14,7 @@ from proxy.limits import Buffers
 from proxy.reporting.access_log import AccessLog
 from proxy.reporting.costs import Costs
 from proxy.reporting.counters import Counters
-from proxy.reporting.trail import Trail
+from proxy.reporting.record import RequestRecord
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import request_block, response_fields
 from proxy.upstream.exchange import OriginResponse
@@ -40,19 +40,19 @@ class Context:
         return asyncio.get_running_loop()
 
     async def forward(
-        self, route: Route, request: Request, fields: Fields, trail: Trail
+        self, route: Route, request: Request, fields: Fields, record: RequestRecord
     ) -> OriginResponse:
         """Send `request` to the origin with these fields. Raises OriginError."""
         assert route.origin is not None
-        block = request_block(fields, trail.sender, route.preserve_host)
+        block = request_block(fields, record.sender, route.preserve_host)
         if route.request_edits.lines:
             block = route.request_edits.applied(block)
-        host = route.fixed_host or (trail.sender.host if route.preserve_host else b"")
+        host = route.fixed_host or (record.sender.host if route.preserve_host else b"")
         origin, began = self.origins.by_name[route.origin], time.perf_counter()
         try:
             response = await origin.fetch(Outgoing(request, host, block, route.timeouts))
         finally:
-            trail.origin_seconds = (trail.origin_seconds or 0) + time.perf_counter() - began
+            record.origin_seconds = (record.origin_seconds or 0) + time.perf_counter() - began
         date = self.clock.wall()
         response.fields = response_fields(response.fields, response.site, route.preserve_host, date)
         return response

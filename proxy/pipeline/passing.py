@@ -6,8 +6,8 @@ from proxy.catalog.purges import Purge
 from proxy.config.route import Route
 from proxy.http.message import Request, Stream
 from proxy.pipeline.context import Context
-from proxy.pipeline.responses import Outcome, origin_failure, relayed
-from proxy.reporting.trail import Trail
+from proxy.pipeline.responding.responses import Outcome, origin_failure, relayed
+from proxy.reporting.record import RequestRecord
 from proxy.rules.forwarding import SAFE_METHODS, named_targets
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import GONE_STATUSES
@@ -29,7 +29,7 @@ async def pass_through(
     context: Context,
     route: Route,
     request: Request,
-    trail: Trail,
+    record: RequestRecord,
     reason: Reason,
     forward: bytes | None = None,
     url: bytes | None = None,
@@ -39,10 +39,10 @@ async def pass_through(
     `url` is where the very page that the request asks for would be cached.
     """
     forward = forward or (b"fwd=method" if reason is Reason.METHOD else b"fwd=bypass")
-    unsafe, host = request.method not in SAFE_METHODS, trail.sender.host
-    trail.cause = reason
+    unsafe, host = request.method not in SAFE_METHODS, record.sender.host
+    record.cause = reason
     try:
-        response = await context.forward(route, request, request.fields, trail)
+        response = await context.forward(route, request, request.fields, record)
     except (OriginError, asyncio.CancelledError) as error:
         if unsafe and not getattr(error, "unsent", False):
             _invalidate(context, host, {request.target})  # The origin may have acted on it.

@@ -7,7 +7,7 @@ from proxy.catalog.purges import Purge
 from proxy.config.router import Router
 from proxy.http.message import Request, Response, own_response, status_line
 from proxy.pipeline.context import Context
-from proxy.pipeline.responses import Outcome, cache_status, length_line
+from proxy.pipeline.responding.responses import Outcome, cache_status, length_line
 from proxy.rules.spelling import canonical_prefix, canonical_target
 
 

@@ -7,7 +7,7 @@ import sys
 from policies.errors import InputError
 from proxy.http.message import Request
 from proxy.reporting.log_lines import LINE_FORMATS
-from proxy.reporting.trail import Trail
+from proxy.reporting.record import RequestRecord
 
 log = logging.getLogger(__name__)
 
@@ -44,13 +44,14 @@ class AccessLog:
         if self._writer is not None:
             await asyncio.wait([self._writer], timeout=2)
 
-    def record(self, request: Request, trail: Trail, status: int, sent: int) -> None:
+    def add(self, request: Request, record: RequestRecord, status: int, sent: int) -> None:
         if self._pending_bytes > MAX_PENDING_BYTES:
             self.dropped += 1
             return
-        self._pending.append(line := self._format(request, trail, status, sent))
+        if not self._pending:
+            self._write_soon()
+        self._pending.append(line := self._format(request, record, status, sent))
         self._pending_bytes += len(line)
-        self._write_soon()
 
     def _write_soon(self) -> None:
         if self._writer is None or self._writer.done():

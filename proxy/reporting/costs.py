@@ -7,7 +7,7 @@ high.
 
 import msgspec
 
-from proxy.reporting.trail import Trail
+from proxy.reporting.record import RequestRecord
 from proxy.rules.reasons import Reason
 from proxy.rules.shaping import cookie_name, parameter_name
 
@@ -70,9 +70,9 @@ class Costs:
     def __init__(self) -> None:
         self.paths, self.parameters, self.cookies = Ranking(), Ranking(), Ranking()
 
-    def add(self, target: bytes, trail: Trail) -> None:
+    def add(self, target: bytes, record: RequestRecord) -> None:
         """`target` is as the origin got it."""
-        seconds, cause = trail.origin_seconds or 0.0, trail.cause
+        seconds, cause = record.origin_seconds or 0.0, record.cause
         path, _, query = target.partition(b"?")
         self.paths.add(path, seconds, cause)
         if query and cause not in (Reason.METHOD, Reason.ROUTE):
@@ -80,8 +80,8 @@ class Costs:
             # One with no `=` may be a secret, and no name.
             for name in {parameter_name(each) for each in parameters if b"=" in each}:
                 self.parameters.add(name, seconds, cause)
-        if cause in _CAUSED_BY_COOKIES and (value := trail.fields.values.get(b"cookie")):
-            varied = trail.entry is not None and b"cookie" in trail.entry.vary
+        if cause in _CAUSED_BY_COOKIES and (value := record.fields.values.get(b"cookie")):
+            varied = record.entry is not None and b"cookie" in record.entry.vary
             if varied or cause == Reason.COOKIE:
                 cookies = value.split(b";")[:MAX_NAMES_A_REQUEST]
                 for name in {cookie_name(each) for each in cookies if b"=" in each}:

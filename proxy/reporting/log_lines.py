@@ -9,54 +9,59 @@ from hashlib import blake2b
 import msgspec
 
 from proxy.http.message import Request
-from proxy.reporting.trail import Trail
+from proxy.reporting.record import RequestRecord
+from proxy.rules.memo import memoized
 from proxy.rules.shaping import cookie_name
 
-LineFormat = Callable[[Request, Trail, int, int], bytes]
-"""It takes the request as it was sent, its trail, the status, and the bytes of body sent."""
+LineFormat = Callable[[Request, RequestRecord, int, int], bytes]
+"""It takes the request as it was sent, its record, the status, and the bytes of body sent."""
 
 MAX_COOKIES = 32
 _UNSAFE = re.compile(rb'[^\x20-\x7e]|["\\]')
+_UNSAFE_TO_ZERO = _UNSAFE.sub(b"\0", bytes(range(256)))
 _NOT_ASCII = re.compile(rb"[^\x20-\x7e]")
 
 
-def combined(request: Request, trail: Trail, status: int, sent: int) -> bytes:
-    values = request.fields.values
+def combined(request: Request, record: RequestRecord, status: int, sent: int) -> bytes:
+    values, target = request.fields.values, request.target
+    referer, agent = values.get(b"referer", b"-"), values.get(b"user-agent", b"-")
+    if 0 in (target + referer + agent).translate(_UNSAFE_TO_ZERO):
+        target, referer, agent = map(_escaped, (target, referer, agent))
     return b'%b - - [%b] "%b %b HTTP/%b" %d %d "%b" "%b"\n' % (
-        trail.sender.address,
-        _timestamp(int(time.time()), "%d/%b/%Y:%H:%M:%S +0000").encode(),
+        record.sender.address,
+        _common_time(time.time() // 1),
         request.method,
-        _escaped(request.target),
+        target,
         request.version.encode(),
         status,
         sent,
-        _escaped(values.get(b"referer", b"-")),
-        _escaped(values.get(b"user-agent", b"-")),
+        referer,
+        agent,
     )
 
 
-def json_line(request: Request, trail: Trail, status: int, sent: int) -> bytes:
-    now, entry, values = time.time(), trail.entry, request.fields.values
-    origin_seconds = trail.origin_seconds
+def json_line(request: Request, record: RequestRecord, status: int, sent: int) -> bytes:
+    now, entry, values = time.time(), record.entry, request.fields.values
+    origin_seconds = record.origin_seconds
     line = {
-        "time": f"{_timestamp(int(now), '%Y-%m-%dT%H:%M:%S')}.{int(now % 1 * 1000):03d}Z",
-        "client": _text(trail.sender.address),
-        "scheme": _text(trail.sender.scheme),
-        "host": _text(trail.sender.host),
+        "time": f"{_iso_time(now // 1)}.{int(now % 1 * 1000):03d}Z",
+        "client": _text(record.sender.address),
+        "scheme": _text(record.sender.scheme),
+        "host": _text(record.sender.host),
         "method": _text(request.method),
         "target": _text(request.target),
         "status": status,
-        "route": trail.route,
-        "result": trail.result,
-        "reason": trail.cause,
+        "route": record.route,
+        "result": record.result,
+        "reason": record.cause,
         "variant": _digest(entry.variant) if entry and entry.variant else None,
         "lifetime": round(entry.freshness.expires - entry.freshness.born, 3) if entry else None,
         "validator": entry.has_validator if entry else None,
-        "cache_control": None if trail.cache_control is None else _text(trail.cache_control),
-        "cookies": _cookie_names(trail.fields.values.get(b"cookie", b"")),
+        "cache_control": None if record.cache_control is None else _text(record.cache_control),
+        "cookies": _cookie_names(record.fields.values.get(b"cookie", b"")),
         "size": (entry and (entry.whole_size or entry.size)) or sent,
         "sent": sent,
-        "total_time": round(time.perf_counter() - trail.began, 6),
+        "total_time": round(time.perf_counter() - record.began, 6),
         "origin_time": None if origin_seconds is None else round(origin_seconds, 6),
         "referer": _text(values.get(b"referer", b"")) or None,
         "user_agent": _text(values.get(b"user-agent", b"")) or None,
@@ -68,8 +73,13 @@ LINE_FORMATS: dict[str, LineFormat] = {"combined": combined, "json": json_line}
 
 
 @lru_cache(1)
-def _timestamp(now: int, layout: str) -> str:
-    return time.strftime(layout, time.gmtime(now))
+def _common_time(now: float) -> bytes:
+    return time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(now)).encode()
+
+
+@lru_cache(1)
+def _iso_time(now: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(now))
 
 
 def _escaped(text: bytes) -> bytes:
@@ -79,6 +89,8 @@ def _escaped(text: bytes) -> bytes:
 
 def _text(value: bytes) -> str:
     """Bytes beyond printable ASCII are percent-encoded, since they need not be UTF-8."""
+    if value.isascii() and (text := value.decode()).isprintable():
+        return text
     return _NOT_ASCII.sub(lambda match: b"%%%02X" % match[0][0], value).decode()
 
 
@@ -88,5 +100,6 @@ def _cookie_names(cookies: bytes) -> list[str]:
     return [_text(cookie_name(each))[:64] if b"=" in each else "unnamed" for each in pieces]
 
 
+@memoized
 def _digest(variant: bytes) -> str:
     return blake2b(variant, digest_size=8).hexdigest()

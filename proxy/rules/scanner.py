@@ -22,14 +22,14 @@ from proxy.rules.names import SHOWN_EMPTY, SHOWN_WHOLE, SHOWN_WITHOUT_VALUES
 _LINE = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]++: (?:(?![ \t])[\t -~\x80-\xff]++(?<![ \t]))?"
 _is_strict_line = re.compile(_LINE).fullmatch
 _STRICT_LINES = re.compile(rb"(?:%b\r\n)*+(?=\r\n)" % _LINE)
-_READING = re.compile(rb'(GET|HEAD) (/[!"$-~\x80-\xff]*+) HTTP/1\.1\r\n')
+_READING = re.compile(rb'(GET|HEAD) (/[!"$-~\x80-\xff]*+) HTTP/1\.([01])\r\n')
 _COOKIE_VALUE = re.compile(rb"=[^;,\t ]++")
 _NOT_STRICT = b"\0"
 
 Scanned = tuple[bytes, dict[bytes, bytes], int, int]
 """A block; its values by lower-case name, of repeats the last; its kinds; its number of lines."""
-Summarized = tuple[bytes, bytes, bytes, int, int]
-"""A request's method, target and summary, and where its fields begin and its head ends."""
+Summarized = tuple[bytes, bytes, str, bytes, int, int]
+"""A request's method, target, version and summary, where its fields begin and where it ends."""
 
 
 class Scanner:
@@ -49,7 +49,10 @@ class Scanner:
         if len(lines) > MAX_REQUEST_FIELDS:
             return None
         summary = b"".join(map(self._shown, lines))
-        return None if 0 in summary else (first[1], first[2], summary, first.end(), end + 4)
+        if 0 in summary:
+            return None
+        version = "1.1" if first[3] == b"1" else "1.0"
+        return first[1], first[2], version, summary, first.end(), end + 4
 
     def scan(self, data: bytes, start: int, max_size: int) -> Scanned | None:
         """The block at `start`, if it and the empty line after it are there within `max_size`."""

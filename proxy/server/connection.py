@@ -4,18 +4,43 @@ It reads requests as `reader.py` has it, and answers them as `responder.py` has 
 """
 
 import asyncio
+from enum import Enum, auto
 from typing import Protocol
 
 from proxy.backlog import CONNECTION_ALLOWANCE
 from proxy.http.requests import Refusal
 from proxy.limits import TUNNEL_IDLE
 from proxy.server.reader import Input, RequestReader
-from proxy.server.responder import Handler, Turn
+from proxy.server.responder import Handler, QueuedRequest
 
 HALF_CLOSED_GRACE = 1.0
 LINGER = 2.0
 """After the last response, input is discarded until the client has been quiet for this long.
 Closing sooner would send a reset, and the client could lose that response."""
+
+
+class Awaiting(Enum):
+    """What a connection waits for. That decides how long the client may make no progress."""
+
+    READ = auto()
+    """The client is to take what has been written to it."""
+    REQUEST = auto()
+    """The next one, or the rest of its head."""
+    UPLOAD = auto()
+    TUNNEL = auto()
+    PROOF_OF_LIFE = auto()
+    """The client has finished sending, and may have left."""
+    QUIET = auto()
+    """The last response has been written, and the client still sends."""
+    RESPONSE = auto()
+    """It is the client that waits, for us."""
+
+
+_FIXED_PATIENCE = {
+    Awaiting.TUNNEL: TUNNEL_IDLE,
+    Awaiting.PROOF_OF_LIFE: HALF_CLOSED_GRACE,
+    Awaiting.QUIET: LINGER,
+}
 
 
 class Service(Handler, Protocol):
@@ -47,7 +72,7 @@ class Connection(RequestReader):
         if self.task is not None:
             self.task.cancel()
         self._leave()
-        self.turns.clear()
+        self.queue.clear()
         super().connection_lost(exc)
         self._service.closed(self)
 
@@ -60,18 +85,19 @@ class Connection(RequestReader):
         unsent = self.transport.get_write_buffer_size()
         if unsent or self.charge.size or self.long_writes:
             self.update_charge()
-        if self._input is Input.LINGERING and not unsent:
+        awaiting = Awaiting.READ if unsent else self._awaiting()
+        has_progressed = self.active or unsent != self._unsent
+        if awaiting is Awaiting.QUIET:
             self._lingered += elapsed
-        if (self.active or unsent != self._unsent) and self._lingered < timeout:
+        if has_progressed and self._lingered < timeout:
             self._quiet, self._unsent, self.active = 0.0, unsent, False
             if self in self.backlog.stalled:  # It goes to the back of that queue.
                 self.backlog.stalled[self] = self.backlog.stalled.pop(self)
             return
-        limit = timeout if unsent else self._longest_silence(timeout)
-        self._quiet = 0.0 if limit is None else self._quiet + elapsed
-        if limit is None or self._quiet < limit:
+        self._quiet = 0.0 if awaiting is Awaiting.RESPONSE else self._quiet + elapsed
+        if self._quiet < _FIXED_PATIENCE.get(awaiting, timeout):
             return
-        if self.task is None and self._heads.partial and not unsent:
+        if awaiting is Awaiting.REQUEST and self._heads.partial:
             self.refuse(Refusal(408, f"the header took more than {timeout:g} s"))
         else:
             self.transport.abort()
@@ -85,26 +111,29 @@ class Connection(RequestReader):
     def update_charge(self) -> None:
         if self._gone:
             return
-        turns = [turn for turn in (self.current, *self.turns) if isinstance(turn, Turn)]
+        queue = [
+            queued for queued in (self.current, *self.queue) if isinstance(queued, QueuedRequest)
+        ]
         own = self.unsent_size() + len(self._unread) + len(self._heads.partial)
-        self.charge.set(own := own + sum(turn.memory for turn in turns))
-        uploads = sum(turn.body.charge.size for turn in turns if turn.body)
+        self.charge.set(own := own + sum(queued.memory for queued in queue))
+        uploads = sum(queued.body.charge.size for queued in queue if queued.body)
         if self.blocked or self.long_writes or own + uploads > CONNECTION_ALLOWANCE:
             self.backlog.stalled.setdefault(self)
         else:
             self.backlog.stalled.pop(self, None)
 
-    def _longest_silence(self, timeout: float) -> float | None:
-        """None while it is the client that waits for us."""
+    def _awaiting(self) -> Awaiting:
+        """While nothing is unsent."""
         if self._input is Input.LINGERING:
-            return LINGER
+            return Awaiting.QUIET
         if self.half_closed:
-            return HALF_CLOSED_GRACE
+            return Awaiting.PROOF_OF_LIFE
         if self._input is Input.TUNNEL:
-            return TUNNEL_IDLE
-        if self.task is None or (self._body is not None and self._body.starved):
-            return timeout
-        return None
+            return Awaiting.TUNNEL
+        if self.task is None:
+            return Awaiting.REQUEST
+        is_starved = self._body is not None and self._body.starved
+        return Awaiting.UPLOAD if is_starved else Awaiting.RESPONSE
 
     def _leave(self) -> None:
         self._gone = True

@@ -22,7 +22,7 @@ from proxy.http.requests import (
 from proxy.limits import MAX_HEAD, MAX_PIPELINED, STREAM_WINDOW
 from proxy.rules.fields import summarize
 from proxy.rules.forwarding import end_to_end
-from proxy.server.responder import ORDINARY_TURN, Handler, Responder, Turn, ending
+from proxy.server.responder import ORDINARY_REQUEST, Handler, QueuedRequest, Responder
 
 PARSE_STEP = 32 * 1024
 """Bytes of heads or chunks that are parsed before other clients get their turn."""
@@ -55,7 +55,7 @@ class RequestReader(Responder):
         self._checked = 0
         """How long the partial head was when it was last checked."""
         self._unread, self._unread_from = b"", 0
-        """A read of which the rest waits for its turn. Meanwhile nothing more is read."""
+        """A read of which the rest waits. Meanwhile nothing more is read."""
         self._holds_more = False
         """This read has brought more than one ordinary request."""
         self._next_step: asyncio.Handle | None = None
@@ -78,7 +78,7 @@ class RequestReader(Responder):
         size, stop = len(data), at + PARSE_STEP
         try:
             while at < size:
-                if at >= stop or (self.turns and self._waits_for_turns):
+                if at >= stop or (self.queue and self._queue_is_full):
                     self._put_off(data, at)
                     break
                 if self._input is not _HEAD:
@@ -93,11 +93,14 @@ class RequestReader(Responder):
                         hit := self.handler.answer_at_once(data, found, self._client, self._secure)
                     )
                 ):
-                    at, self.active = found[4], True
-                    if hit[2] and len(hit[1]) <= LONG_WRITE:
-                        self.transport.write(b"\r\n".join(hit[:2]))
+                    (lines, body, keep_alive), at, self.active = hit, found[5], True
+                    if len(body) <= LONG_WRITE:
+                        self.transport.write(lines + body)
                     else:
-                        self._send_hit(*hit, more_follows=at < size)
+                        self.write(lines, body)
+                    if not keep_alive:
+                        self._input = Input.UNWANTED if at < size else Input.NONE
+                        self.hang_up()
                 elif (head := scan_request(data, at)) is not None:
                     at += head.size
                     self._begin(head)
@@ -118,18 +121,18 @@ class RequestReader(Responder):
         self._enqueue(refusal.with_traceback(None))  # Its frames would keep what was read.
 
     def adjust_reading(self) -> None:
-        if not (self._unread or self.turns or self._body):
+        if not (self._unread or self.queue or self._body):
             self.set_reading(True)
             return
-        if self._unread and self._next_step is None and not self._waits_for_turns:
+        if self._unread and self._next_step is None and not self._queue_is_full:
             self._next_step = self.loop.call_soon(self._read_on)
-        full = self._unread or self._waits_for_turns or (self._body is not None and self._body.full)
+        full = self._unread or self._queue_is_full or (self._body is not None and self._body.full)
         self.set_reading(self._input is Input.LINGERING or not full)
 
     def hang_up(self) -> None:
-        has_sent_more = self.turns or self._unread or self._heads.partial
+        has_sent_more = self.queue or self._unread or self._heads.partial
         more_may_come = self._input in (Input.BODY, Input.UNWANTED) or has_sent_more
-        self.turns.clear()
+        self.queue.clear()
         self._discard_input()
         if more_may_come and not (self.half_closed or self.transport.is_closing()):
             self._input = Input.LINGERING
@@ -143,11 +146,11 @@ class RequestReader(Responder):
         return bool(self._unread)
 
     @property
-    def _waits_for_turns(self) -> bool:
-        if self._input is not _HEAD or not self.turns:
+    def _queue_is_full(self) -> bool:
+        if self._input is not _HEAD or not self.queue:
             return False
-        memory = sum(turn.memory for turn in self.turns if isinstance(turn, Turn))
-        return len(self.turns) >= MAX_PIPELINED or memory > STREAM_WINDOW
+        memory = sum(queued.memory for queued in self.queue if isinstance(queued, QueuedRequest))
+        return len(self.queue) >= MAX_PIPELINED or memory > STREAM_WINDOW
 
     def _charge_for_input(self) -> None:
         raise NotImplementedError
@@ -200,12 +203,6 @@ class RequestReader(Responder):
             return start + len(taken) - len(rest or b"")
         return len(data)
 
-    def _send_hit(self, head: bytes, body: bytes, keep_alive: bool, more_follows: bool) -> None:
-        self.write(head + ending("1.1", keep_alive), body)
-        if not keep_alive:
-            self._input = Input.UNWANTED if more_follows else Input.NONE
-            self.hang_up()
-
     def _begin(self, head: RequestHead) -> None:
         self.active, fields = True, end_to_end(head.fields)
         request = Request(
@@ -220,13 +217,18 @@ class RequestReader(Responder):
             self._body = request.body = Pipe(self.adjust_reading, self.backlog)
         if head.version == "1.1":
             request.interim = self.send_interim
-        self._enqueue(Turn(request, head.keep_alive, self._body, head.memory))
+        self._enqueue(QueuedRequest(request, head.keep_alive, self._body, head.memory))
 
-    def _enqueue(self, turn: Turn | Refusal) -> None:
-        if self.task or isinstance(turn, Refusal) or turn.body or turn.memory > ORDINARY_TURN:
+    def _enqueue(self, queued: QueuedRequest | Refusal) -> None:
+        if (
+            self.task
+            or isinstance(queued, Refusal)
+            or queued.body
+            or queued.memory > ORDINARY_REQUEST
+        ):
             self._holds_more = True
-        self.turns.append(turn)
+        self.queue.append(queued)
         if self.task is None:
-            self.task = self.loop.create_task(self.take_turns())
-        elif self._waits_for_turns:
+            self.task = self.loop.create_task(self.respond_in_order())
+        elif self._queue_is_full:
             self.set_reading(False)

@@ -9,7 +9,7 @@ from typing import Protocol
 import msgspec
 
 from proxy.backlog import Backlog
-from proxy.http.message import BrokenBody, Request, Response, Stream, own_response
+from proxy.http.message import BrokenBody, Request, Response, Stream, ending, own_response
 from proxy.http.peer import Peer
 from proxy.http.pipe import Pipe
 from proxy.http.requests import Refusal
@@ -21,8 +21,8 @@ _CHUNKED = b"Transfer-Encoding: chunked\r\n"
 _UPGRADED = b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
 _HEAD_COPIES = 5
 """A response's head is kept in several forms until its body has been sent."""
-ORDINARY_TURN = 16 * 1024
-"""A lone turn with no more memory is part of what any connection takes, and is not counted."""
+ORDINARY_REQUEST = 16 * 1024
+"""A lone request with no more memory is part of what any connection takes, and is not counted."""
 
 AnswerAtOnce = Callable[[bytes, Summarized, bytes, bool], tuple[bytes, bytes, bool] | None]
 """See `FastPath.answer`."""
@@ -37,7 +37,7 @@ class Handler(Protocol):
     def refused(self, status: int) -> None: ...
 
 
-class Turn(msgspec.Struct):
+class QueuedRequest(msgspec.Struct):
     request: Request
     keep_alive: bool
     body: Pipe | None
@@ -46,13 +46,13 @@ class Turn(msgspec.Struct):
 
 
 class Responder(Peer):
-    """A task runs while there are turns to take. A subclass reads the requests."""
+    """A task runs while requests are queued. A subclass reads the requests."""
 
     def __init__(self, handler: Handler) -> None:
         super().__init__(handler.backlog)
         self.handler = handler
-        self.turns: deque[Turn | Refusal] = deque()
-        self.current: Turn | Refusal | None = None
+        self.queue: deque[QueuedRequest | Refusal] = deque()
+        self.current: QueuedRequest | Refusal | None = None
         self.task: asyncio.Task[None] | None = None
         self.half_closed = False
 
@@ -71,17 +71,17 @@ class Responder(Peer):
         if not (self.blocked or self.transport.is_closing()):
             self.transport.write(head)
 
-    async def take_turns(self) -> None:
+    async def respond_in_order(self) -> None:
         try:
-            while self.turns:
-                self.current = self.turns.popleft()
+            while self.queue:
+                self.current = self.queue.popleft()
                 self.adjust_reading()
                 if isinstance(self.current, Refusal):
                     await self._send_refusal(self.current)
                     self.hang_up()
-                elif not await self._take_turn(self.current):
+                elif not await self._respond(self.current):
                     self.hang_up()
-                elif self.turns:  # Hits wait for nothing, and other clients must get their turn.
+                elif self.queue:  # Hits wait for nothing, and other clients must get their turn.
                     await asyncio.sleep(0)
             if self.half_closed and not self.has_input_left:
                 self.transport.close()
@@ -101,12 +101,14 @@ class Responder(Peer):
         assert isinstance(response.body, bytes)
         await self.send(response.head + b"Connection: close\r\n\r\n", response.body)
 
-    async def _take_turn(self, turn: Turn) -> bool:
+    async def _respond(self, queued: QueuedRequest) -> bool:
         """Answer one request. Returns whether the connection stays open."""
-        request = turn.request
+        request = queued.request
         if self.blocked:  # The fast path has answered the request before this one.
             await self.until_writable()
-        expects = turn.body and request.fields.values.get(b"expect", b"").lower() == b"100-continue"
+        expects = (
+            queued.body and request.fields.values.get(b"expect", b"").lower() == b"100-continue"
+        )
         if expects and request.interim is not None:
             request.interim(b"HTTP/1.1 100 Continue\r\n\r\n")
         response = await self.handler.respond(request)
@@ -115,12 +117,12 @@ class Responder(Peer):
         chunked = not (
             response.sized or bodiless or response.status == 101 or request.version == "1.0"
         )
-        keep_alive = turn.keep_alive and (response.sized or bodiless or chunked)
-        keep_alive &= not self.handler.draining and (turn.body is None or turn.body.ended_well)
+        keep_alive = queued.keep_alive and (response.sized or bodiless or chunked)
+        keep_alive &= not self.handler.draining and (queued.body is None or queued.body.ended_well)
         last_lines = _CHUNKED * chunked + ending(request.version, keep_alive)
         head = response.head + (_UPGRADED if response.status == 101 else last_lines)
-        turn.memory += _HEAD_COPIES * len(head)
-        if turn.memory > ORDINARY_TURN:
+        queued.memory += _HEAD_COPIES * len(head)
+        if queued.memory > ORDINARY_REQUEST:
             self.update_charge()
         try:
             if bodiless:
@@ -151,10 +153,3 @@ class Responder(Peer):
             self.reset()
             raise
         self.reset_on_close(False)
-
-
-def ending(version: str, keep_alive: bool) -> bytes:
-    """A response's `Connection`, if it needs one, and the empty line."""
-    if not keep_alive:
-        return b"Connection: close\r\n\r\n"
-    return b"Connection: keep-alive\r\n\r\n" if version == "1.0" else b"\r\n"

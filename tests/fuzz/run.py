@@ -1,7 +1,7 @@
 """Coverage-guided fuzzing: `python -m tests.fuzz.run TARGET [libFuzzer's options]`.
 
-It needs `pip install atheris`. TARGET is request, response, chunks or rules. The run takes ten
-minutes, and keeps its inputs under `build/fuzz`. Add one that fails to `test_targets.py`.
+It needs `pip install atheris`. TARGET is request, scanner, response, chunks or rules. The run takes
+ten minutes, and keeps its inputs under `build/fuzz`. Add one that fails to `test_targets.py`.
 """
 
 import re

@@ -5,18 +5,29 @@ import posixpath
 from ipaddress import ip_network
 from urllib.parse import unquote_to_bytes
 
+import pytest
+
+from policies import kernels
 from proxy.http.framing import Chunked
 from proxy.http.heads import HeadReader, Malformed, parse_fields
-from proxy.http.requests import Refusal, check_partial_head, parse_request
+from proxy.http.requests import Refusal, check_partial_head, parse_request, scan_request
 from proxy.limits import MAX_FIELD, MAX_HEAD, MAX_REQUEST_FIELDS, MAX_TARGET
 from proxy.rules import forwarding, ranges, reuse, senders, shaping, spelling, validation, vary
 from proxy.rules.fields import Fields, lines_of, render
 from proxy.rules.freshness import Defaults, freshness, is_live_stream
 from proxy.rules.globs import Globs
+from proxy.rules.names import kind_of
+from proxy.rules.scanner import Scanner
 from proxy.rules.storing import why_not_store
 from proxy.rules.tags import tags_of
 from proxy.rules.urls import object_and_slice, slice_url, target_of, url_parts, url_suffix
 from proxy.upstream.responses import parse_response
+
+SCANNERS = [Scanner(kind_of)]
+if kernels.state() != "missing":
+    from proxy.compiled import scanner as compiled
+
+    SCANNERS.append(compiled.Scanner(kind_of))
 
 NOW = 2_000_000_000.0
 SITE = forwarding.Site(b"http", b"origin.test", b"/base")
@@ -187,6 +198,40 @@ def _check_variants(sent, got):
     shaping.without_reload(sent.values.get(b"cache-control", b""))
 
 
+def scanner(data):
+    """Each scanner takes only what the lenient parser reads alike, and the two never differ."""
+    for piece in (data, data[: len(data) * 7 // 8]):
+        for start in {0, min(len(piece), piece.find(b"\n") + 1)}:
+            scanned = _agreed("scan", piece, start, len(data) % 3 * 10_000 or len(data) // 2)
+            _agreed("summarize", piece, start)
+            if scanned is not None:
+                block, values, _, _ = scanned
+                assert parse_fields(block.replace(b": ", b":\t", 1) + b"\r\n").block == block
+                _agreed("without", block, lambda name: len(name) % 2)
+                _agreed("edited", block, {n: v[1:] or None for n, v in list(values.items())[::2]})
+                _agreed("kinds_of", values)
+    try:
+        strict = scan_request(data, 0)
+    except (Refusal, Malformed) as error:
+        with pytest.raises(type(error)):
+            parse_request(head_of(data))
+        return
+    if strict is not None:
+        lenient = parse_request(head_of(data))
+        assert _described(strict) == _described(lenient)
+
+
+def _agreed(method, *arguments):
+    first, *others = (getattr(each, method)(*arguments) for each in SCANNERS)
+    assert all(other == first for other in others)
+    return first
+
+
+def _described(head):
+    first_line = head.method, head.target, head.version
+    return first_line, head.fields.lines, head.size, head.keep_alive, framing_of(head.body)
+
+
 def _check_reuse(sent, status, got):
     fresh = freshness(status, got, NOW, NOW, Defaults())
     assert fresh.born <= min(NOW, fresh.expires)
@@ -206,6 +251,7 @@ def _check_reuse(sent, status, got):
 
 
 _REQUESTS = [
+    b"HEAD /a?b HTTP/1.0\r\nhost: a\r\nCookie: a=1; b==, c\td=\r\nX_y: \r\nIf-Match: *\r\n\r\n",
     b"GET /a/../b%2f;x?utm_a=1&b=%41+ HTTP/1.1\r\nHost: a:1\r\nAccept-Language: de-DE, en;q=0.5\r\n"
     b"Accept-Encoding: gzip;q=0, *\r\nCookie: a=1; utm_b=2\r\nCache-Control: max-stale=5\r\n\r\n",
     b'GET http://a/b#c HTTP/1.0\nRange: bytes=5-9\nIf-Range: "1"\nIf-None-Match: W/"1", "2"\n'
@@ -226,6 +272,7 @@ _RESPONSES = [
 ]
 TARGETS = {
     "request": (request, _REQUESTS),
+    "scanner": (scanner, _REQUESTS + _RESPONSES),
     "response": (response, _RESPONSES),
     "chunks": (chunks, [b"2;a=b\r\nab\r\n0A \nabcdefghij\n0\r\nA: b\r\n\r\nnext"]),
     "rules": (rules, [first + second for first in _REQUESTS for second in _RESPONSES]),

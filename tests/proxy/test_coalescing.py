@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from proxy.limits import Limits
-from proxy.pipeline import coalescing
+from proxy.pipeline.fetching import coalescing
 from tests.support.http import chunk, chunked_head, reply, request, until
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from proxy.rules.reasons import Reason
-from proxy.stores.complaint import Complaint
+from proxy.stores.fault_log import FaultLog
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Health:
         """Why nothing new can be stored."""
         self.lacks_space = False
         self._path = path
-        self._complaint = Complaint(f"{path} can be written to again")
+        self._fault_log = FaultLog(f"{path} can be written to again")
         self._told_of_damage = False
 
     async def in_time(self, job: asyncio.Future[T]) -> T:
@@ -47,11 +47,11 @@ class Health:
         full = self.lacks_space or getattr(error, "errno", None) == errno.EFBIG
         self.refusal = Reason.STORE_FULL if full else Reason.STORE_UNAVAILABLE
         cause = getattr(error, "strerror", None) or error
-        self._complaint.make(f"cannot write to {self._path}, so nothing new is stored: {cause}")
+        self._fault_log.report(f"cannot write to {self._path}, so nothing new is stored: {cause}")
 
     def recovered(self) -> None:
         self.readable, self.refusal, self.lacks_space = True, None, False
-        self._complaint.withdraw()
+        self._fault_log.clear()
 
     def found_damage(self) -> None:
         self.errors += 1

@@ -16,7 +16,6 @@ from collections.abc import Iterable
 from policies.errors import InputError
 from proxy.limits import Buffers
 from proxy.rules.reasons import Reason
-from proxy.stores.complaint import Complaint
 from proxy.stores.disk import record
 from proxy.stores.disk.bodies import ArrivingBody, BodyFile, file_size
 from proxy.stores.disk.directory import DISK_BLOCK, Directory, size_on_disk
@@ -27,6 +26,7 @@ from proxy.stores.disk.space import Space
 from proxy.stores.disk.stock import Stocktaking
 from proxy.stores.disk.threads import Threads
 from proxy.stores.entry import Entry
+from proxy.stores.fault_log import FaultLog
 from proxy.stores.large import LargeBody, Writer, new_body_id
 from proxy.stores.purge_marker import PurgeMarker
 from proxy.stores.store import Holders, Owner, Store
@@ -61,7 +61,7 @@ class DiskStore(Store):
         """While stock is being taken: this run's large bodies, which may have no entry yet."""
         self._threads = Threads(READERS)
         self._buffers, self._marker, self._timeout = buffers, marker, timeout
-        self._eviction_failure = Complaint("the policy makes room on the disk again")
+        self._eviction_failure = FaultLog("the policy makes room on the disk again")
         self._has_refused = False
         """A response has been turned away since the disk's health was last checked."""
 
@@ -174,9 +174,9 @@ class DiskStore(Store):
         try:
             freed = self._owner.evict(size)
         except Exception as error:
-            self._eviction_failure.make(f"the policy cannot make room on the disk: {error!r}")
+            self._eviction_failure.report(f"the policy cannot make room on the disk: {error!r}")
             return 0
-        self._eviction_failure.withdraw()
+        self._eviction_failure.clear()
         return freed
 
     def _lost(self, entry: Entry) -> None:

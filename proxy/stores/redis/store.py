@@ -15,8 +15,8 @@ from typing import Any
 
 from proxy.limits import MAX_SMALL_BODY, Buffers
 from proxy.rules.reasons import Reason
-from proxy.stores.complaint import Complaint
 from proxy.stores.entry import Entry
+from proxy.stores.fault_log import FaultLog
 from proxy.stores.large import LargeBody, Writer
 from proxy.stores.redis import expiry, health
 from proxy.stores.redis.bodies import LargeBodies
@@ -50,7 +50,7 @@ class RedisStore(Store):
         self._link, self._names, self._buffers, self._markers = link, names, buffers, markers
         self._reads, self._large = Reads(self, names), LargeBodies(self, names)
         self._ownership = Ownership(link, names)
-        self._full, self._fullness = False, Complaint("Redis has room again")
+        self._full, self._fullness = False, FaultLog("Redis has room again")
         self._sweep: Sweep | None = None
         self._unwritten: dict[int, bytes] = {}
         self._puts: dict[int, Entry] = {}
@@ -195,9 +195,9 @@ class RedisStore(Store):
     def _note_room(self, has_room: bool) -> None:
         self._full = not has_room
         if has_room:
-            self._fullness.withdraw()
+            self._fullness.clear()
         else:
-            self._fullness.make("Redis is full, so nothing new is stored; raise its maxmemory")
+            self._fullness.report("Redis is full, so nothing new is stored; raise its maxmemory")
 
     def _write_soon(self) -> None:
         if self._writer is None or self._writer.done():

@@ -7,7 +7,7 @@ from proxy.http.message import status_line
 from proxy.http.pipe import Pipe
 from proxy.limits import MAX_SMALL_BODY, SLICE
 from proxy.pipeline.context import Context
-from proxy.pipeline.visit import Visit
+from proxy.pipeline.transaction import Transaction
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import freshness
 from proxy.rules.names import CONDITIONAL, COOKIE, PERSONAL
@@ -46,16 +46,20 @@ class Fetched(msgspec.Struct):
         return self.status < 500 and self.status not in NEVER_STORED
 
 
-async def ask(context: Context, visit: Visit, old: Entry | None) -> tuple[Fetched, Pipe]:
+async def ask(
+    context: Context, transaction: Transaction, old: Entry | None
+) -> tuple[Fetched, Pipe]:
     """Validates `old`, if it is given. A confirmed response comes without its body."""
-    fields = as_matched(visit.request.fields)
-    if visit.traits & CONDITIONAL and not visit.as_sent:
+    fields = as_matched(transaction.request.fields)
+    if transaction.traits & CONDITIONAL and not transaction.as_sent:
         fields = fields.without(CLIENT_CONDITIONS)
-    if (number := visit.slice_number) is not None:
+    if (number := transaction.slice_number) is not None:
         fields = fields.plus(range_line(range(number * SLICE, (number + 1) * SLICE)))
 
     async def get(fields: Fields) -> OriginResponse:
-        return await context.forward(visit.route, visit.request, fields, visit.trail)
+        return await context.forward(
+            transaction.route, transaction.request, fields, transaction.record
+        )
 
     if old is None:
         response = await get(fields)
@@ -80,21 +84,25 @@ async def ask(context: Context, visit: Visit, old: Entry | None) -> tuple[Fetche
 
 
 def apply_rules(
-    fetched: Fetched, visit: Visit, old: Entry | None, requested: float, clock: Clock
+    fetched: Fetched, transaction: Transaction, old: Entry | None, requested: float, clock: Clock
 ) -> Reason | None:
     """Give `fetched` an entry, or say why it cannot have one."""
-    route, as_sent, now = visit.route, fetched.fields, clock.now()
+    route, as_sent, now = transaction.route, fetched.fields, clock.now()
     if route.drop_set_cookie:
         fetched.fields = without_set_cookie(as_sent)
-    request, status, fields = visit.request.fields, fetched.status, fetched.fields
+    request, status, fields = transaction.request.fields, fetched.status, fetched.fields
     fresh = freshness(status, fields, requested, now, route.defaults, clock.lead())
-    if visit.traits & PERSONAL:
+    if transaction.traits & PERSONAL:
         fresh = fresh.if_personal()
-    if status in ERROR_STATUSES and old is not None and old.freshness.usable_until > visit.began:
+    if (
+        status in ERROR_STATUSES
+        and old is not None
+        and old.freshness.usable_until > transaction.began
+    ):
         return Reason.STATUS  # An error must not displace what can still be served.
     if reason := why_not_store(request, status, fields, fresh, now):
         return reason
-    entry = new_entry(visit.url, request, status, fetched.status_line, fields, fresh)
+    entry = new_entry(transaction.url, request, status, fetched.status_line, fields, fresh)
     entry.source = route.sources[0]
     if fetched.validated and old is not None:
         entry.version = old.version
@@ -107,10 +115,10 @@ def apply_rules(
         entry.whole_size = part.whole_size
         if part.whole_size > route.max_sliced_size:
             return Reason.TOO_LARGE
-        if not entry.version or part != Part.slice(visit.slice_number or 0, part.whole_size):
+        if not entry.version or part != Part.slice(transaction.slice_number or 0, part.whole_size):
             return Reason.UNSLICEABLE
     entry.rules, entry.preserved_host = route.rules, route.preserve_host
-    if visit.traits & COOKIE:
+    if transaction.traits & COOKIE:
         entry.cookie_rules = route.cookie_rules
     entry.set_cookie_dropped |= fields is not as_sent
     fetched.entry = entry

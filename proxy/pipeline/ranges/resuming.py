@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from proxy.http.message import Body, BrokenBody, Stream
 from proxy.pipeline.context import Context
-from proxy.pipeline.visit import Visit
+from proxy.pipeline.transaction import Transaction
 from proxy.rules.ranges import part_of, range_line, version_of
 from proxy.rules.validation import CLIENT_CONDITIONS
 from proxy.rules.vary import as_matched
@@ -21,10 +21,15 @@ class Resumable:
     """The rest is taken only under the same strong validator. Otherwise the response is cut."""
 
     def __init__(
-        self, context: Context, visit: Visit, body: Body, version: bytes, size: int | None
+        self,
+        context: Context,
+        transaction: Transaction,
+        body: Body,
+        version: bytes,
+        size: int | None,
     ) -> None:
         """`size` is that of the whole object, if it is known."""
-        self._context, self._visit, self._body = context, visit, body
+        self._context, self._visit, self._body = context, transaction, body
         self._version, self._size = version, size
         self._position, self._stop = 0, _OPEN_END if size is None else size
         self._rest: Stream | None = None
@@ -52,14 +57,16 @@ class Resumable:
         (self._rest or self._body).close()
 
     async def _ask_for_the_rest(self) -> None:
-        visit = self._visit
-        fields = as_matched(visit.request.fields).without(CLIENT_CONDITIONS)
+        transaction = self._visit
+        fields = as_matched(transaction.request.fields).without(CLIENT_CONDITIONS)
         # A body of unknown length is made as it is sent, so a range of it could not be trusted.
         if self._size is not None:
             fields = fields.plus(range_line(range(self._position, self._stop)))
-        request = replace(visit.request, interim=None)
+        request = replace(transaction.request, interim=None)
         try:
-            response = await self._context.forward(visit.route, request, fields, visit.trail)
+            response = await self._context.forward(
+                transaction.route, request, fields, transaction.record
+            )
         except OriginError as error:
             raise BrokenBody(str(error)) from error
         self._rest, start = response.body, self._start_of(response)

@@ -1,6 +1,6 @@
 """Answering a request from slices: one for a range, or one for an object that is cached in slices.
 
-Each slice takes the same way through the cache as a whole response does, as a visit of its own.
+Each slice takes the same way through the cache as a whole response, in a transaction of its own.
 One of them *leads*: it is judged fresh or validated as usual, and gives the response its head. The
 others need only its strong validator. If one has not, the response is cut, and never mixed.
 """
@@ -15,12 +15,12 @@ from msgspec.structs import replace
 from proxy.catalog.slices import SlicedObject
 from proxy.http.message import BrokenBody
 from proxy.limits import SLICE
-from proxy.pipeline.answers import Answer, bytes_wanted
 from proxy.pipeline.context import Context
-from proxy.pipeline.following import is_far_ahead
-from proxy.pipeline.responses import Outcome
-from proxy.pipeline.sliced_body import SlicedBody
-from proxy.pipeline.visit import Visit, first_sharing
+from proxy.pipeline.fetching.waiting import is_far_ahead
+from proxy.pipeline.ranges.sliced_body import SlicedBody
+from proxy.pipeline.responding.answers import Answer, bytes_wanted
+from proxy.pipeline.responding.responses import Outcome
+from proxy.pipeline.transaction import Transaction, first_sharing
 from proxy.rules.fields import Fields, directives
 from proxy.rules.names import CONDITIONAL, FOR_ORIGIN, PERSONAL
 from proxy.rules.ranges import asked_range, version_of
@@ -29,7 +29,7 @@ from proxy.rules.urls import slice_url
 from proxy.rules.validation import CLIENT_CONDITIONS
 from proxy.stores.large import BodyLost
 
-Obtain = Callable[[Visit], Awaitable[Answer | Outcome]]
+Obtain = Callable[[Transaction], Awaitable[Answer | Outcome]]
 
 _ABOUT_THE_OBJECT = (200, 206, 404, 410, 416)
 """Any other status, such as 429 or 503, does not say that the object has changed."""
@@ -53,80 +53,88 @@ class Slicer:
         self.context, self.obtain = context, obtain
         self._ways: OrderedDict[tuple[int, int], tuple[Way, float]] = OrderedDict()
 
-    def is_for(self, visit: Visit) -> bool:
+    def is_for(self, transaction: Transaction) -> bool:
         """For a request that has found no whole entry."""
-        if visit.traits & FOR_ORIGIN or b"no-store" in visit.wants:
+        if transaction.traits & FOR_ORIGIN or b"no-store" in transaction.wants:
             return False
-        fields = visit.request.fields
-        if visit.request.method == b"GET" and asked_range(fields) is not None:
+        fields = transaction.request.fields
+        if transaction.request.method == b"GET" and asked_range(fields) is not None:
             return True
-        return b"range" not in fields.values and self.known(visit) is not None
+        return b"range" not in fields.values and self.known(transaction) is not None
 
-    async def answer(self, visit: Visit) -> Answer | Outcome:
-        if (way := self._way(visit)) in (Way.WHOLE, Way.AS_SENT):
-            return await self._without_slices(visit, way)
-        known = self.known(visit)
-        leading = visit_for_slice(visit, *_lead(visit, known))
-        leading.vary = visit.vary if known is None else known.vary
+    async def answer(self, transaction: Transaction) -> Answer | Outcome:
+        if (way := self._way(transaction)) in (Way.WHOLE, Way.AS_SENT):
+            return await self._without_slices(transaction, way)
+        known = self.known(transaction)
+        leading = transaction_for_slice(transaction, *_lead(transaction, known))
+        leading.vary = transaction.vary if known is None else known.vary
         lead = await self.obtain(leading)
         if not isinstance(lead, Answer):
             return lead
         if lead.part is None:
-            return await self._instead_of_a_slice(visit, lead, known)
+            return await self._instead_of_a_slice(transaction, lead, known)
         joined = replace(lead, size=lead.part.whole_size, fetch=None)
         if lead.entry is None:
-            fits = lead.part.whole_size <= visit.route.max_object_size
+            fits = lead.part.whole_size <= transaction.route.max_object_size
             way = Way.WHOLE if lead.not_stored is Reason.UNSLICEABLE and fits else Way.AS_SENT
-            self._remember(visit, way)
-            wanted, held = joined.bytes_wanted(visit.request), lead.part.span
+            self._remember(transaction, way)
+            wanted, held = joined.bytes_wanted(transaction.request), lead.part.span
             if way is Way.WHOLE or (wanted and not (wanted[0] in held and wanted[-1] in held)):
                 lead.close()
-                return await self._without_slices(visit, way)
+                return await self._without_slices(transaction, way)
         self.count(lead)
-        joined.body = SlicedBody(lead, _OtherSlices(self, visit, lead))
+        joined.body = SlicedBody(lead, _OtherSlices(self, transaction, lead))
         return joined
 
-    def known(self, visit: Visit) -> SlicedObject | None:
-        return self.context.catalog.table.sliced.find(visit.url, visit.request.fields)
+    def known(self, transaction: Transaction) -> SlicedObject | None:
+        return self.context.catalog.table.sliced.find(transaction.url, transaction.request.fields)
 
     def count(self, answer: Answer) -> None:
         self.context.counters.slices["hit" if answer.result in ("hit", "stale") else "miss"] += 1
 
-    def note_change(self, visit: Visit, old_version: bytes) -> None:
-        self.context.catalog.drop_slices(visit.url, visit.request.fields, old_version)
-        self._remember(visit, Way.SLICES_IN_DOUBT if self._way(visit) is Way.SLICES else Way.WHOLE)
+    def note_change(self, transaction: Transaction, old_version: bytes) -> None:
+        self.context.catalog.drop_slices(transaction.url, transaction.request.fields, old_version)
+        self._remember(
+            transaction, Way.SLICES_IN_DOUBT if self._way(transaction) is Way.SLICES else Way.WHOLE
+        )
 
     async def _instead_of_a_slice(
-        self, visit: Visit, answer: Answer, known: SlicedObject | None
+        self, transaction: Transaction, answer: Answer, known: SlicedObject | None
     ) -> Answer | Outcome:
         """The origin has sent the whole object, an error, or a range of its own choosing."""
         if answer.status in (206, 416):
             answer.close()
             if answer.status == 206:
-                self._remember(visit, Way.AS_SENT)
+                self._remember(transaction, Way.AS_SENT)
             elif known is not None:  # The object has shrunk.
-                self.context.catalog.drop_slices(visit.url, visit.request.fields, known.version)
-            return await self._without_slices(visit, Way.AS_SENT)
+                self.context.catalog.drop_slices(
+                    transaction.url, transaction.request.fields, known.version
+                )
+            return await self._without_slices(transaction, Way.AS_SENT)
         if answer.not_stored is Reason.OVERTAKEN and answer.fetch is not None:
             answer.close()  # Another fetch has this body already.
-            return await self._without_slices(visit, Way.WHOLE)
+            return await self._without_slices(transaction, Way.WHOLE)
         return answer
 
-    async def _without_slices(self, visit: Visit, way: Way) -> Answer | Outcome:
-        if way is Way.WHOLE or asked_range(visit.request.fields) is None:
-            answer = await self.obtain(visit)
-            if not (isinstance(answer, Answer) and answer.size and is_far_ahead(visit, answer)):
+    async def _without_slices(self, transaction: Transaction, way: Way) -> Answer | Outcome:
+        if way is Way.WHOLE or asked_range(transaction.request.fields) is None:
+            answer = await self.obtain(transaction)
+            if not (
+                isinstance(answer, Answer) and answer.size and is_far_ahead(transaction, answer)
+            ):
                 return answer
             answer.close()
-        visit.as_sent = True
-        return await self.obtain(visit)
+        transaction.as_sent = True
+        return await self.obtain(transaction)
 
-    def _way(self, visit: Visit) -> Way:
-        way, until = self._ways.get((hash(visit.url), visit.traits & PERSONAL), (Way.SLICES, 0))
-        return way if visit.began < until else Way.SLICES
+    def _way(self, transaction: Transaction) -> Way:
+        way, until = self._ways.get(
+            (hash(transaction.url), transaction.traits & PERSONAL), (Way.SLICES, 0)
+        )
+        return way if transaction.began < until else Way.SLICES
 
-    def _remember(self, visit: Visit, way: Way) -> None:
-        key = (hash(visit.url), visit.traits & PERSONAL)
+    def _remember(self, transaction: Transaction, way: Way) -> None:
+        key = (hash(transaction.url), transaction.traits & PERSONAL)
         self._ways[key] = way, self.context.clock.now() + REMEMBERED_TIME
         self._ways.move_to_end(key)
         if len(self._ways) > MAX_REMEMBERED:
@@ -136,20 +144,27 @@ class Slicer:
 @dataclass
 class _OtherSlices:
     slicer: Slicer
-    visit: Visit
+    transaction: Transaction
     lead: Answer
 
     def is_cached(self, number: int) -> bool:
-        return (known := self.slicer.known(self.visit)) is not None and number in known.slices
+        return (known := self.slicer.known(self.transaction)) is not None and number in known.slices
 
     async def get(self, number: int, span: range) -> Answer:
-        lead, visit = self.lead.entry, visit_for_slice(self.visit, number, span)
+        lead, transaction = self.lead.entry, transaction_for_slice(self.transaction, number, span)
         assert lead is not None
-        visit.version, visit.vary, visit.wants = lead.version, lead.vary, directives(b"")
-        visit.began, visit.trail = self.slicer.context.clock.now(), replace(visit.trail)
-        visit.sharing = first_sharing(visit.traits, visit.wants)
-        visit.request.interim = None
-        answer = await self.slicer.obtain(visit)
+        transaction.version, transaction.vary, transaction.wants = (
+            lead.version,
+            lead.vary,
+            directives(b""),
+        )
+        transaction.began, transaction.record = (
+            self.slicer.context.clock.now(),
+            replace(transaction.record),
+        )
+        transaction.sharing = first_sharing(transaction.traits, transaction.wants)
+        transaction.request.interim = None
+        answer = await self.slicer.obtain(transaction)
         if not isinstance(answer, Answer):
             raise BrokenBody("the origin has failed")
         entry = answer.entry if answer.part else None
@@ -161,38 +176,40 @@ class _OtherSlices:
             raise BrokenBody(f"the origin has answered {answer.status}")
         if entry is None and version_of(Fields.of_head(answer.head)) == lead.version:
             raise BodyLost("the origin has not answered with a slice")
-        self.slicer.note_change(self.visit, lead.version)
+        self.slicer.note_change(self.transaction, lead.version)
         raise BrokenBody("the object has changed at the origin")
 
 
-def visit_for_slice(visit: Visit, number: int, span: range) -> Visit:
-    fields = visit.request.fields.without(CLIENT_CONDITIONS)
+def transaction_for_slice(transaction: Transaction, number: int, span: range) -> Transaction:
+    fields = transaction.request.fields.without(CLIENT_CONDITIONS)
     return replace(
-        visit,
-        request=replace(visit.request, method=b"GET", fields=fields),
-        url=slice_url(visit.url, number),
-        traits=visit.traits & ~CONDITIONAL,
-        sharing=first_sharing(visit.traits, visit.wants),
+        transaction,
+        request=replace(transaction.request, method=b"GET", fields=fields),
+        url=slice_url(transaction.url, number),
+        traits=transaction.traits & ~CONDITIONAL,
+        sharing=first_sharing(transaction.traits, transaction.wants),
         slice_number=number,
         wanted_of_slice=span,
     )
 
 
-def _lead(visit: Visit, known: SlicedObject | None) -> tuple[int, range]:
+def _lead(transaction: Transaction, known: SlicedObject | None) -> tuple[int, range]:
     """The slice that is to lead, and the bytes of it that are likely to be read.
 
     A missing one is preferred. If the object has changed, that then shows before the head goes out.
     """
-    asked = asked_range(visit.request.fields)
+    asked = asked_range(transaction.request.fields)
     if known is None:
         number, start = divmod((asked and asked.first) or 0, SLICE)
         return number, range(start, SLICE)
     any_number, any_slice = next(iter(known.slices.items()))
-    wanted = bytes_wanted(visit.request, 200, any_slice.head, known.size)
+    wanted = bytes_wanted(transaction.request, 200, any_slice.head, known.size)
     if not wanted:
         return any_number, range(1)
     numbers = range(wanted.start // SLICE, (wanted.stop - 1) // SLICE + 1)
-    endless = asked is not None and asked.last is None and b"only-if-cached" not in visit.wants
+    endless = (
+        asked is not None and asked.last is None and b"only-if-cached" not in transaction.wants
+    )
     checked = numbers[:1] if endless else numbers  # A player seldom reads such a range to its end.
     number = next((n for n in checked if n not in known.slices), numbers.start)
     start = number * SLICE

@@ -6,10 +6,10 @@ import msgspec
 from msgspec.structs import replace
 
 from proxy.limits import MAX_UNATTENDED, MAX_WAITERS
-from proxy.pipeline.asking import Fetched
 from proxy.pipeline.context import Context
-from proxy.pipeline.fetch import Fetch, Phase
-from proxy.pipeline.visit import Found, Sharing, Visit
+from proxy.pipeline.fetching.fetch import Fetch, Phase
+from proxy.pipeline.fetching.origin_request import Fetched
+from proxy.pipeline.transaction import Found, Sharing, Transaction
 from proxy.rules.names import AUTHORIZATION, CONDITIONAL, COOKIE, FOR_ORIGIN
 from proxy.rules.ranges import asked_range
 from proxy.rules.reasons import Reason
@@ -41,8 +41,8 @@ class _Unshared(msgspec.Struct):
     count: int = 0
     until: float = 0
 
-    def is_about(self, visit: Visit) -> bool:
-        return self.sent == [name in visit.request.fields.values for name in self.vary]
+    def is_about(self, transaction: Transaction) -> bool:
+        return self.sent == [name in transaction.request.fields.values for name in self.vary]
 
 
 class Coalescer:
@@ -54,40 +54,47 @@ class Coalescer:
         self._names: dict[Fetch, _Name] = {}
         self._unshared: OrderedDict[tuple[int, int], _Unshared] = OrderedDict()
 
-    def find(self, visit: Visit, found: Found) -> Fetch | None:
-        """A fetch whose response may well answer `visit` too."""
-        if not self._joinable or not self._may_share(visit, found):
+    def find(self, transaction: Transaction, found: Found) -> Fetch | None:
+        """A fetch whose response may well answer `transaction` too."""
+        if not self._joinable or not self._may_share(transaction, found):
             return None
-        variant, cookie = variant_of(visit.vary, visit.request.fields), visit.traits & COOKIE
-        kinds = (cookie, cookie ^ COOKIE) if visit.sharing is Sharing.WITH_ANY else (cookie,)
+        variant, cookie = (
+            variant_of(transaction.vary, transaction.request.fields),
+            transaction.traits & COOKIE,
+        )
+        kinds = (cookie, cookie ^ COOKIE) if transaction.sharing is Sharing.WITH_ANY else (cookie,)
         for kind in kinds:
-            fetch = self._joinable.get((visit.url, variant, kind))
-            if fetch is not None and self._is_open(fetch, visit):
+            fetch = self._joinable.get((transaction.url, variant, kind))
+            if fetch is not None and self._is_open(fetch, transaction):
                 return fetch
         return None
 
-    def start(self, visit: Visit, found: Found) -> Fetch:
-        if visit.traits & CONDITIONAL:
+    def start(self, transaction: Transaction, found: Found) -> Fetch:
+        if transaction.traits & CONDITIONAL:
             validates = found.entry is not None and found.entry.has_validator
-            visit.as_sent = visit.as_sent or (not validates and self._whole_is_in_vain(visit))
-        if visit.request.method != b"GET":
-            visit = replace(visit, request=replace(visit.request, method=b"GET"))
+            transaction.as_sent = transaction.as_sent or (
+                not validates and self._whole_is_in_vain(transaction)
+            )
+        if transaction.request.method != b"GET":
+            transaction = replace(transaction, request=replace(transaction.request, method=b"GET"))
         variant = None
-        if self._may_share(visit, found):
-            variant = variant_of(visit.vary, visit.request.fields)
-        return self._launch(visit, found, variant)
+        if self._may_share(transaction, found):
+            variant = variant_of(transaction.vary, transaction.request.fields)
+        return self._launch(transaction, found, variant)
 
-    def refresh_behind(self, visit: Visit, found: Found) -> None:
+    def refresh_behind(self, transaction: Transaction, found: Found) -> None:
         """Revalidate an entry that has just been served stale, unless that is under way."""
         assert found.entry is not None
-        url, variant = visit.url, found.entry.variant
+        url, variant = transaction.url, found.entry.variant
         under_way = any((url, variant, kind) in self._joinable for kind in (0, COOKIE))
         if under_way or len(self._unattended) >= MAX_UNATTENDED:
             return
         if self._context.catalog.holds(found.entry.key, found.entry.stamp):
-            fields = visit.request.fields.without(CLIENT_CONDITIONS | {b"cache-control"})
-            request = replace(visit.request, method=b"GET", fields=fields, interim=None)
-            behind = replace(visit, request=request, trail=replace(visit.trail), as_sent=False)
+            fields = transaction.request.fields.without(CLIENT_CONDITIONS | {b"cache-control"})
+            request = replace(transaction.request, method=b"GET", fields=fields, interim=None)
+            behind = replace(
+                transaction, request=request, record=replace(transaction.record), as_sent=False
+            )
             fetch = self._launch(behind, found, variant)
             fetch.outlives_readers = True
             self._unattended.add(fetch)
@@ -104,12 +111,12 @@ class Coalescer:
         self.unlist(fetch)
         if listed is None:
             return None
-        name = (fetch.visit.url, *listed[1:])
+        name = (fetch.transaction.url, *listed[1:])
         rival = self._joinable.get(name)
         if (
             rival is not None
             and rival.phase is not Phase.ASKING
-            and self._is_open(rival, fetch.visit)
+            and self._is_open(rival, fetch.transaction)
         ):
             return rival
         self._names[fetch], self._joinable[name] = name, fetch
@@ -124,43 +131,43 @@ class Coalescer:
         for fetch in list(self.fetches):
             fetch.cancel()
 
-    def _is_open(self, fetch: Fetch, visit: Visit) -> bool:
+    def _is_open(self, fetch: Fetch, transaction: Transaction) -> bool:
         tickets, variant = self._context.catalog.tickets, self._names[fetch][1]
         return (
             len(fetch.body.readers) < MAX_WAITERS
-            and fetch.visit.route.rules == visit.route.rules
-            and not tickets.why_void(fetch.ticket, visit.vary, variant, fetch.tags)
+            and fetch.transaction.route.rules == transaction.route.rules
+            and not tickets.why_void(fetch.ticket, transaction.vary, variant, fetch.tags)
         )
 
-    def _whole_is_in_vain(self, visit: Visit) -> bool:
+    def _whole_is_in_vain(self, transaction: Transaction) -> bool:
         """Whether the whole response is unlikely to be stored, or is more than we can cut up."""
-        fields = visit.request.fields
-        if visit.traits & (AUTHORIZATION | FOR_ORIGIN) or b"no-store" in visit.wants:
+        fields = transaction.request.fields
+        if transaction.traits & (AUTHORIZATION | FOR_ORIGIN) or b"no-store" in transaction.wants:
             return True
         several_ranges = b"," in fields.values.get(b"range", b"") and not asked_range(fields)
-        return several_ranges or self._is_never_shared(visit)
+        return several_ranges or self._is_never_shared(transaction)
 
-    def _may_share(self, visit: Visit, found: Found) -> bool:
-        if visit.sharing is Sharing.ALONE or visit.as_sent:
+    def _may_share(self, transaction: Transaction, found: Found) -> bool:
+        if transaction.sharing is Sharing.ALONE or transaction.as_sent:
             return False
         if found.entry is not None and not found.entry.freshness.has_lifetime:
             return False  # Each use needs a validation of its own.
-        return not self._is_never_shared(visit)
+        return not self._is_never_shared(transaction)
 
-    def _is_never_shared(self, visit: Visit) -> bool:
-        past = self._unshared.get((hash(visit.url), visit.traits & COOKIE))
-        if past is None or past.count < UNSHARED_FROM or past.until <= visit.began:
+    def _is_never_shared(self, transaction: Transaction) -> bool:
+        past = self._unshared.get((hash(transaction.url), transaction.traits & COOKIE))
+        if past is None or past.count < UNSHARED_FROM or past.until <= transaction.began:
             return False
-        return past.is_about(visit)
+        return past.is_about(transaction)
 
-    def _launch(self, visit: Visit, found: Found, variant: bytes | None) -> Fetch:
+    def _launch(self, transaction: Transaction, found: Found, variant: bytes | None) -> Fetch:
         """With a `variant`, requests for it may join."""
         # What answers a request for a slice may be the whole object, under another key.
-        likely_variant = variant if visit.slice_number is None else None
-        fetch = Fetch(self._context, visit, found, likely_variant, self)
+        likely_variant = variant if transaction.slice_number is None else None
+        fetch = Fetch(self._context, transaction, found, likely_variant, self)
         self.fetches.add(fetch)
         if variant is not None:
-            self._names[fetch] = name = (visit.url, variant, visit.traits & COOKIE)
+            self._names[fetch] = name = (transaction.url, variant, transaction.traits & COOKIE)
             self._joinable[name] = fetch
         return fetch
 
@@ -169,20 +176,22 @@ class Coalescer:
         self.fetches.remove(fetch)
         self._unattended.discard(fetch)
 
-    def note_sharing(self, visit: Visit, fetched: Fetched) -> None:
-        """Remember whether the response to a request like `visit` could be shared."""
-        if visit.traits & AUTHORIZATION or not fetched.speaks_for_url:
+    def note_sharing(self, transaction: Transaction, fetched: Fetched) -> None:
+        """Remember whether the response to a request like `transaction` could be shared."""
+        if transaction.traits & AUTHORIZATION or not fetched.speaks_for_url:
             return
-        key = (hash(visit.url), visit.traits & COOKIE)
+        key = (hash(transaction.url), transaction.traits & COOKIE)
         past = self._unshared.get(key)
-        if past is not None and not past.is_about(visit):
+        if past is not None and not past.is_about(transaction):
             past = None
         if fetched.not_stored in _LASTING:
             vary = vary_names(fetched.fields)
             if len(vary) > MAX_UNSHARED_NAMES or sum(map(len, vary)) > MAX_UNSHARED_BYTES:
                 vary = ()  # It then speaks for every request.
-            past = past or _Unshared(vary, [name in visit.request.fields.values for name in vary])
-            past.count, past.until = past.count + 1, visit.began + UNSHARED_TIME
+            past = past or _Unshared(
+                vary, [name in transaction.request.fields.values for name in vary]
+            )
+            past.count, past.until = past.count + 1, transaction.began + UNSHARED_TIME
             self._unshared[key] = past
             self._unshared.move_to_end(key)
             if len(self._unshared) > MAX_UNSHARED:

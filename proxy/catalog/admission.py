@@ -35,7 +35,7 @@ UNCLAIMED_SHARE = 16
 """Large bodies with no claim may exceed a disk's capacity by one part in so many."""
 
 
-class Room:
+class Admission:
     def __init__(
         self, table: EntryTable, cache: Cache, store: Store, tier: MemoryTier, buffers: Buffers
     ) -> None:
@@ -61,7 +61,7 @@ class Room:
 
     def claim(self, ticket: Ticket, entry: Entry, waits: Sequence[float], now: float) -> bool:
         """False if `entry` is larger than the cache, or the policy declines it."""
-        cache, key, asked = self._cache, entry.key, ticket.consultation.asked or ()
+        cache, key, asked = self._cache, entry.key, ticket.oracle_call.asked or ()
         if self.is_refresh(entry):
             cache.hit(key)
             cache.hear_late(asked, waits)

@@ -9,6 +9,7 @@ import msgspec
 from proxy.config.route import Route
 from proxy.config.router import Router
 from proxy.http.heads import Malformed, parse_fields
+from proxy.http.message import ending
 from proxy.http.requests import Refusal, checked_request
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import end_to_end
@@ -18,11 +19,11 @@ from proxy.rules.senders import depends_on_addresses
 from proxy.rules.vary import Names, variant_of
 
 MAX_PROFILES, LONGEST_SUMMARY = 512, 1024
-MAX_ROUTES, MAX_VARIANTS, LONGEST_VARY = 8, 4, 8
-"""That are remembered for each profile; and the names in a `Vary` that is."""
+MAX_ROUTES, MAX_VARIANTS, LONGEST_VARIANT = 4, 4, 128
+"""That are remembered for each profile."""
 
 
-class Shaped(msgspec.Struct):
+class RouteProfile(msgspec.Struct):
     """A profile under one route."""
 
     fields: Fields
@@ -33,7 +34,7 @@ class Shaped(msgspec.Struct):
     def variant(self, vary: Names) -> bytes | None:
         """None if it depends on a value that summaries leave out."""
         variant = variant_of(vary, self.fields) if all(map(self._knows, vary)) else None
-        if len(self.variants) < MAX_VARIANTS and len(vary) <= LONGEST_VARY:
+        if len(self.variants) < MAX_VARIANTS and len(variant or b"".join(vary)) <= LONGEST_VARIANT:
             self.variants[vary] = variant
         return variant
 
@@ -44,11 +45,13 @@ class Shaped(msgspec.Struct):
         return folded(name) == name and bool(kind & SHOWN_WHOLE or is_absent)
 
 
-class Profile(dict[Route, Shaped]):
-    def __init__(self, router: Router, fields: Fields, client: bytes, secure: bool) -> None:
+class Profile(dict[Route, RouteProfile]):
+    def __init__(
+        self, router: Router, version: str, fields: Fields, client: bytes, secure: bool
+    ) -> None:
         """`fields` may also be those of a whole head. Raises Refusal or Malformed."""
-        head = checked_request(b"GET", b"/", "1.1", fields, 0)
-        self.keep_alive = head.keep_alive
+        head = checked_request(b"GET", b"/", version, fields, 0)
+        self.keep_alive, self.ending = head.keep_alive, ending(version, head.keep_alive)
         self.is_plain = head.body is None and not head.websocket
         self._router, self._fields = router, end_to_end(head.fields)
         self.sender = router.sender_of(self._fields, client, secure)
@@ -56,31 +59,38 @@ class Profile(dict[Route, Shaped]):
         self.place = router.routes_for(self.sender.host).place
         self.needs_addresses = router.trusted.has(client) and depends_on_addresses(self._fields)
 
-    def __missing__(self, route: Route) -> Shaped:
+    def __missing__(self, route: Route) -> RouteProfile:
         if len(self) >= MAX_ROUTES:
             self.clear()
         fields, passes = route.shaped_fields(self._fields)
-        self[route] = shaped = Shaped(fields, passes, self._router.url_suffix(self.sender, route))
+        self[route] = shaped = RouteProfile(
+            fields, passes, self._router.url_suffix(self.sender, route)
+        )
         return shaped
 
 
-class Profiles:
-    """For one router. `known` is indexed by `secure` and by whether the client is trusted."""
+ProfileKey = tuple[bytes, str, bool, bool]
+"""A summary and an HTTP version; whether they came over TLS, and from a trusted proxy."""
+
+
+class Profiles(dict[ProfileKey, Profile]):
+    """Those that were made under one router. When there are too many, all are forgotten."""
 
     def __init__(self, router: Router) -> None:
-        self.router = router
-        self.known: list[dict[bytes, Profile]] = [{} for _ in range(4)]
+        self._router = router
 
-    def make(self, kind: int, summary: bytes, client: bytes, secure: bool) -> Profile | None:
+    def make(self, key: ProfileKey, client: bytes) -> Profile | None:
         """None for a request that has a body, or is to be refused."""
+        summary, version, secure, _ = key
         try:
-            profile = Profile(self.router, parse_fields(summary + b"\r\n"), client, secure)
+            fields = parse_fields(summary + b"\r\n")
+            profile = Profile(self._router, version, fields, client, secure)
         except (Refusal, Malformed):
             return None
         if not profile.is_plain:
             return None
         if len(summary) <= LONGEST_SUMMARY:
-            if len(self.known[kind]) >= MAX_PROFILES:
-                self.known[kind].clear()
-            self.known[kind][summary] = profile
+            if len(self) >= MAX_PROFILES:
+                self.clear()
+            self[key] = profile
         return profile

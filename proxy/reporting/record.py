@@ -7,7 +7,7 @@ from proxy.rules.senders import Sender
 from proxy.stores.entry import Entry
 
 
-class Trail(msgspec.Struct, gc=False):
+class RequestRecord(msgspec.Struct, gc=False):
     sender: Sender
     route: str
     began: float

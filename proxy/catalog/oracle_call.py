@@ -8,7 +8,7 @@ from policies.cache import Cache
 from policies.keys import Key
 
 
-class Consultation:
+class OracleCall:
     __slots__ = ("_answer", "_cache", "_oracle", "asked")
 
     def __init__(self, cache: Cache, oracle: OracleClient) -> None:

@@ -6,7 +6,7 @@ import msgspec
 
 from proxy.config.route import Route
 from proxy.http.message import Request
-from proxy.reporting.trail import Trail
+from proxy.reporting.record import RequestRecord
 from proxy.rules.fields import Directives
 from proxy.rules.names import AUTHORIZATION, FOR_ORIGIN
 from proxy.rules.vary import Names
@@ -80,7 +80,7 @@ def first_sharing(traits: int, wants: Directives) -> Sharing:
     return Sharing.ALONE if alone else Sharing.WITH_ANY
 
 
-class Visit(msgspec.Struct):
+class Transaction(msgspec.Struct):
     request: Request
     """Without what its route drops."""
     route: Route
@@ -92,7 +92,7 @@ class Visit(msgspec.Struct):
     vary: Names
     """The fields that the URL's responses vary on, as far as is known."""
     sharing: Sharing
-    trail: Trail
+    record: RequestRecord
     offered_codings: bytes | None = None
     """`Accept-Encoding` as the client sent it."""
     outwaited: bool = False

@@ -18,10 +18,10 @@ from proxy.http.message import BrokenBody
 from proxy.http.pipe import Pipe
 from proxy.http.wakeup import Wakeup
 from proxy.limits import MAX_SMALL_BODY, MOST_HELD
-from proxy.pipeline.asking import Fetched, apply_rules, ask
 from proxy.pipeline.context import Context
-from proxy.pipeline.shared_body import SharedBody
-from proxy.pipeline.visit import Found, Visit
+from proxy.pipeline.fetching.origin_request import Fetched, apply_rules, ask
+from proxy.pipeline.fetching.shared_body import SharedBody
+from proxy.pipeline.transaction import Found, Transaction
 from proxy.rules.fields import Fields, parse_date
 from proxy.rules.names import AUTHORIZATION, PERSONAL
 from proxy.rules.ranges import version_of
@@ -62,7 +62,7 @@ class Phase(Enum):
 class Owner(Protocol):
     """The coalescer, which lets requests join a fetch."""
 
-    def note_sharing(self, visit: Visit, fetched: Fetched) -> None: ...
+    def note_sharing(self, transaction: Transaction, fetched: Fetched) -> None: ...
     def relist(self, fetch: "Fetch") -> "Fetch | None": ...
     def unlist(self, fetch: "Fetch") -> None: ...
     def may_go_on_alone(self, fetch: "Fetch") -> bool: ...
@@ -73,17 +73,17 @@ class Fetch:
     def __init__(
         self,
         context: Context,
-        visit: Visit,
+        transaction: Transaction,
         found: Found,
         likely_variant: bytes | None,
         owner: Owner,
     ) -> None:
-        self.visit = visit
+        self.transaction = transaction
         self.phase = Phase.ASKING
         self.outcome: Fetched | OriginError | None = None
         self.decided = Wakeup()
         self.body = SharedBody(context.buffers, self._deserted)
-        self.ticket = context.catalog.take_ticket(visit.url, likely_variant)
+        self.ticket = context.catalog.take_ticket(transaction.url, likely_variant)
         self.outlives_readers = False
         """Set if nobody needs the body, so that the response is stored all the same."""
         self.only_source = False
@@ -92,7 +92,7 @@ class Fetch:
         self._old_body: bytes | Cursor | None = None
         """Set if the entry that the request has found is to be validated."""
         # A 304 would bring back an entry that has been purged since it was looked up.
-        old = None if visit.as_sent else found.entry
+        old = None if transaction.as_sent else found.entry
         if old is not None and old.has_validator and context.catalog.holds(old.key, old.stamp):
             self._old_body = found.body
             if isinstance(found.body, Cursor):
@@ -143,18 +143,24 @@ class Fetch:
     async def _ask_origin(self) -> tuple[Fetched, Pipe]:
         context, requested, reason = self._context, self._context.clock.now(), None
         fetched, pipe = await ask(
-            context, self.visit, None if self._old_body is None else self._old
+            context, self.transaction, None if self._old_body is None else self._old
         )
-        if self.visit.slice_number is not None and not fetched.part and fetched.speaks_for_url:
+        if (
+            self.transaction.slice_number is not None
+            and not fetched.part
+            and fetched.speaks_for_url
+        ):
             context.catalog.widen(self.ticket)
-            self.visit = replace(self.visit, url=self.ticket.url, slice_number=None)
+            self.transaction = replace(self.transaction, url=self.ticket.url, slice_number=None)
             self.only_source = True
             if (rival := self._owner.relist(self)) is not None:
                 rival.only_source, reason = True, Reason.OVERTAKEN
         if fetched.status in GONE_STATUSES:
-            request, vary = self.visit.request.fields, vary_names(fetched.fields)
-            context.catalog.withdraw(self.visit.url, request, vary, self.ticket)
-        reason = reason or apply_rules(fetched, self.visit, self._old, requested, context.clock)
+            request, vary = self.transaction.request.fields, vary_names(fetched.fields)
+            context.catalog.withdraw(self.transaction.url, request, vary, self.ticket)
+        reason = reason or apply_rules(
+            fetched, self.transaction, self._old, requested, context.clock
+        )
         if reason is not None:
             self._do_not_store(fetched, reason)
         return fetched, pipe
@@ -248,7 +254,7 @@ class Fetch:
         assert fetched.entry is not None
         fetched.entry.size, self.phase = size, Phase.CLAIMING
         reason: Reason | None = Reason.TOO_LARGE
-        if size <= self.visit.route.max_object_size:
+        if size <= self.transaction.route.max_object_size:
             date = parse_date(fetched.fields.values.get(b"date")) or 0
             reason = await self._context.catalog.claim(self.ticket, fetched.entry, date)
         if reason is None:
@@ -257,7 +263,7 @@ class Fetch:
             self._do_not_store(fetched, reason)
 
     def _reserve(self, total: int) -> Reason | None:
-        if total > self.visit.route.max_object_size:
+        if total > self.transaction.route.max_object_size:
             return Reason.TOO_LARGE
         if total > MAX_SMALL_BODY and not self._context.catalog.store.takes_large_bodies:
             return Reason.BUFFERS_FULL
@@ -270,22 +276,22 @@ class Fetch:
             self.phase = Phase.SHARING
         else:
             self._relay(fetched)
-        visit, old = self.visit, self._old
-        if visit.traits & AUTHORIZATION or not fetched.speaks_for_url:
+        transaction, old = self.transaction, self._old
+        if transaction.traits & AUTHORIZATION or not fetched.speaks_for_url:
             return
         if reason in _INCONCLUSIVE:
             # Or a stale page would stay in use for as long as visitors with cookies refresh it.
             is_other = reason is Reason.COOKIE and not fetched.validated
-            is_stale = old is not None and old.freshness.expires <= visit.began
+            is_stale = old is not None and old.freshness.expires <= transaction.began
             if old and is_stale and (is_other or old.status != fetched.status):
                 self._context.catalog.drop(old)
             return
         version = version_of(fetched.fields)
         if reason in _PRESSURE and old and (fetched.validated or _has_version(old, version)):
             return
-        if old is not None or not visit.traits & PERSONAL:
+        if old is not None or not transaction.traits & PERSONAL:
             vary = vary_names(fetched.fields)
-            variant = variant_of(vary, visit.request.fields)
+            variant = variant_of(vary, transaction.request.fields)
             self._context.catalog.outdate(self.ticket, vary, variant, version, old)
 
     def _relay(self, fetched: Fetched) -> None:
@@ -299,7 +305,7 @@ class Fetch:
         if self.outcome is None:
             self.outcome = outcome
             if isinstance(outcome, Fetched):
-                self._owner.note_sharing(self.visit, outcome)
+                self._owner.note_sharing(self.transaction, outcome)
             self.decided.wake()
 
     def _deserted(self) -> None:

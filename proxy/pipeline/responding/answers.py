@@ -3,11 +3,11 @@
 import msgspec
 
 from proxy.http.message import Body, Request, Response
-from proxy.pipeline import responses
 from proxy.pipeline.context import Context
-from proxy.pipeline.fetch import Fetch
-from proxy.pipeline.resuming import Resumable
-from proxy.pipeline.visit import Found, Visit
+from proxy.pipeline.fetching.fetch import Fetch
+from proxy.pipeline.ranges.resuming import Resumable
+from proxy.pipeline.responding import responses
+from proxy.pipeline.transaction import Found, Transaction
 from proxy.rules.fields import Fields
 from proxy.rules.names import CONDITIONAL
 from proxy.rules.ranges import Part, wanted_range
@@ -46,12 +46,20 @@ class Answer(msgspec.Struct):
         return bytes_wanted(request, self.status, self.head, self.size or 0)
 
 
-def from_entry(result: str, visit: Visit, found: Found, now: float, parameters: bytes) -> Answer:
-    entry = visit.trail.entry = found.entry
+def from_entry(
+    result: str, transaction: Transaction, found: Found, now: float, parameters: bytes
+) -> Answer:
+    entry = transaction.record.entry = found.entry
     assert entry is not None
-    visit.as_sent = False  # Whatever the origin was asked, the cache answers the conditions now.
+    transaction.as_sent = (
+        False  # Whatever the origin was asked, the cache answers the conditions now.
+    )
     ours = responses.age_line(entry, now) + responses.cache_status(parameters)
-    part = None if visit.slice_number is None else Part.slice(visit.slice_number, entry.whole_size)
+    part = (
+        None
+        if transaction.slice_number is None
+        else Part.slice(transaction.slice_number, entry.whole_size)
+    )
     return Answer(result, entry.status, entry.head, ours, found.take(), entry.size, entry, part)
 
 
@@ -66,13 +74,15 @@ def bytes_wanted(request: Request, status: int, head: bytes, size: int) -> range
     return range(size) if wanted is None else wanted
 
 
-async def respond(context: Context, visit: Visit, answer: Answer) -> Response:
+async def respond(context: Context, transaction: Transaction, answer: Answer) -> Response:
     """Answers the request's conditions and range, unless the origin has."""
     try:
         if answer.entry is not None and not isinstance(answer.body, bytes):
-            answer.body = Resumable(context, visit, answer.body, answer.entry.version, answer.size)
-        conditional = visit.traits & CONDITIONAL and not visit.as_sent
-        if conditional and (response := await _conditionally(visit.request, answer)):
+            answer.body = Resumable(
+                context, transaction, answer.body, answer.entry.version, answer.size
+            )
+        conditional = transaction.traits & CONDITIONAL and not transaction.as_sent
+        if conditional and (response := await _conditionally(transaction.request, answer)):
             return response
     except BaseException:
         answer.close()

@@ -4,26 +4,27 @@ This is no second cache. It reads the same catalog under the same rules, builds 
 same parts as `answers.py`, and leaves to the pipeline whatever it cannot answer so.
 """
 
-import time
+from time import perf_counter
 
 from proxy.config.route import Route
 from proxy.config.router import Router
 from proxy.http.message import Request
 from proxy.limits import MAX_LIST_FIELD, MAX_REQUEST_FIELDS
-from proxy.pipeline import responses
 from proxy.pipeline.context import Context
-from proxy.pipeline.profiles import Profile, Profiles, Shaped
-from proxy.reporting.trail import Trail
+from proxy.pipeline.hits.profiles import Profile, Profiles, RouteProfile
+from proxy.pipeline.responding import responses
+from proxy.reporting.record import RequestRecord
 from proxy.rules.fields import Fields, scan_fields
 from proxy.rules.forwarding import end_to_end
 from proxy.rules.names import CONDITIONAL, DIRECTED, FOR_ORIGIN, NEEDS_JUDGING
 from proxy.rules.reuse import Verdict, judge, request_directives
 from proxy.rules.scanner import Summarized
+from proxy.rules.senders import Sender
 from proxy.rules.validation import not_modified
 from proxy.stores.entry import Entry
 
 Hit = tuple[bytes, bytes, bool]
-"""A head without its empty line, a body, and whether the client wants to keep the connection."""
+"""A head, a body, and whether the client wants to keep the connection."""
 
 
 class FastPath:
@@ -42,14 +43,14 @@ class FastPath:
 
     def answer(self, data: bytes, head: Summarized, client: bytes, secure: bool) -> Hit | None:
         """`head` is what the scanner has made of `data`."""
-        method, target, summary, _, _ = head
-        kind = secure + 2 * self._is_trusted(client) if self._is_trusted else secure
-        if (profile := self._profiles.known[kind].get(summary)) is None:
-            profile = self._profiles.make(kind, summary, client, secure)
+        method, target, version, summary, _, _ = head
+        is_trusted = self._is_trusted is not None and self._is_trusted(client)
+        if (profile := self._profiles.get(key := (summary, version, secure, is_trusted))) is None:
+            profile = self._profiles.make(key, client)
             if profile is None:
                 return None
         if profile.needs_addresses:
-            profile = Profile(self._router, _all_fields(data, head), client, secure)
+            profile = Profile(self._router, version, _all_fields(data, head), client, secure)
         route, cached_target = profile.place(target)
         shaped = profile[route]
         if shaped.passes:
@@ -89,14 +90,20 @@ class FastPath:
         self._catalog.hit(entry)
         self._counters.fast_hits += 1
         if self._access_log.path is not None:
-            request = Request(method, target, end_to_end(_all_fields(data, head)), client, secure)
-            sender = self._router.sender_of(request.fields, client, secure)
-            trail = Trail(sender, route.name, time.perf_counter(), shaped.fields, entry=entry)
-            self._access_log.record(request, trail, status, len(body))
-        return lines, body, profile.keep_alive
+            fields = _all_fields(data, head)
+            if is_trusted:
+                sender = self._router.sender_of(fields, client, secure)
+            else:
+                sender = Sender(client, profile.sender.scheme, profile.sender.host)
+            record = RequestRecord(sender, route.name, perf_counter(), shaped.fields, entry=entry)
+            request = Request(method, target, fields, client, secure, version)
+            self._access_log.add(request, record, status, len(body))
+        return lines + profile.ending, body, profile.keep_alive
 
 
-def _judged(entry: Entry, shaped: Shaped, now: float, data: bytes, head: Summarized) -> int | None:
+def _judged(
+    entry: Entry, shaped: RouteProfile, now: float, data: bytes, head: Summarized
+) -> int | None:
     """The status for a request with directives or conditions. None if the pipeline must decide."""
     fields = shaped.fields
     if fields.kinds & FOR_ORIGIN or b"range" in fields.values:
@@ -114,7 +121,7 @@ def _judged(entry: Entry, shaped: Shaped, now: float, data: bytes, head: Summari
 
 
 def _all_fields(data: bytes, head: Summarized) -> Fields:
-    fields = scan_fields(data, head[3], MAX_LIST_FIELD, MAX_REQUEST_FIELDS)
+    fields = scan_fields(data, head[4], MAX_LIST_FIELD, MAX_REQUEST_FIELDS)
     assert fields is not None
     return fields
 

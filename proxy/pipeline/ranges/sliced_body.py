@@ -5,7 +5,7 @@ from typing import Protocol
 
 from proxy.http.message import Body, BrokenBody
 from proxy.limits import SLICE
-from proxy.pipeline.answers import Answer
+from proxy.pipeline.responding.answers import Answer
 from proxy.stores.large import Piece
 
 

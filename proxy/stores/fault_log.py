@@ -9,13 +9,13 @@ CALM_TIME = 60.0
 """A fault counts as over once it has stayed away so long."""
 
 
-class Complaint:
+class FaultLog:
     def __init__(self, when_over: str) -> None:
         self._when_over = when_over
         self._said: str | None = None
         self._ending: asyncio.TimerHandle | None = None
 
-    def make(self, text: str) -> None:
+    def report(self, text: str) -> None:
         if self._ending is not None:
             self._ending.cancel()
             self._ending = None
@@ -23,7 +23,7 @@ class Complaint:
             self._said = text
             log.warning("%s", text)
 
-    def withdraw(self) -> None:
+    def clear(self) -> None:
         if self._said is not None and self._ending is None:
             self._ending = asyncio.get_running_loop().call_later(CALM_TIME, self._end)
 

@@ -1,0 +1,1 @@
+"""Asking the origin, storing its response, and sharing that among the requests that wait."""

@@ -1,0 +1,1 @@
+"""Finding what the cache has for a request, and answering a plain hit at once."""

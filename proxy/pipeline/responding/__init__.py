@@ -1,0 +1,1 @@
+"""Putting the client's response together."""

@@ -1,0 +1,131 @@
+"""Over random heads, routes and `Vary`, a proxy is the same with its short ways as without."""
+
+import contextlib
+import random
+import zlib
+
+import pytest
+
+from tests.support.http import Client, reply
+from tests.support.rig import Clock, running_oracle, start_from_file
+
+ROUTE_KEYS = [
+    "preserve_host = true",
+    'ignore_query = ["utm_*"]',
+    "sort_query = true",
+    'ignore_cookies = ["_ga*"]',
+    'bypass_cookies = ["sess*"]',
+    'encodings = ["br", "gzip"]',
+    "ignore_reload = true",
+    'ttl = "1m"',
+    "drop_set_cookie = true",
+    'request_headers = { Accept-Language = "fr", If-None-Match = "" }',
+    'response_headers = { X-Frame-Options = "DENY", ETag = "" }',
+]
+TARGETS = ["/", "/a/1", "/a/1?utm_x=1", "/a/2?b=1&a=2", "/a/%32", "/a/../no/1", "/no/1", "/b;c"]
+VARIES = [
+    *[None, "Accept-Encoding"] * 3,
+    *("Cookie, Accept-Encoding", "Accept-Language", "Origin", "X-A", "X_A", "Authorization", "*"),
+]
+FIELDS = [
+    ("Accept-Encoding", ["gzip, deflate, br", "identity", "GZIP"]),
+    ("Accept-Language", ["de", "DE, en"]),
+    ("Cookie", ["_ga=1", "_ga=2; _gat=3", "_ga=1, session=1", "a=1", "a=2", "session=1"]),
+    ("Connection", ["keep-alive", "close", "cookie", "accept-encoding, x-a, if-none-match"]),
+    ("If-None-Match", ['"0"', 'W/"1", "0"', "*"]),
+    ("If-Modified-Since", ["Sat, 01 Jan 2000 00:00:00 GMT", "Sat, 01 Jan 1994 00:00:00 GMT"]),
+    ("Cache-Control", ["no-cache", "max-age=2", "min-fresh=58", "no-store", "only-if-cached"]),
+    ("X-Forwarded-For", ["203.0.113.1", "203.0.113.2, 127.0.0.1"]),
+    ("X-Forwarded-Proto", ["https", "https, http"]),
+    ("X-Forwarded-Host", ["b.test", "b.test, a.test"]),
+    ("Forwarded", ["for=203.0.113.1;proto=https", "for=203.0.113.1;host=b.test"]),
+    *((name, ["1", "2"]) for name in ("X-A", "x_a", "Origin", "Authorization", "X-Forwarded-Port")),
+    ("Range", ["bytes=1-2"]),
+    ("If-Match", ['"0"']),
+    ("Content-Length", ["0"]),
+    ("Pragma", ["no-cache"]),
+]
+
+
+def settings(rng):
+    def keys():
+        return "\n".join(rng.sample(ROUTE_KEYS, rng.randrange(6)))
+
+    return f"""
+        origin = "{{origin}}"
+        capacity = 12
+        policy = "lru"
+        trusted_proxies = [{rng.choice(["", '"127.0.0.1"'])}]
+        [defaults]
+        {keys()}
+        [[routes]]
+        path = "/no/*"
+        cache = false
+        [[routes]]
+        host = "a.test"
+        path = "/a/*"
+        {keys()}
+    """
+
+
+def answer(seed, request):
+    """The body shows all that the origin was sent."""
+    rng = random.Random(f"{seed} {request.target}")
+    fields = {
+        "Vary": rng.choice(VARIES),
+        "ETag": rng.choice(['"0"', None]),
+        "Last-Modified": rng.choice(["Fri, 01 Jan 1999 00:00:00 GMT", None]),
+        "Set-Cookie": rng.choice([None] * 9 + ["a=1"]),
+    }
+    control = rng.choice(["max-age=60", "public, max-age=60", "max-age=3", None, "private"])
+    body = b"" if request.method == "HEAD" else b"%x" % zlib.crc32(repr(request.lines).encode())
+    return reply(body, fields, rng.choice([200, 200, 200, 200, 404, 301, 204]), control)
+
+
+def random_head(rng, usual):
+    chosen = [each for each in usual if rng.random() < 0.8] + rng.sample(FIELDS, rng.random() < 0.3)
+    lines = [f"{name}: {rng.choice(values)}" for name, values in chosen]
+    lines += [f"Host: {rng.choice(['a.test'] * 5 + ['A.test:80', 'b.test'])}"]
+    lines += [f"Referer: /{rng.random()}"] * (rng.random() < 0.1)
+    method, version = rng.choice(["GET"] * 9 + ["HEAD"]), rng.choice(["1.1"] * 9 + ["1.0"])
+    return "\r\n".join([f"{method} {rng.choice(TARGETS)} HTTP/{version}", *lines, "", ""]).encode()
+
+
+async def exchange(rig, head):
+    client = await Client.connect(rig.port)
+    client.send(head + b"GET /no/end HTTP/1.1\r\nHost: a.test\r\nConnection: close\r\n\r\n")
+    received = await client.reader.read()
+    client.leave()
+    return received
+
+
+def state(proxy):
+    counters, entries = proxy.counters, proxy.catalog.table.entries.values()
+    return (
+        (counters.requests, counters.miss_causes, counters.bypasses, proxy.origins.requests),
+        (proxy.catalog.removals, proxy.catalog.misses, proxy.oracle.feed.accesses),
+        sorted((e.url, e.variant, e.head, e.body, e.freshness.expires) for e in entries),
+        proxy.cache.policy.oldest_first(),
+    )
+
+
+@pytest.mark.parametrize("seed", range(24))
+async def test_responses_counters_and_cache_state_are_the_same(origin, tmp_path, seed):
+    rng, clock = random.Random(seed), Clock()
+    origin.answer = lambda request: answer(seed, request)
+    async with contextlib.AsyncExitStack() as stack:
+        oracle, text = await stack.enter_async_context(running_oracle()), settings(rng)
+        short, long = [
+            await start_from_file(
+                stack, origin, clock, oracle.url, tmp_path / name, text, "--name", name
+            )
+            for name in ("short", "long")
+        ]
+        long.proxy.server.answer_at_once = lambda *_: None
+        usual = [FIELDS[0], *rng.sample(FIELDS[1:], 2)]
+        for _ in range(150):
+            head = random_head(rng, usual if rng.random() < 0.7 else [])
+            assert await exchange(short, head) == await exchange(long, head), head
+            clock.advance(rng.choice([0, 0, 0.4]))
+        assert state(short.proxy) == state(long.proxy)
+        assert short.proxy.counters.fast_hits > long.proxy.counters.fast_hits == 0
