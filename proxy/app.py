@@ -15,8 +15,8 @@ from proxy.config.settings import ProxyConfig
 from proxy.http.tls import server_context
 from proxy.limits import Buffers
 from proxy.pipeline.context import Context
-from proxy.pipeline.hits.fast_path import FastPath
 from proxy.pipeline.pipeline import Pipeline
+from proxy.pipeline.short.hits import FastPath
 from proxy.server.listener import Server
 from proxy.stores.registry import open_store
 from proxy.upstream.origins import Origins, client_context
@@ -57,7 +57,7 @@ class Proxy:
         context = Context(Router(config), self.catalog, self.buffers, clock, self.origins)
         self.context, self.counters, self.access_log = context, context.counters, context.access_log
         self.pipeline = Pipeline(context)
-        self._fast_path = FastPath(context)
+        self._fast_path = FastPath(context, self.pipeline.coalescer)
         self.server = Server(
             self._fast_path.answer, self.pipeline.respond, limits, self.counters, self.backlog
         )

@@ -14,7 +14,7 @@ change that it allows happen without yielding to the event loop, so no race can 
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from oracle_service.client import OracleClient
 from oracle_service.telemetry import Curve
@@ -144,6 +144,14 @@ class Catalog:
 
     async def claim(self, ticket: Ticket, entry: Entry, date: float) -> Reason | None:
         """Count the access, and have the policy make room. Says why `entry` will not be stored."""
+        if reason := self.begin_claim(ticket, entry, date):
+            return reason
+        if (answer := ticket.oracle_call.answer) is not None:
+            await answer
+        return self.end_claim(ticket, entry)
+
+    def begin_claim(self, ticket: Ticket, entry: Entry, date: float) -> Reason | None:
+        """The half of `claim` before the wait for the oracle. It may be repeated."""
         ticket.date = date
         if reason := self.why_not(ticket, entry):
             return reason
@@ -152,12 +160,13 @@ class Catalog:
         if entry.size < len(_SMALL_SIZES):
             entry.size = _SMALL_SIZES[entry.size]
         entry.surcharge = self.store.surcharge(entry)
-        ticket.oracle_call.begin(entry.key, entry.charge)
-        waits: Sequence[float] = ()
-        if ticket.oracle_call.asked:
-            waits = await ticket.oracle_call.waits()
-            if reason := self.why_not(ticket, entry):
-                return reason
+        ticket.oracle_call.begin(entry.key, entry.size + entry.surcharge)
+        return None
+
+    def end_claim(self, ticket: Ticket, entry: Entry) -> Reason | None:
+        if ticket.oracle_call.asked and (reason := self.why_not(ticket, entry)):
+            return reason
+        waits = ticket.oracle_call.take_waits()
         self.tickets.answered(ticket, entry.vary, entry.variant, entry.version)
         if not self._admission.is_refresh(entry):
             self._count_miss(entry)
@@ -206,6 +215,10 @@ class Catalog:
                 self._admission.remove(entry, "replaced")
         if old is not None:
             self._admission.remove(old, "replaced")
+
+    def could_outdate(self, ticket: Ticket) -> bool:
+        """False if `outdate` would have no other fetch and no slice to act on."""
+        return ticket.race.open_tickets > 1 or bool(self.table.sliced)
 
     def withdraw(self, url: bytes, request: Fields, vary: Names, ticket: Ticket | None) -> None:
         """The origin has said that it has no such page, in a response that varies on `vary`."""

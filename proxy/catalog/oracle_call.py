@@ -9,12 +9,12 @@ from policies.keys import Key
 
 
 class OracleCall:
-    __slots__ = ("_answer", "_cache", "_oracle", "asked")
+    __slots__ = ("_cache", "_oracle", "answer", "asked")
 
     def __init__(self, cache: Cache, oracle: OracleClient) -> None:
         self._cache = cache
         self._oracle = oracle
-        self._answer: asyncio.Future[Sequence[float]] | None = None
+        self.answer: asyncio.Future[Sequence[float]] | None = None
         self.asked: Sequence[Key] | None = None
 
     def begin(self, key: Key, size: int | None = None) -> None:
@@ -22,15 +22,15 @@ class OracleCall:
         if self.asked is None and key not in self._cache.weights:
             self.asked = self._cache.ask(key, size)
             if self.asked:
-                self._answer = self._oracle.ask(self.asked, self.asked[0] == key)
+                self.answer = self._oracle.ask(self.asked, self.asked[0] == key)
 
-    async def waits(self) -> Sequence[float]:
-        """The answer. It is handed over once."""
-        answer, self._answer = self._answer, None
-        return () if answer is None else await answer
+    def take_waits(self) -> Sequence[float]:
+        """The answer, which has come. It is handed over once."""
+        answer, self.answer = self.answer, None
+        return () if answer is None else answer.result()
 
     def close(self) -> None:
         """An answer that was not taken goes to the policy, now or when it comes."""
-        answer, self._answer = self._answer, None
-        if answer is not None and not answer.cancel():
+        answer, self.answer = self.answer, None
+        if answer is not None and not (answer.cancel() or answer.cancelled()):
             self._cache.hear_late(self.asked or (), answer.result())

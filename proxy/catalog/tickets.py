@@ -4,8 +4,9 @@ Tickets are numbered in the order in which they are taken. Of two fetches that o
 began later is taken to have the newer response, unless its `Date` says otherwise.
 """
 
-from dataclasses import dataclass, field
 from itertools import count
+
+import msgspec
 
 from proxy.catalog.oracle_call import OracleCall
 from proxy.catalog.purges import Purge
@@ -21,8 +22,7 @@ MAX_PURGED_TAGS = 10_000
 """Likewise, for all fetches whose responses have tags."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Answer:
+class _Answer(msgspec.Struct, gc=False):
     ticket: int
     arrived: int
     """A number from the tickets' own series."""
@@ -30,8 +30,7 @@ class _Answer:
     date: float
 
 
-@dataclass(slots=True)
-class Race:
+class Race(msgspec.Struct):
     """What has happened to one target since the oldest of its fetches began.
 
     It keeps hashes of URLs, variants and validators, which may each be long.
@@ -43,16 +42,15 @@ class Race:
     overtaken_at: int = 0
     """Every ticket with a lower number is overtaken."""
     answers: int = 0
-    by_variant: dict[int, _Answer] = field(default_factory=dict)
-    by_url: dict[int, _Answer] = field(default_factory=dict)
-    versions: dict[int, tuple[int, int]] = field(default_factory=dict)
+    by_variant: dict[int, _Answer] = {}
+    by_url: dict[int, _Answer] = {}
+    versions: dict[int, tuple[int, int]] = {}
     """For each variant of an object, whole or in slices: the latest ticket, and what it saw."""
-    withdrawn_at: dict[int, int] = field(default_factory=dict)
+    withdrawn_at: dict[int, int] = {}
     """For each URL that the origin has denied having: fetches before this number are outdated."""
 
 
-@dataclass(eq=False, slots=True)
-class Ticket:
+class Ticket(msgspec.Struct, eq=False):
     """A fetch's leave to change the cache. Only the catalog reads or writes its fields."""
 
     url: bytes
@@ -62,7 +60,7 @@ class Ticket:
     entry: Entry | None = None
     """Its response, once that has been counted as an access."""
     date: float = 0
-    victims: list[Entry] = field(default_factory=list)
+    victims: list[Entry] = []
     """Entries that must go if its response is stored."""
     sharers: int = 0
     """Requests that it answered before its size was known. They are yet to be counted."""

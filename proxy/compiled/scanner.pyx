@@ -97,7 +97,7 @@ cdef class Scanner:
                 )
         return None
 
-    def kinds_of(self, names):
+    cpdef long kinds_of(self, dict names) except -1:
         cdef long kinds = 0
         cdef bytes name
         for name in names:
@@ -105,6 +105,23 @@ cdef class Scanner:
                 raise TypeError("a name must be bytes")
             kinds |= self._name(Line(_text(name), _end(name), NULL)).kinds
         return kinds
+
+    def changed(self, dict values not None, dict changes not None, dict earlier):
+        for name, value in changes.items():
+            if values.get(name, value) != value:
+                break
+        else:
+            return None
+        cdef dict made = {} if earlier is None else earlier.copy()
+        values = values.copy()
+        for name, value in changes.items():
+            if name in values:
+                made[name] = value
+                if value is None:
+                    del values[name]
+                else:
+                    values[name] = value
+        return values, self.kinds_of(values), made
 
     def without(self, bytes block not None, is_dropped):
         cdef list kept = []

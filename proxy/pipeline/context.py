@@ -17,7 +17,9 @@ from proxy.reporting.counters import Counters
 from proxy.reporting.record import RequestRecord
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import request_block, response_fields
+from proxy.rules.senders import Sender
 from proxy.upstream.exchange import OriginResponse
+from proxy.upstream.origin import Sent
 from proxy.upstream.origins import Origins
 from proxy.upstream.settings import Outgoing
 
@@ -40,19 +42,36 @@ class Context:
         return asyncio.get_running_loop()
 
     async def forward(
-        self, route: Route, request: Request, fields: Fields, record: RequestRecord
+        self,
+        route: Route,
+        request: Request,
+        fields: Fields,
+        record: RequestRecord,
+        begun: Sent | OriginResponse | None = None,
     ) -> OriginResponse:
-        """Send `request` to the origin with these fields. Raises OriginError."""
+        """Send `request` to the origin with these fields. Raises OriginError.
+
+        With `begun`, a short fetch has sent it already, and may even have the response.
+        """
         assert route.origin is not None
-        block = request_block(fields, record.sender, route.preserve_host)
-        if route.request_edits.lines:
-            block = route.request_edits.applied(block)
-        host = route.fixed_host or (record.sender.host if route.preserve_host else b"")
-        origin, began = self.origins.by_name[route.origin], time.perf_counter()
-        try:
-            response = await origin.fetch(Outgoing(request, host, block, route.timeouts))
-        finally:
-            record.origin_seconds = (record.origin_seconds or 0) + time.perf_counter() - began
+        if isinstance(begun, OriginResponse):
+            response = begun
+        else:
+            origin, began = self.origins.by_name[route.origin], time.perf_counter()
+            try:
+                response = await origin.fetch(
+                    outgoing(route, request, fields, record.sender), begun
+                )
+            finally:
+                record.origin_seconds = (record.origin_seconds or 0) + time.perf_counter() - began
         date = self.clock.wall()
         response.fields = response_fields(response.fields, response.site, route.preserve_host, date)
         return response
+
+
+def outgoing(route: Route, request: Request, fields: Fields, sender: Sender) -> Outgoing:
+    block = request_block(fields, sender, route.preserve_host)
+    if route.request_edits.lines:
+        block = route.request_edits.applied(block)
+    host = route.fixed_host or (sender.host if route.preserve_host else b"")
+    return Outgoing(request, host, block, route.timeouts)

@@ -4,6 +4,7 @@ import asyncio
 
 from proxy.catalog.purges import Purge
 from proxy.config.route import Route
+from proxy.config.router import Routed
 from proxy.http.message import Request, Stream
 from proxy.pipeline.context import Context
 from proxy.pipeline.responding.responses import Outcome, origin_failure, relayed
@@ -15,6 +16,7 @@ from proxy.rules.spelling import canonical_target
 from proxy.rules.storing import without_set_cookie
 from proxy.rules.vary import vary_names
 from proxy.upstream.errors import OriginError
+from proxy.upstream.origin import Sent
 
 
 def reason_to_pass(request: Request) -> Reason | None:
@@ -25,6 +27,11 @@ def reason_to_pass(request: Request) -> Reason | None:
     return None if request.body is None else Reason.REQUEST_BODY
 
 
+def cached_as(sent: Request, routed: Routed, reason: Reason) -> bytes | None:
+    """Where the very page that a passed request asks for would be cached, if anywhere."""
+    return routed.url if reason is Reason.BYPASS_COOKIE and routed.target == sent.target else None
+
+
 async def pass_through(
     context: Context,
     route: Route,
@@ -33,6 +40,7 @@ async def pass_through(
     reason: Reason,
     forward: bytes | None = None,
     url: bytes | None = None,
+    sent: Sent | None = None,
 ) -> Outcome:
     """`forward` is the `fwd` of `Cache-Status`, if a look-up has decided that.
 
@@ -42,7 +50,7 @@ async def pass_through(
     unsafe, host = request.method not in SAFE_METHODS, record.sender.host
     record.cause = reason
     try:
-        response = await context.forward(route, request, request.fields, record)
+        response = await context.forward(route, request, request.fields, record, sent)
     except (OriginError, asyncio.CancelledError) as error:
         if unsafe and not getattr(error, "unsent", False):
             _invalidate(context, host, {request.target})  # The origin may have acted on it.
@@ -58,9 +66,14 @@ async def pass_through(
         context.catalog.withdraw(url, request.fields, vary_names(fields), None)
     if reason is Reason.HEAD and route.drop_set_cookie:
         fields = without_set_cookie(fields)
-    context.counters.not_stored(reason)
-    status = b"%b; detail=%b" % (forward, reason.encode())
+    status = passed_status(context, reason, forward)
     return "bypass", relayed(response.status, response.status_line, fields, response.body, status)
+
+
+def passed_status(context: Context, reason: Reason, forward: bytes = b"fwd=bypass") -> bytes:
+    """Counts a response that is passed on, and gives its `Cache-Status`."""
+    context.counters.not_stored(reason)
+    return b"%b; detail=%b" % (forward, reason.encode())
 
 
 def _invalidate(context: Context, host: bytes, targets: set[bytes]) -> bool:

@@ -4,8 +4,7 @@ It knows nothing of the server that brought the request. `_through_cache` is the
 GET; the functions that it calls each make one kind of response.
 """
 
-import time
-from functools import partial
+from time import perf_counter
 
 from msgspec.structs import replace
 
@@ -14,12 +13,13 @@ from proxy.http.message import Request, Response, own_response
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetching import waiting
 from proxy.pipeline.fetching.coalescing import Coalescer
-from proxy.pipeline.hits.lookup import cause_of_miss, look_up
-from proxy.pipeline.passing import pass_through, reason_to_pass
+from proxy.pipeline.lookup import cause_of_miss, look_up
+from proxy.pipeline.passing import cached_as, pass_through, reason_to_pass
 from proxy.pipeline.purging import answer_purge_method
 from proxy.pipeline.ranges.slicing import Slicer
 from proxy.pipeline.responding import answers
 from proxy.pipeline.responding.answers import Answer
+from proxy.pipeline.responding.concluding import conclude
 from proxy.pipeline.responding.responses import Outcome
 from proxy.pipeline.transaction import SERVABLE, Cached, Found, Transaction, first_sharing
 from proxy.reporting.record import RequestRecord
@@ -35,24 +35,10 @@ class Pipeline:
         self.slicer = Slicer(context, self._through_cache)
 
     async def respond(self, request: Request) -> Response:
-        context, routed = self.context, self.context.router.route(request)
-        route = routed.route
-        record = RequestRecord(routed.sender, route.name, time.perf_counter(), routed.fields)
-        record.result, response = await self._answer(request, routed, record)
-        if route.response_edits.lines:
-            response.head = route.edited_head(response.status, response.head)
-
-        context.counters.answered(record.result, time.perf_counter() - record.began)
-        if record.result in ("hit", "stale"):
-            record.cause = None
-        else:
-            record.cause = "error" if record.result == "error" else record.cause or Reason.METHOD
-            context.counters.miss_causes[record.cause] += 1
-            if record.origin_seconds is not None:
-                context.costs.add(routed.target, record)
-        if context.access_log.path is not None:
-            response.sent = partial(context.access_log.add, request, record, response.status)
-        return response
+        routed = self.context.router.route(request)
+        record = RequestRecord(routed.sender, routed.route.name, perf_counter(), routed.fields)
+        outcome = await self._answer(request, routed, record)
+        return conclude(self.context, request, routed, record, outcome)
 
     async def _answer(self, sent: Request, routed: Routed, record: RequestRecord) -> Outcome:
         context, route, url = self.context, routed.route, routed.url
@@ -63,9 +49,8 @@ class Pipeline:
         if route.base_path and leaves_base_path(sent.target):
             return "error", own_response(400, "the target has a `..` segment", b"detail=refused")
         if reason := reason_to_pass(sent) or routed.passes:
-            is_that_page = reason is Reason.BYPASS_COOKIE and routed.target == sent.target
-            cached_as = url if is_that_page else None
-            return await pass_through(context, route, sent, record, reason, url=cached_as)
+            page = cached_as(sent, routed, reason)
+            return await pass_through(context, route, sent, record, reason, url=page)
 
         request = replace(sent, target=routed.target, fields=routed.fields)
         traits, wants = request.fields.traits, request_directives(request.fields)
@@ -132,9 +117,8 @@ class Pipeline:
                         forward,
                         transaction.url,
                     )
-                return await waiting.lead(
-                    context, coalescer.start(transaction, found), transaction, found
-                )
+                fetch = coalescer.start(transaction, found)
+                return await waiting.lead(context, fetch, transaction, found, fetch.body.reader())
             finally:
                 found.close()
 

@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from collections.abc import Callable, Container, Iterable, Mapping, Set
+from collections.abc import Callable, Container, Iterable, Set
 from email.utils import formatdate
 from functools import lru_cache
 from types import MappingProxyType
@@ -12,11 +12,12 @@ import msgspec
 from policies import kernels
 from proxy.rules.memo import memoized
 from proxy.rules.names import REPEATED, TRAITS, folded, kind_of
-from proxy.rules.scanner import Scanner
+from proxy.rules.scanner import Changes, Scanner
 
 Line = tuple[bytes, bytes]
 Directives = MappingProxyType[bytes, bytes | None]
 
+_NO_LIMIT = 2**31
 MAX_SECONDS = 2**31  # RFC 9111 §1.2.2
 
 _MEMBER = re.compile(rb'(?:[^,"]++|"(?:[^"\\]++|\\.)*+"?)++')
@@ -49,7 +50,7 @@ class Fields(msgspec.Struct, eq=False, gc=False):
     """By lower-case name, with repeats joined."""
     kinds: int
     """The bits of `names.py`."""
-    _changes: dict[bytes, bytes | None] | None = None
+    _changes: Changes | None = None
     """Those that `values` has, and `_block` gets once it is needed. For a hit it never is."""
 
     @classmethod
@@ -66,13 +67,16 @@ class Fields(msgspec.Struct, eq=False, gc=False):
         return cls(render(lines), values, kinds)
 
     @classmethod
-    def of_head(cls, head: bytes) -> "Fields":
-        """The fields of a status line that is followed by a block."""
-        start = head.index(b"\n") + 1
-        if (fields := scan_fields(head + b"\r\n", start, len(head), len(head))) is not None:
+    def of_block(cls, block: bytes) -> "Fields":
+        if (fields := scan_fields(block + b"\r\n", 0, _NO_LIMIT, _NO_LIMIT)) is not None:
             return fields
         # Earlier releases stored the white space that followed a value.
-        return cls.of_lines((name, value.rstrip(b" \t")) for name, value in lines_of(head[start:]))
+        return cls.of_lines((name, value.rstrip(b" \t")) for name, value in lines_of(block))
+
+    @classmethod
+    def of_head(cls, head: bytes) -> "Fields":
+        """The fields of a status line that is followed by a block."""
+        return cls.of_block(head[head.index(b"\n") + 1 :])
 
     @property
     def block(self) -> bytes:
@@ -96,33 +100,14 @@ class Fields(msgspec.Struct, eq=False, gc=False):
     def without(self, names: Set[bytes]) -> "Fields":
         return self.changed(dict.fromkeys(names & self.values.keys()))
 
-    def changed(self, changes: Mapping[bytes, bytes | None]) -> "Fields":
-        """With new values for fields that it has, by lower-case name. None removes a field.
-
-        It is this very object if that changes no value.
-        """
-        values, kinds = self.values.copy(), self.kinds
-        pending = {} if self._changes is None else self._changes.copy()
-        for name, value in changes.items():
-            if name in values:
-                pending[name] = value
-                if value is None:
-                    del values[name]
-                else:
-                    values[name] = value
-        if len(values) < len(self.values):
-            kinds = _scanner.kinds_of(values) | kinds & REPEATED
-        elif values == self.values:
+    def changed(self, changes: Changes) -> "Fields":
+        """With new values for fields that it has. It is this very object if no value differs."""
+        if (changed := _scanner.changed(self.values, changes, self._changes)) is None:
             return self
-        return Fields(self._block, values, kinds, pending)
+        return Fields(self._block, changed[0], changed[1] | self.kinds & REPEATED, changed[2])
 
     def plus(self, line: Line) -> "Fields":
-        if (name := line[0].lower()) in self.values:
-            return Fields.of_lines([*self.lines, line])
-        values = {**self.values, name: line[1]}
-        return Fields(
-            self.block + b"%b: %b\r\n" % line, values, _scanner.kinds_of(values) | self.kinds
-        )
+        return Fields.of_block(self.block + b"%b: %b\r\n" % line)
 
 
 def scan_fields(data: bytes, start: int, max_size: int, max_lines: int) -> Fields | None:

@@ -15,7 +15,8 @@ from proxy.rules.names import HOP_BY_HOP, HOP_BY_HOP_NAMES, folded
 from proxy.rules.senders import Sender
 from proxy.rules.tags import TAG_FIELDS
 
-VIA = (b"Via", b"1.1 parsicache")
+_VIA = b"1.1 parsicache"
+_VIA_LINE = b"Via: %b\r\n" % _VIA
 SAFE_METHODS = frozenset(
     {b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PROPFIND", b"REPORT", b"SEARCH", b"QUERY"}
 )
@@ -76,7 +77,7 @@ def request_block(request: Fields, sender: Sender, preserve_host: bool) -> bytes
     via, names_host = request.values.get(b"via"), preserve_host and not sender.host_is_believed
     return b"%bVia: %b\r\nX-Forwarded-For: %b\r\n%bX-Forwarded-Proto: %b\r\n%b%b" % (
         request.block_without(_is_set_by_us),
-        b"%b, %b" % (via, VIA[1]) if via else VIA[1],
+        b"%b, %b" % (via, _VIA) if via else _VIA,
         sender.claimed_chain or sender.address,
         b"" if sender.claimed_chain else b"X-Real-IP: %b\r\n" % sender.address,
         sender.scheme,
@@ -86,9 +87,12 @@ def request_block(request: Fields, sender: Sender, preserve_host: bool) -> bytes
 
 
 def response_fields(response: Fields, site: Site, preserve_host: bool, now: float) -> Fields:
-    response = end_to_end(response).plus(VIA)
-    if b"date" not in response.values:  # §6.6.1
-        response = response.plus((b"Date", format_date(int(now))))
+    values = response.values
+    hop_by_hop = _hop_by_hop(values.get(b"connection", b""))
+    block = response.block_without(hop_by_hop.__contains__) + _VIA_LINE
+    if b"date" not in values:  # §6.6.1
+        block += b"Date: %b\r\n" % format_date(int(now))
+    response = Fields.of_block(block)
     if b"location" not in response.values:
         return response
     return Fields.of_lines(

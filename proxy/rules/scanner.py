@@ -11,7 +11,7 @@ what follows from one can be remembered.
 """
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import reduce
 from operator import or_
 
@@ -26,6 +26,8 @@ _READING = re.compile(rb'(GET|HEAD) (/[!"$-~\x80-\xff]*+) HTTP/1\.([01])\r\n')
 _COOKIE_VALUE = re.compile(rb"=[^;,\t ]++")
 _NOT_STRICT = b"\0"
 
+Changes = dict[bytes, bytes | None]
+"""New values by lower-case name. None removes a field."""
 Scanned = tuple[bytes, dict[bytes, bytes], int, int]
 """A block; its values by lower-case name, of repeats the last; its kinds; its number of lines."""
 Summarized = tuple[bytes, bytes, str, bytes, int, int]
@@ -65,16 +67,35 @@ class Scanner:
             values[name.lower()] = value
         return found[0], values, self.kinds_of(values), len(lines)
 
-    def kinds_of(self, names: Iterable[bytes]) -> int:
+    def kinds_of(self, names: dict[bytes, bytes]) -> int:
         return reduce(or_, map(self._kind_of, names), 0)
+
+    def changed(
+        self, values: dict[bytes, bytes], changes: Changes, earlier: Changes | None
+    ) -> tuple[dict[bytes, bytes], int, Changes] | None:
+        """The values after `changes`, their kinds, and all changes so far. None if none differs.
+
+        A change to a field that is not there is ignored.
+        """
+        if all(values.get(name, value) == value for name, value in changes.items()):
+            return None
+        values, made = values.copy(), {} if earlier is None else earlier.copy()
+        for name, value in changes.items():
+            if name in values:
+                made[name] = value
+                if value is None:
+                    del values[name]
+                else:
+                    values[name] = value
+        return values, self.kinds_of(values), made
 
     def without(self, block: bytes, is_dropped: Callable[[bytes], object]) -> bytes:
         """`is_dropped` is given each name in lower case."""
         lines = block.splitlines(keepends=True)
         return b"".join([line for line in lines if not is_dropped(_name_of(line))])
 
-    def edited(self, block: bytes, changes: dict[bytes, bytes | None]) -> bytes:
-        """A field gets its new value on its first line, and loses any other. None removes it."""
+    def edited(self, block: bytes, changes: Changes) -> bytes:
+        """A field gets its new value on its first line, and loses any other."""
         kept, left = [], changes.copy()
         for line in block.splitlines(keepends=True):
             name = line.partition(b":")[0]

@@ -23,8 +23,15 @@ _SHARED_DESPITE_AUTHORIZATION = frozenset({b"public", b"s-maxage", b"must-revali
 def why_not_store(
     request: Fields, status: int, response: Fields, fresh: Freshness, now: float
 ) -> Reason | None:
+    return why_never_store(status, response) or why_not_store_now(
+        request, status, response, fresh, now
+    )
+
+
+def why_never_store(status: int, response: Fields) -> Reason | None:
+    """What rules it out whoever has asked, and whatever its age."""
     control, _ = response_directives(response)
-    if status in NEVER_STORED or is_partial(response):
+    if status in NEVER_STORED or (b"content-range" in response.values and is_partial(response)):
         return Reason.STATUS
     if b"must-understand" in control and status not in _UNDERSTOOD:
         return Reason.STATUS
@@ -37,6 +44,13 @@ def why_not_store(
     names = vary_names(response)
     if b"*" in names or not _CLIENT_ADDRESS.isdisjoint(map(folded, names)):
         return Reason.VARY_STAR
+    return None
+
+
+def why_not_store_now(
+    request: Fields, status: int, response: Fields, fresh: Freshness, now: float
+) -> Reason | None:
+    control, _ = response_directives(response)
     if b"no-store" in directives(request.values.get(b"cache-control", b"")):
         return Reason.REQUEST_NO_STORE
     if (traits := request.traits) and (unshared := traits & refused_traits(response, fresh)):

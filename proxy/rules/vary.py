@@ -10,6 +10,7 @@ import re
 from proxy.rules.fields import Fields, Line, members
 from proxy.rules.memo import memoized
 from proxy.rules.names import ODD_NAME, REPEATED, folded
+from proxy.rules.scanner import Changes
 
 Names = tuple[bytes, ...]
 
@@ -62,15 +63,18 @@ def as_matched(request: Fields) -> Fields:
     such a request must not become the variant for those that are spelled well.
     """
     values = request.values
-    usual = {
-        name: spell(values[name]) for name, spell in _USUAL_SPELLINGS.items() if name in values
-    }
+    usual: Changes = {}
+    for name, spell in _USUAL_SPELLINGS.items():
+        if name in values and (spelled := spell(values[name])) != values[name]:
+            usual[name] = spelled
     if not request.kinds & REPEATED:
-        return request if usual.items() <= values.items() else request.changed(usual)
+        return request.changed(usual) if usual else request
     first_lines: dict[bytes, Line] = {}
     for name, _ in request.lines:
         lower = name.lower()
-        first_lines.setdefault(lower, (name, usual.get(lower, values[lower])))
+        first_lines.setdefault(
+            lower, (name, values[lower] if (new := usual.get(lower)) is None else new)
+        )
     return Fields.of_lines(first_lines.values())
 
 

@@ -62,15 +62,15 @@ class Connection(RequestReader):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         if address := transport.get_extra_info("peername"):
-            self._client = address[0].encode()
+            self.address = address[0].encode()
         self._service.opened(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self._body is not None:
             self._body.end("the client has gone")
             self._body = None  # It refers back to us, and full collections are rare.
-        if self.task is not None:
-            self.task.cancel()
+        if self.work is not None:
+            self.work.cancel()
         self._leave()
         self.queue.clear()
         super().connection_lost(exc)
@@ -130,7 +130,7 @@ class Connection(RequestReader):
             return Awaiting.PROOF_OF_LIFE
         if self._input is Input.TUNNEL:
             return Awaiting.TUNNEL
-        if self.task is None:
+        if self.work is None:
             return Awaiting.REQUEST
         is_starved = self._body is not None and self._body.starved
         return Awaiting.UPLOAD if is_starved else Awaiting.RESPONSE

@@ -48,8 +48,8 @@ _HEAD = Input.HEAD
 class RequestReader(Responder):
     def __init__(self, handler: Handler, secure: bool) -> None:
         super().__init__(handler)
-        self._client = b"unknown"
-        self._secure = secure
+        self.address = b"unknown"
+        self.secure = secure
         self._input = self._after_body = Input.HEAD
         self._heads = HeadReader()
         self._checked = 0
@@ -64,12 +64,12 @@ class RequestReader(Responder):
 
     @property
     def idle(self) -> bool:
-        return self.task is None and not (self._unread or self._heads.partial)
+        return self.work is None and not (self._unread or self._heads.partial)
 
     def eof_received(self) -> bool:
         """The client has left, or has only finished sending. It gets a moment to prove which."""
         self.half_closed = self.active = True
-        return bool(self._unread) or (self.task is not None and self._body is None)
+        return bool(self._unread) or (self.work is not None and self._body is None)
 
     def data_received(self, data: bytes) -> None:
         at = 0
@@ -86,21 +86,16 @@ class RequestReader(Responder):
                 elif self._heads.partial:
                     at = self._read_head(data, at)
                 elif (
-                    self.task is None
+                    self.work is None
                     and not (self.blocked or self.transport.is_closing())
                     and (found := summarize(data, at))
-                    and (
-                        hit := self.handler.answer_at_once(data, found, self._client, self._secure)
-                    )
+                    and (hit := self.handler.answer_at_once(self, data, found))
                 ):
                     (lines, body, keep_alive), at, self.active = hit, found[5], True
-                    if len(body) <= LONG_WRITE:
+                    if keep_alive and lines and len(body) <= LONG_WRITE:
                         self.transport.write(lines + body)
                     else:
-                        self.write(lines, body)
-                    if not keep_alive:
-                        self._input = Input.UNWANTED if at < size else Input.NONE
-                        self.hang_up()
+                        self._take_answer(lines, body, keep_alive, more_follows=at < size)
                 elif (head := scan_request(data, at)) is not None:
                     at += head.size
                     self._begin(head)
@@ -203,11 +198,18 @@ class RequestReader(Responder):
             return start + len(taken) - len(rest or b"")
         return len(data)
 
+    def _take_answer(self, head: bytes, body: bytes, keep_alive: bool, more_follows: bool) -> None:
+        """Without a `head`, the response is being fetched, and `finish` will follow."""
+        if not keep_alive:
+            self._input = Input.UNWANTED if more_follows else Input.NONE
+        if head:
+            self.write(head, body)
+            if not keep_alive:
+                self.hang_up()
+
     def _begin(self, head: RequestHead) -> None:
         self.active, fields = True, end_to_end(head.fields)
-        request = Request(
-            head.method, head.target, fields, self._client, self._secure, head.version
-        )
+        request = Request(head.method, head.target, fields, self.address, self.secure, head.version)
         if not head.keep_alive:
             self._input = Input.NONE
         if head.websocket or head.body is not None:
@@ -221,14 +223,14 @@ class RequestReader(Responder):
 
     def _enqueue(self, queued: QueuedRequest | Refusal) -> None:
         if (
-            self.task
+            self.work
             or isinstance(queued, Refusal)
             or queued.body
             or queued.memory > ORDINARY_REQUEST
         ):
             self._holds_more = True
         self.queue.append(queued)
-        if self.task is None:
-            self.task = self.loop.create_task(self.respond_in_order())
+        if self.work is None:
+            self.work = self.loop.create_task(self.respond_in_order())
         elif self._queue_is_full:
             self.set_reading(False)

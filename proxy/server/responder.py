@@ -4,11 +4,12 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import Awaitable, Callable
-from typing import Protocol
+from typing import Protocol, cast
 
 import msgspec
 
 from proxy.backlog import Backlog
+from proxy.http.client import Client, Work
 from proxy.http.message import BrokenBody, Request, Response, Stream, ending, own_response
 from proxy.http.peer import Peer
 from proxy.http.pipe import Pipe
@@ -24,7 +25,7 @@ _HEAD_COPIES = 5
 ORDINARY_REQUEST = 16 * 1024
 """A lone request with no more memory is part of what any connection takes, and is not counted."""
 
-AnswerAtOnce = Callable[[bytes, Summarized, bytes, bool], tuple[bytes, bytes, bool] | None]
+AnswerAtOnce = Callable[[Client, bytes, Summarized], tuple[bytes, bytes, bool] | None]
 """See `FastPath.answer`."""
 
 
@@ -43,6 +44,8 @@ class QueuedRequest(msgspec.Struct):
     body: Pipe | None
     memory: int
     """About what its heads take."""
+    respond: Callable[[], Awaitable[Response]] | None = None
+    """Set if the pipeline has begun with it already."""
 
 
 class Responder(Peer):
@@ -53,7 +56,7 @@ class Responder(Peer):
         self.handler = handler
         self.queue: deque[QueuedRequest | Refusal] = deque()
         self.current: QueuedRequest | Refusal | None = None
-        self.task: asyncio.Task[None] | None = None
+        self.work: Work | None = None
         self.half_closed = False
 
     @property
@@ -70,6 +73,27 @@ class Responder(Peer):
     def send_interim(self, head: bytes) -> None:
         if not (self.blocked or self.transport.is_closing()):
             self.transport.write(head)
+
+    def finish(self, request: Request, response: Response, keep_alive: bool) -> None:
+        body, self.work, self.active = cast(bytes, response.body), None, True
+        keep_alive = keep_alive and not self.handler.draining
+        if not self.transport.is_closing():
+            self.write(response.head + ending(request.version, keep_alive), body)
+        if response.sent is not None:
+            response.sent(len(body))
+        if not keep_alive:
+            self.hang_up()
+        elif self.queue or self.half_closed:
+            self.work = self.loop.create_task(self.respond_in_order())
+
+    def continue_in_task(
+        self, request: Request, keep_alive: bool, respond: Callable[[], Awaitable[Response]]
+    ) -> asyncio.Task[None]:
+        self.queue.appendleft(
+            QueuedRequest(request, keep_alive, None, ORDINARY_REQUEST // 2, respond)
+        )
+        self.work = task = self.loop.create_task(self.respond_in_order())
+        return task
 
     async def respond_in_order(self) -> None:
         try:
@@ -91,7 +115,7 @@ class Responder(Peer):
             log.exception("a request failed")
             self.transport.close()
         finally:
-            self.task = self.current = None
+            self.work = self.current = None
             if self.charge.size:
                 self.update_charge()
 
@@ -111,7 +135,7 @@ class Responder(Peer):
         )
         if expects and request.interim is not None:
             request.interim(b"HTTP/1.1 100 Continue\r\n\r\n")
-        response = await self.handler.respond(request)
+        response = await (queued.respond() if queued.respond else self.handler.respond(request))
         body, self.body_sent = response.body, 0
         bodiless = request.method == b"HEAD" or response.status in (204, 304)
         chunked = not (

@@ -148,6 +148,9 @@ class Store(Protocol):
         """While it takes stock: offer these entries now, if they can be found by their keys."""
         return
 
+    has_writes_to_await: bool = False
+    """Whether `written` does anything."""
+
     async def written(self) -> None:
         """Wait briefly for what was put, where that makes it outlive this process."""
         return

@@ -23,7 +23,12 @@ from proxy.rules.fields import Fields
 from proxy.rules.forwarding import Site, end_to_end
 from proxy.rules.freshness import is_live_stream
 from proxy.upstream.errors import BROKEN_UPLOAD, OriginError
-from proxy.upstream.responses import ResponseHead, parse_response
+from proxy.upstream.responses import (
+    ResponseHead,
+    WholeResponse,
+    parse_response,
+    scan_whole_response,
+)
 from proxy.upstream.settings import Timeouts
 
 _CHECKS_PER_TIMEOUT = 4
@@ -51,6 +56,16 @@ class Pool(Protocol):
         """The origin broke off a response whose head had come."""
 
 
+class Receiver(Protocol):
+    """Whoever has sent a request without a task to wait for its response."""
+
+    def received(self, response: WholeResponse) -> None:
+        """The exchange is over."""
+
+    def hand_over(self) -> None:
+        """Something else has happened. It must call `expect_in_task`."""
+
+
 class OriginConnection(Peer):
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool.backlog)
@@ -58,6 +73,7 @@ class OriginConnection(Peer):
         self._pool = pool
         # The exchange under way, if there is a request.
         self._request: Request | None = None
+        self._receiver: Receiver | None = None
         self._answer: asyncio.Future[OriginResponse]
         self._heads = HeadReader()
         self._head: ResponseHead | None = None
@@ -76,22 +92,40 @@ class OriginConnection(Peer):
         """Returns when the response's head has come. Raises OriginError."""
         if self.transport.is_closing():
             raise OriginError("closed", "the origin closed the connection", unanswered=True)
-        loop = self.loop
-        self._request, self._answer = request, loop.create_future()
-        self._heard = False
-        self._timeouts = timeouts
-        self._watch(timeouts.head)
-        self.transport.write(head)
+        self.begin(request, head, timeouts, None)
         if request.body is not None and not request.websocket:
-            self._upload = loop.create_task(self._send_body(request.body, chunked))
+            self._upload = self.loop.create_task(self._send_body(request.body, chunked))
         try:
-            return await self._answer
+            return await self.expect_in_task()
         except asyncio.CancelledError:
-            if self._request is request:
-                self._finish(reusable=False)
+            self.abandon(request)
             raise
 
+    def begin(
+        self, request: Request, head: bytes, timeouts: Timeouts, receiver: Receiver | None
+    ) -> None:
+        self._request, self._receiver, self._timeouts = request, receiver, timeouts
+        self._heard = False
+        self._watch(timeouts.head)
+        self.transport.write(head)
+
+    def expect_in_task(self) -> asyncio.Future[OriginResponse]:
+        self._receiver, self._answer = None, self.loop.create_future()
+        return self._answer
+
+    def abandon(self, request: Request) -> None:
+        """It does nothing if the exchange for `request` is over."""
+        if self._request is request:
+            self._finish(reusable=False)
+
     def data_received(self, data: bytes) -> None:
+        if (receiver := self._receiver) is not None:
+            if (response := scan_whole_response(data)) is not None:
+                self._request = self._receiver = None
+                self._pool.release(self)
+                receiver.received(response)
+                return
+            receiver.hand_over()
         self._heard = self.active = True
         if self._request is None:
             self.transport.abort()
@@ -213,6 +247,8 @@ class OriginConnection(Peer):
     def _fail(self, kind: str, text: str) -> None:
         if self._request is None:
             return
+        if self._receiver is not None:
+            self._receiver.hand_over()
         error = OriginError(kind, text, kind == "closed" and not self._heard)
         if self._body is not None:
             self._body.end(text)
@@ -225,8 +261,9 @@ class OriginConnection(Peer):
     def _finish(self, reusable: bool) -> None:
         if self._upload is not None:
             self._upload.cancel()
-        self._request = self._head = self._body = self._upload = None
-        del self._answer  # It holds the response, or an error whose traceback refers to us.
+        if self._receiver is None:
+            del self._answer  # It holds the response, or an error whose traceback refers to us.
+        self._request = self._receiver = self._head = self._body = self._upload = None
         if reusable:
             self.set_reading(True)
             self._pool.release(self)

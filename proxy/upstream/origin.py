@@ -11,11 +11,14 @@ from proxy.backlog import Backlog
 from proxy.http.message import Request
 from proxy.limits import STREAM_WINDOW
 from proxy.rules.fields import Fields
+from proxy.upstream.early import EarlyRequest
 from proxy.upstream.errors import BROKEN_UPLOAD, Failures, OriginError
-from proxy.upstream.exchange import OriginResponse
+from proxy.upstream.exchange import OriginConnection, OriginResponse, Receiver
 from proxy.upstream.gate import Gate
 from proxy.upstream.server import OriginServer
 from proxy.upstream.settings import OriginSettings, Outgoing, Timeouts
+
+Sent = tuple[OriginServer, EarlyRequest]
 
 UNWELL_STATUSES = frozenset({502, 503, 504})
 MAX_SENDINGS = 2
@@ -60,16 +63,33 @@ class Origin:
         for server in self.servers:
             server.close()
 
-    async def fetch(self, outgoing: Outgoing) -> OriginResponse:
+    def is_ready(self) -> bool:
+        """Whether it has just one server, to which a GET can be sent without waiting."""
+        servers, gate = self.servers, self.gate
+        return len(servers) == 1 and gate.inside < gate.limit and servers[0].has_idle()
+
+    def send_at_once(self, outgoing: Outgoing, receiver: Receiver) -> OriginConnection:
+        """Right after `is_ready`. The caller must leave the gate, or make an `EarlyRequest`."""
+        server = self.servers[0]
+        self.gate.inside += 1
+        self.requests += 1
+        server.health.chosen()
+        connection = server.idle.pop()[1]
+        connection.begin(outgoing.request, server.head_of(outgoing)[0], outgoing.timeouts, receiver)
+        return connection
+
+    async def fetch(self, outgoing: Outgoing, sent: Sent | None = None) -> OriginResponse:
         """Returns when the response's head has come. Raises OriginError."""
-        if not self.gate.enter_at_once():
+        if sent is None and not self.gate.enter_at_once():
             try:
                 await self.gate.wait(outgoing.timeouts.head)
             except OriginError as error:
                 self._failures.record(self.name, outgoing.request, error)
                 raise
         try:
-            if len(self.servers) == 1:
+            if sent is not None:
+                response = await self._ask(sent[0], outgoing, sent[1])
+            elif len(self.servers) == 1:
                 response = await self._ask(self.servers[0], outgoing)
             else:
                 response = await self._ask_in_turn(outgoing)
@@ -101,11 +121,14 @@ class Origin:
                 sendings += 1
             self.retries += 1
 
-    async def _ask(self, server: OriginServer, outgoing: Outgoing) -> OriginResponse:
-        self.requests += 1
-        server.health.chosen()
+    async def _ask(
+        self, server: OriginServer, outgoing: Outgoing, early: EarlyRequest | None = None
+    ) -> OriginResponse:
+        if early is None:
+            self.requests += 1
+            server.health.chosen()
         try:
-            response = await server.send(outgoing)
+            response = await server.send(outgoing, early)
         except OriginError as error:
             self._failures.record(server.name, outgoing.request, error)
             if error.kind != BROKEN_UPLOAD:

@@ -15,6 +15,7 @@ from proxy.http.reads import SizedReads, read_buffer
 from proxy.http.tls import Tls
 from proxy.rules.forwarding import SAFE_METHODS, Site
 from proxy.upstream.dialing import Dialer
+from proxy.upstream.early import EarlyRequest
 from proxy.upstream.errors import Failures, OriginError
 from proxy.upstream.exchange import OriginConnection, OriginResponse
 from proxy.upstream.health import Health
@@ -41,19 +42,20 @@ class OriginServer:
         self.backlog, self._read_buffer = backlog, read_buffer()
         self.closed = False
 
-    async def send(self, outgoing: Outgoing) -> OriginResponse:
+    async def send(self, outgoing: Outgoing, early: EarlyRequest | None = None) -> OriginResponse:
         """Returns when the response's head has come. Raises OriginError."""
         request, timeouts, repeatable = outgoing.request, outgoing.timeouts, outgoing.repeatable
-        head, chunked = self._head(outgoing)
+        head, chunked = self.head_of(outgoing)
         self.waiting += 1
         try:
-            connection = self._take_idle(MAX_IDLE_TIME if repeatable else UNREPEATABLE_IDLE_TIME)
-            if connection is not None:
-                try:
-                    return await connection.exchange(request, head, chunked, timeouts)
-                except OriginError as error:
-                    if not (repeatable and error.unanswered):
-                        raise
+            try:
+                if early is not None:
+                    return await early.response()
+                if self.has_idle(MAX_IDLE_TIME if repeatable else UNREPEATABLE_IDLE_TIME):
+                    return await self.idle.pop()[1].exchange(request, head, chunked, timeouts)
+            except OriginError as error:
+                if not (repeatable and error.unanswered):
+                    raise
             connection = await self._connect(timeouts.connect)
             return await connection.exchange(request, head, chunked, timeouts)
         finally:
@@ -77,7 +79,7 @@ class OriginServer:
         while self.idle:
             self.close_one_idle()
 
-    def _head(self, outgoing: Outgoing) -> tuple[bytes, bool]:
+    def head_of(self, outgoing: Outgoing) -> tuple[bytes, bool]:
         """The request's head, and whether its body is to be sent in chunks."""
         request = outgoing.request
         host, block, chunked = outgoing.host or self.site.authority, outgoing.block, False
@@ -95,17 +97,18 @@ class OriginServer:
         head = b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (request.method, target, host, block)
         return head, chunked
 
-    def _take_idle(self, max_idle_time: float) -> OriginConnection | None:
+    def has_idle(self, max_idle_time: float = MAX_IDLE_TIME) -> bool:
+        """If so, the last of `idle` can be used. Those that cannot are closed."""
         while self.idle:
-            since, connection = self.idle.pop()
+            since, connection = self.idle[-1]
             if (
                 time.monotonic() - since < max_idle_time
                 and not connection.transport.is_closing()
                 and self._dialer.still_has(connection.address)
             ):
-                return connection
-            connection.transport.close()
-        return None
+                return True
+            self.idle.pop()[1].transport.close()
+        return False
 
     async def _connect(self, timeout: float) -> OriginConnection:
         connection, tcp = OriginConnection(self), None

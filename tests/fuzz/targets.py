@@ -210,6 +210,9 @@ def scanner(data):
                 _agreed("without", block, lambda name: len(name) % 2)
                 _agreed("edited", block, {n: v[1:] or None for n, v in list(values.items())[::2]})
                 _agreed("kinds_of", values)
+                _agreed(
+                    "changed", values, {n: v[:2] or None for n, v in values.items()}, {b"a": b""}
+                )
     try:
         strict = scan_request(data, 0)
     except (Refusal, Malformed) as error:

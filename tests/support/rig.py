@@ -74,7 +74,8 @@ class Rig:
     @property
     def waiting(self):
         """Requests that are following a fetch."""
-        return sum(len(fetch.body.readers) for fetch in self.proxy.pipeline.coalescer.fetches)
+        coalescer = self.proxy.pipeline.coalescer
+        return len(coalescer.short_fetches) + sum(len(f.body.readers) for f in coalescer.fetches)
 
 
 @contextlib.asynccontextmanager

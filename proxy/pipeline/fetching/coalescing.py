@@ -1,6 +1,7 @@
 """The fetches under way, and which of them a request may wait for."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 
 import msgspec
 from msgspec.structs import replace
@@ -48,6 +49,8 @@ class _Unshared(msgspec.Struct):
 class Coalescer:
     def __init__(self, context: Context) -> None:
         self.fetches: set[Fetch] = set()
+        self.short_fetches: dict[bytes, Callable[[], None]] = {}
+        """By URL, for those that could be shared: what turns one into a `Fetch`."""
         self._context = context
         self._unattended: set[Fetch] = set()
         self._joinable: dict[_Name, Fetch] = {}
@@ -56,7 +59,9 @@ class Coalescer:
 
     def find(self, transaction: Transaction, found: Found) -> Fetch | None:
         """A fetch whose response may well answer `transaction` too."""
-        if not self._joinable or not self._may_share(transaction, found):
+        if (hand_over := self.short_fetches.get(transaction.url)) is not None:
+            hand_over()
+        if not self._joinable or not self.may_share(transaction, found):
             return None
         variant, cookie = (
             variant_of(transaction.vary, transaction.request.fields),
@@ -78,7 +83,7 @@ class Coalescer:
         if transaction.request.method != b"GET":
             transaction = replace(transaction, request=replace(transaction.request, method=b"GET"))
         variant = None
-        if self._may_share(transaction, found):
+        if self.may_share(transaction, found):
             variant = variant_of(transaction.vary, transaction.request.fields)
         return self._launch(transaction, found, variant)
 
@@ -147,7 +152,7 @@ class Coalescer:
         several_ranges = b"," in fields.values.get(b"range", b"") and not asked_range(fields)
         return several_ranges or self._is_never_shared(transaction)
 
-    def _may_share(self, transaction: Transaction, found: Found) -> bool:
+    def may_share(self, transaction: Transaction, found: Found) -> bool:
         if transaction.sharing is Sharing.ALONE or transaction.as_sent:
             return False
         if found.entry is not None and not found.entry.freshness.has_lifetime:
@@ -164,7 +169,11 @@ class Coalescer:
         """With a `variant`, requests for it may join."""
         # What answers a request for a slice may be the whole object, under another key.
         likely_variant = variant if transaction.slice_number is None else None
-        fetch = Fetch(self._context, transaction, found, likely_variant, self)
+        ticket = self._context.catalog.take_ticket(transaction.url, likely_variant)
+        return self.enlist(Fetch(self._context, transaction, found, ticket, self), variant)
+
+    def enlist(self, fetch: Fetch, variant: bytes | None) -> Fetch:
+        transaction = fetch.transaction
         self.fetches.add(fetch)
         if variant is not None:
             self._names[fetch] = name = (transaction.url, variant, transaction.traits & COOKIE)

@@ -14,6 +14,7 @@ from typing import Protocol
 
 from msgspec.structs import replace
 
+from proxy.catalog.tickets import Ticket
 from proxy.http.message import BrokenBody
 from proxy.http.pipe import Pipe
 from proxy.http.wakeup import Wakeup
@@ -21,26 +22,19 @@ from proxy.limits import MAX_SMALL_BODY, MOST_HELD
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetching.origin_request import Fetched, apply_rules, ask
 from proxy.pipeline.fetching.shared_body import SharedBody
+from proxy.pipeline.fetching.unstored import report_unstored
 from proxy.pipeline.transaction import Found, Transaction
-from proxy.rules.fields import Fields, parse_date
-from proxy.rules.names import AUTHORIZATION, PERSONAL
-from proxy.rules.ranges import version_of
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import GONE_STATUSES
 from proxy.rules.tags import tags_of
-from proxy.rules.vary import variant_of, vary_names
+from proxy.rules.vary import vary_names
 from proxy.stores.entry import Entry
 from proxy.stores.large import BodyLost, Cursor, Piece, Writer
 from proxy.upstream.errors import OriginError
+from proxy.upstream.exchange import OriginResponse
+from proxy.upstream.origin import Sent
 
 log = logging.getLogger(__name__)
-
-# With these reasons, a response says nothing of what other requests should get.
-_INCONCLUSIVE = frozenset(
-    {Reason.REQUEST_NO_STORE, Reason.AUTHORIZATION, Reason.COOKIE, Reason.PURGED, Reason.OVERTAKEN}
-)
-# These lie with us, and are no ground for dropping an entry that is still right.
-_PRESSURE = frozenset({Reason.BUFFERS_FULL, Reason.STORE_FULL, Reason.STORE_UNAVAILABLE})
 
 
 class Phase(Enum):
@@ -75,15 +69,17 @@ class Fetch:
         context: Context,
         transaction: Transaction,
         found: Found,
-        likely_variant: bytes | None,
+        ticket: Ticket,
         owner: Owner,
+        begun: Sent | OriginResponse | None = None,
     ) -> None:
+        """With `begun`, it carries on from a short fetch."""
         self.transaction = transaction
         self.phase = Phase.ASKING
         self.outcome: Fetched | OriginError | None = None
         self.decided = Wakeup()
         self.body = SharedBody(context.buffers, self._deserted)
-        self.ticket = context.catalog.take_ticket(transaction.url, likely_variant)
+        self.ticket = ticket
         self.outlives_readers = False
         """Set if nobody needs the body, so that the response is stored all the same."""
         self.only_source = False
@@ -97,6 +93,7 @@ class Fetch:
             self._old_body = found.body
             if isinstance(found.body, Cursor):
                 self._old_body = Cursor(found.body.body.retain(), context.buffers.backlog)
+        self._begun = begun
         self._pipe: Pipe | None = None
         self._writer: Writer | None = None
         self._task: asyncio.Task[None] | None = context.loop.create_task(self._run())
@@ -141,10 +138,10 @@ class Fetch:
             self._end()
 
     async def _ask_origin(self) -> tuple[Fetched, Pipe]:
-        context, requested, reason = self._context, self._context.clock.now(), None
-        fetched, pipe = await ask(
-            context, self.transaction, None if self._old_body is None else self._old
-        )
+        context, reason = self._context, None
+        requested = context.clock.now() if self._begun is None else self.transaction.began
+        old = None if self._old_body is None else self._old
+        fetched, pipe = await ask(context, self.transaction, old, self._begun)
         if (
             self.transaction.slice_number is not None
             and not fetched.part
@@ -255,8 +252,7 @@ class Fetch:
         fetched.entry.size, self.phase = size, Phase.CLAIMING
         reason: Reason | None = Reason.TOO_LARGE
         if size <= self.transaction.route.max_object_size:
-            date = parse_date(fetched.fields.values.get(b"date")) or 0
-            reason = await self._context.catalog.claim(self.ticket, fetched.entry, date)
+            reason = await self._context.catalog.claim(self.ticket, fetched.entry, fetched.date)
         if reason is None:
             self.phase = Phase.STORING
         else:
@@ -271,28 +267,11 @@ class Fetch:
 
     def _do_not_store(self, fetched: Fetched, reason: Reason) -> None:
         fetched.not_stored = reason
-        self._context.counters.not_stored(reason)
         if reason is Reason.DECLINED:
             self.phase = Phase.SHARING
         else:
             self._relay(fetched)
-        transaction, old = self.transaction, self._old
-        if transaction.traits & AUTHORIZATION or not fetched.speaks_for_url:
-            return
-        if reason in _INCONCLUSIVE:
-            # Or a stale page would stay in use for as long as visitors with cookies refresh it.
-            is_other = reason is Reason.COOKIE and not fetched.validated
-            is_stale = old is not None and old.freshness.expires <= transaction.began
-            if old and is_stale and (is_other or old.status != fetched.status):
-                self._context.catalog.drop(old)
-            return
-        version = version_of(fetched.fields)
-        if reason in _PRESSURE and old and (fetched.validated or _has_version(old, version)):
-            return
-        if old is not None or not transaction.traits & PERSONAL:
-            vary = vary_names(fetched.fields)
-            variant = variant_of(vary, transaction.request.fields)
-            self._context.catalog.outdate(self.ticket, vary, variant, version, old)
+        report_unstored(self._context, self.transaction, self.ticket, fetched, self._old)
 
     def _relay(self, fetched: Fetched) -> None:
         self.phase = Phase.RELAYING
@@ -325,6 +304,8 @@ class Fetch:
             return
         self.phase = Phase.ENDED
         self.body.end("the origin's response was cut short")
+        if isinstance(self._begun, tuple):
+            self._begun[1].drop()
         if self._pipe is not None:
             self._pipe.close()
         if isinstance(self._old_body, Cursor):
@@ -332,7 +313,3 @@ class Fetch:
         self._close_writer()
         self._owner.ended(self)
         self._context.catalog.hand_back(self.ticket)
-
-
-def _has_version(entry: Entry, version: bytes) -> bool:
-    return bool(version) and version == version_of(Fields.of_head(entry.head))

@@ -8,17 +8,20 @@ from proxy.http.pipe import Pipe
 from proxy.limits import MAX_SMALL_BODY, SLICE
 from proxy.pipeline.context import Context
 from proxy.pipeline.transaction import Transaction
-from proxy.rules.fields import Fields
+from proxy.rules.fields import Fields, parse_date
 from proxy.rules.freshness import freshness
 from proxy.rules.names import CONDITIONAL, COOKIE, PERSONAL
 from proxy.rules.ranges import OF_A_PART, Part, is_partial, part_of, range_line, version_of
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import ERROR_STATUSES
-from proxy.rules.storing import NEVER_STORED, why_not_store, without_set_cookie
+from proxy.rules.storing import NEVER_STORED, why_never_store, why_not_store_now, without_set_cookie
 from proxy.rules.validation import CLIENT_CONDITIONS, conditions_for, freshened, same_representation
 from proxy.rules.vary import as_matched
 from proxy.stores.entry import Entry, new_entry
 from proxy.upstream.exchange import OriginResponse
+from proxy.upstream.origin import Sent
+
+_is_length = b"content-length".__eq__
 
 
 class Fetched(msgspec.Struct):
@@ -41,13 +44,27 @@ class Fetched(msgspec.Struct):
     """False if all of its readers would have to go at the pace of the slowest."""
 
     @property
+    def head(self) -> bytes:
+        """For a client: the status line and the fields, without `Content-Length`."""
+        if self.entry is not None and b"age" not in self.fields.values:
+            return self.entry.head
+        return self.status_line + self.fields.block_without(_is_length)
+
+    @property
+    def date(self) -> float:
+        return parse_date(self.fields.values.get(b"date")) or 0
+
+    @property
     def speaks_for_url(self) -> bool:
         """It is neither a passing fault nor the answer to one request's conditions."""
         return self.status < 500 and self.status not in NEVER_STORED
 
 
 async def ask(
-    context: Context, transaction: Transaction, old: Entry | None
+    context: Context,
+    transaction: Transaction,
+    old: Entry | None,
+    begun: Sent | OriginResponse | None,
 ) -> tuple[Fetched, Pipe]:
     """Validates `old`, if it is given. A confirmed response comes without its body."""
     fields = as_matched(transaction.request.fields)
@@ -58,7 +75,7 @@ async def ask(
 
     async def get(fields: Fields) -> OriginResponse:
         return await context.forward(
-            transaction.route, transaction.request, fields, transaction.record
+            transaction.route, transaction.request, fields, transaction.record, begun
         )
 
     if old is None:
@@ -87,20 +104,19 @@ def apply_rules(
     fetched: Fetched, transaction: Transaction, old: Entry | None, requested: float, clock: Clock
 ) -> Reason | None:
     """Give `fetched` an entry, or say why it cannot have one."""
-    route, as_sent, now = transaction.route, fetched.fields, clock.now()
+    route, as_sent = transaction.route, fetched.fields
     if route.drop_set_cookie:
         fetched.fields = without_set_cookie(as_sent)
     request, status, fields = transaction.request.fields, fetched.status, fetched.fields
+    if status in ERROR_STATUSES and old and old.freshness.usable_until > transaction.began:
+        return Reason.STATUS  # An error must not displace what can still be served.
+    if reason := why_never_store(status, fields):
+        return reason
+    now = clock.now()
     fresh = freshness(status, fields, requested, now, route.defaults, clock.lead())
     if transaction.traits & PERSONAL:
         fresh = fresh.if_personal()
-    if (
-        status in ERROR_STATUSES
-        and old is not None
-        and old.freshness.usable_until > transaction.began
-    ):
-        return Reason.STATUS  # An error must not displace what can still be served.
-    if reason := why_not_store(request, status, fields, fresh, now):
+    if reason := why_not_store_now(request, status, fields, fresh, now):
         return reason
     entry = new_entry(transaction.url, request, status, fetched.status_line, fields, fresh)
     entry.source = route.sources[0]

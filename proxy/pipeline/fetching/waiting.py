@@ -23,13 +23,12 @@ from proxy.upstream.errors import OriginError
 PATIENCE = 1.5
 """A waiter's deadline, in origin timeouts. It is reached only if the origin dribbles its head."""
 
-_LENGTH = frozenset({b"content-length"})
-
 
 async def lead(
-    context: Context, fetch: Fetch, transaction: Transaction, found: Found
+    context: Context, fetch: Fetch, transaction: Transaction, found: Found, reader: Reader
 ) -> Answer | Outcome:
-    reader, answer = fetch.body.reader(), None
+    """`reader` is one of the fetch's body. It is closed unless the answer needs it."""
+    answer = None
     try:
         arrived = await _head_of(context, fetch, transaction, with_deadline=transaction.outwaited)
         arrived = arrived or OriginError("timeout", "the origin's response took too long")
@@ -37,10 +36,7 @@ async def lead(
             return answer
         if isinstance(arrived, OriginError):
             return "error", responses.origin_failure(arrived, found.forward_reason)
-        result, status = _leaders_status(arrived, found)
-        if result == "bypass":
-            transaction.record.cause = arrived.not_stored
-            transaction.record.cache_control = arrived.fields.values.get(b"cache-control")
+        result, status = leaders_status(transaction, arrived, found)
         if (
             transaction.traits & CONDITIONAL
             or transaction.request.method == b"HEAD"
@@ -150,16 +146,17 @@ def _stale_instead(
     return from_entry("stale", transaction, found, now, status)
 
 
-def _leaders_status(fetched: Fetched, found: Found) -> tuple[str, bytes]:
-    """The leader's result for the metrics, and its `Cache-Status`."""
-    status = found.forward_reason + (b"; fwd-status=304" if fetched.validated else b"")
-    result, reason = "revalidated" if fetched.validated else "miss", fetched.not_stored
+def leaders_status(transaction: Transaction, fetched: Fetched, found: Found) -> tuple[str, bytes]:
+    """The leader's result for the metrics, and its `Cache-Status`. It notes a bypass's cause."""
+    result, status, reason = "miss", found.forward_reason, fetched.not_stored
+    if fetched.validated:
+        result, status = "revalidated", status + b"; fwd-status=304"
     if reason is None:
         return result, status + b"; stored"
-    return (
-        result if reason is Reason.DECLINED else "bypass",
-        status + b"; detail=" + reason.encode(),
-    )
+    if reason is not Reason.DECLINED:
+        result, transaction.record.cause = "bypass", reason
+        transaction.record.cache_control = fetched.fields.values.get(b"cache-control")
+    return result, status + b"; detail=" + reason.encode()
 
 
 def _may_have(fetched: Fetched, transaction: Transaction) -> bool:
@@ -208,16 +205,11 @@ def _answer(
     fetched: Fetched,
     reader: Reader,
 ) -> Answer:
-    entry, whole = fetched.entry, fetched.whole
-    if entry is not None and b"age" not in fetched.fields.values:
-        head = entry.head
-    else:
-        head = fetched.status_line + fetched.fields.block_without(_LENGTH.__contains__)
-    transaction.record.entry = entry
+    transaction.record.entry, whole = fetched.entry, fetched.whole
     return Answer(
         result,
         fetched.status,
-        head,
+        fetched.head,
         responses.cache_status(parameters),
         reader if whole is None else whole,
         fetched.length,

@@ -17,6 +17,7 @@ _NOT_MODIFIED = status_line(304)
 HIT = _AGE + _STATUS % b"hit"
 WHOLE_HIT = b"%b" + _LENGTH + HIT
 """Takes an entry's head, its size and its age."""
+WHOLE_FETCH = b"%b" + _LENGTH + _STATUS
 
 
 def cache_status(parameters: bytes) -> bytes:

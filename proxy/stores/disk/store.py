@@ -160,6 +160,8 @@ class DiskStore(Store):
             with contextlib.suppress(OSError):
                 await asyncio.wait_for(self._stock.offer(keys), self._timeout)
 
+    has_writes_to_await = True
+
     async def written(self) -> None:
         await self.queue.written(self._timeout)
 

@@ -7,12 +7,15 @@ same parts as `answers.py`, and leaves to the pipeline whatever it cannot answer
 from time import perf_counter
 
 from proxy.config.route import Route
-from proxy.config.router import Router
+from proxy.config.router import Routed, Router
+from proxy.http.client import Client
 from proxy.http.message import Request
 from proxy.limits import MAX_LIST_FIELD, MAX_REQUEST_FIELDS
 from proxy.pipeline.context import Context
-from proxy.pipeline.hits.profiles import Profile, Profiles, RouteProfile
+from proxy.pipeline.fetching.coalescing import Coalescer
 from proxy.pipeline.responding import responses
+from proxy.pipeline.short.profiles import Profile, Profiles, RouteProfile
+from proxy.pipeline.short.sending import ShortSender
 from proxy.reporting.record import RequestRecord
 from proxy.rules.fields import Fields, scan_fields
 from proxy.rules.forwarding import end_to_end
@@ -24,11 +27,15 @@ from proxy.rules.validation import not_modified
 from proxy.stores.entry import Entry
 
 Hit = tuple[bytes, bytes, bool]
-"""A head, a body, and whether the client wants to keep the connection."""
+"""A head, a body, and whether the client wants to keep the connection.
+The head is empty if the response is being fetched."""
+LONGEST_SHORT_FETCH = 2048
+"""A request with more bytes of fields takes the long way, which counts the memory that it holds."""
 
 
 class FastPath:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, coalescer: Coalescer) -> None:
+        self._send = ShortSender(context, coalescer).send
         self._catalog, self._table = context.catalog, context.catalog.table
         self._body_at_hand = context.catalog.bodies.at_hand
         self._clock = context.clock.now
@@ -41,9 +48,10 @@ class FastPath:
         self._router, self._profiles = router, Profiles(router)
         self._is_trusted = router.trusted.has if router.trusted else None
 
-    def answer(self, data: bytes, head: Summarized, client: bytes, secure: bool) -> Hit | None:
+    def answer(self, connection: Client, data: bytes, head: Summarized) -> Hit | None:
         """`head` is what the scanner has made of `data`."""
         method, target, version, summary, _, _ = head
+        client, secure = connection.address, connection.secure
         is_trusted = self._is_trusted is not None and self._is_trusted(client)
         if (profile := self._profiles.get(key := (summary, version, secure, is_trusted))) is None:
             profile = self._profiles.make(key, client)
@@ -53,12 +61,12 @@ class FastPath:
             profile = Profile(self._router, version, _all_fields(data, head), client, secure)
         route, cached_target = profile.place(target)
         shaped = profile[route]
-        if shaped.passes:
-            return None
-
         url = cached_target + shaped.url_suffix
+        if shaped.passes:
+            return self._fetch(connection, data, head, profile, route, cached_target, url)
         if (variants := self._table.variants_of(url)) is None:
-            entry = self._table.unvaried(url)
+            if (entry := self._table.unvaried(url)) is None:
+                return self._fetch(connection, data, head, profile, route, cached_target, url)
         else:
             wanted = shaped.variants.get(variants[0].vary) or shaped.variant(variants[0].vary)
             for entry in variants:
@@ -99,6 +107,27 @@ class FastPath:
             request = Request(method, target, fields, client, secure, version)
             self._access_log.add(request, record, status, len(body))
         return lines + profile.ending, body, profile.keep_alive
+
+    def _fetch(
+        self,
+        client: Client,
+        data: bytes,
+        head: Summarized,
+        profile: Profile,
+        route: Route,
+        cached_target: bytes,
+        url: bytes,
+    ) -> Hit | None:
+        method, target, version, _, start, end = head
+        if method != b"GET" or end - start > LONGEST_SHORT_FETCH:
+            return None
+        fields, interim = end_to_end(_all_fields(data, head)), client.send_interim
+        sent = Request(method, target, fields, client.address, client.secure, version)
+        sent.interim = interim if version == "1.1" else None
+        sender = self._router.sender_of(fields, client.address, client.secure)
+        routed = Routed(sender, route, cached_target, url, *route.shaped_fields(fields))
+        is_under_way = self._send(client, sent, profile.keep_alive, routed)
+        return (b"", b"", profile.keep_alive) if is_under_way else None
 
 
 def _judged(

@@ -1,0 +1,32 @@
+"""The last step for every response but a fast hit: the route's fields, the counts and the log."""
+
+from functools import partial
+from time import perf_counter
+
+from proxy.config.router import Routed
+from proxy.http.message import Request, Response
+from proxy.pipeline.context import Context
+from proxy.pipeline.responding.responses import Outcome
+from proxy.reporting.record import RequestRecord
+from proxy.rules.reasons import Reason
+
+
+def conclude(
+    context: Context, sent: Request, routed: Routed, record: RequestRecord, outcome: Outcome
+) -> Response:
+    """`sent` is the request as it came."""
+    result, response = outcome
+    record.result, route = result, routed.route
+    if route.response_edits.lines:
+        response.head = route.edited_head(response.status, response.head)
+    context.counters.answered(result, perf_counter() - record.began)
+    if result in ("hit", "stale"):
+        record.cause = None
+    else:
+        record.cause = "error" if result == "error" else record.cause or Reason.METHOD
+        context.counters.miss_causes[record.cause] += 1
+        if record.origin_seconds is not None:
+            context.costs.add(routed.target, record)
+    if context.access_log.path is not None:
+        response.sent = partial(context.access_log.add, sent, record, response.status)
+    return response
