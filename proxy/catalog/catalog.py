@@ -133,6 +133,16 @@ class Catalog:
             ticket.oracle_call.begin(key_of_url(url + likely_variant))
         return ticket
 
+    def take_late_ticket(self, url: bytes, purges_then: int, may_have_rival: bool) -> Ticket:
+        """For a request that was sent without one, when `tickets.purges` was `purges_then`.
+
+        Its response is stored only if nothing can have overtaken it.
+        """
+        may_have_rival |= self.tickets.is_racing(url) or bool(self.table.of_url(url))
+        ticket = self.take_ticket(url, None)
+        ticket.is_overtaken = may_have_rival or purges_then != self.tickets.purges
+        return ticket
+
     def widen(self, ticket: Ticket) -> None:
         """It asked for a slice, and the origin has answered for the whole object."""
         ticket.url = object_and_slice(ticket.url)[0]

@@ -98,21 +98,22 @@ class EntryTable:
         return None
 
     def link(self, entry: Entry) -> None:
+        entry.share_head()
         self.entries[entry.key] = entry
         self.body_bytes += entry.size
         name = _name(entry.url)
         self.metadata_bytes += _memory(entry, name)
         if entry.whole_size:
             self.sliced.add(entry)
-        if not entry.vary or entry.url not in self._varied:
+        siblings = self._varied.get(entry.url) if entry.vary else None
+        if siblings is None:
             self._names.add(name)
         if entry.vary:
-            self._varied[entry.url] = (*(self._varied.get(entry.url) or ()), entry)
-        for tagged in _tagged(entry):
-            self._tags.add(tagged)
+            self._varied[entry.url] = (*(siblings or ()), entry)
+        for tag in entry.tags:
+            self._tags.add(_tagged(tag, entry))
         if (death := self._death(entry)) is not None:
             self._deaths.add(death)
-        entry.share_head()
 
     def retime(self, entry: Entry, freshness: Freshness) -> None:
         if (death := self._death(entry)) is not None:
@@ -128,14 +129,12 @@ class EntryTable:
         self.metadata_bytes -= _memory(entry, name)
         if entry.whole_size:
             self.sliced.remove(entry)
-        if entry.vary:
-            variants = self._varied.pop(entry.url)
-            if others := tuple(each for each in variants if each.key != entry.key):
-                self._varied[entry.url] = others
-        if not entry.vary or entry.url not in self._varied:
+        if entry.vary and len(variants := self._varied.pop(entry.url)) > 1:
+            self._varied[entry.url] = tuple(each for each in variants if each.key != entry.key)
+        else:
             self._names.remove(name)
-        for tagged in _tagged(entry):
-            self._tags.remove(tagged)
+        for tag in entry.tags:
+            self._tags.remove(_tagged(tag, entry))
         if (death := self._death(entry)) is not None:
             self._deaths.remove(death)
 
@@ -177,8 +176,8 @@ def _memory(entry: Entry, name: bytes) -> int:
     return ENTRY_OVERHEAD + entry.text_size + len(entry.version) + own_name
 
 
-def _tagged(entry: Entry) -> list[int]:
-    return [hash(tag) << _KEY_BITS | entry.key for tag in entry.tags]
+def _tagged(tag: bytes, entry: Entry) -> int:
+    return hash(tag) << _KEY_BITS | entry.key
 
 
 def _name(url: bytes) -> bytes:

@@ -64,11 +64,15 @@ class Ticket(msgspec.Struct, eq=False):
     """Entries that must go if its response is stored."""
     sharers: int = 0
     """Requests that it answered before its size was known. They are yet to be counted."""
+    is_overtaken: bool = False
+    """It was taken after its request was sent, and something may have happened in between."""
 
 
 class Tickets:
     def __init__(self) -> None:
         self.open = self._answers = 0
+        self.purges = 0
+        """Those of any page so far, and the withdrawals."""
         self._numbers = count(1)
         self._races: dict[bytes, Race] = {}
         # Numbers from the tickets' series: when each tag was purged, and the last such moments.
@@ -88,7 +92,11 @@ class Tickets:
         if not ticket.race.open_tickets:
             self._forget_answers(self._races.pop(ticket.race.target))
 
+    def is_racing(self, url: bytes) -> bool:
+        return bool(self._races) and target_of(url) in self._races
+
     def purged(self, purge: Purge) -> None:
+        self.purges += 1
         if purge.tag:
             if not self.open or len(self._tags_purged_at) >= MAX_PURGED_TAGS:
                 self._tags_purged_at, self._tags_forgotten_at = {}, self._any_tag_purged_at
@@ -120,6 +128,7 @@ class Tickets:
 
     def withdrawn(self, url: bytes, ticket: Ticket | None) -> None:
         """`ticket`, or else a request that has just been passed on, has found no page at `url`."""
+        self.purges += 1
         if (race := self._races.get(target_of(url))) is not None:
             number = next(self._numbers) if ticket is None else ticket.number
             self._make_room_in(race, number)
@@ -142,7 +151,7 @@ class Tickets:
             number < self._any_tag_purged_at and self._may_be_purged(number, tags)
         ):
             return Reason.PURGED
-        if number < race.overtaken_at:
+        if number < race.overtaken_at or ticket.is_overtaken:
             return Reason.OVERTAKEN
         if not race.answers:
             return None

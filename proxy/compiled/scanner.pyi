@@ -1,4 +1,8 @@
+from typing import TypeVar
+
 from proxy.rules import scanner
 
-class Scanner(scanner.Scanner):
+_T = TypeVar("_T")
+
+class Scanner(scanner.Scanner[_T]):
     """It has its twin's interface without inheriting from it."""

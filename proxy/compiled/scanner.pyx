@@ -11,7 +11,8 @@ from proxy.rules import names as _names
 ctypedef const unsigned char* Text
 
 cdef enum:
-    KNOWN_NAMES = 1024
+    KNOWN_NAMES = 2048
+    WAYS = 4
     LONGEST_KNOWN_NAME = 64
     MAX_SUMMARIZED = 16 * 1024
 
@@ -37,13 +38,14 @@ cdef struct Line:
 
 @cython.final
 cdef class Scanner:
-    cdef object _kind_of
-    cdef list _names  # By their hash. A name takes the place of another with the same.
+    cdef object _kind_of, _make, _make_with_repeats
+    cdef list _names  # For each hash, the latest WAYS names that had it.
 
-    def __cinit__(self, kind_of):
+    def __cinit__(self, kind_of, make, make_with_repeats):
+        self._make, self._make_with_repeats = make, make_with_repeats
         self._kind_of, self._names = kind_of, [None] * KNOWN_NAMES
 
-    def scan(self, bytes data not None, Py_ssize_t start, Py_ssize_t max_size):
+    def scan(self, bytes data not None, Py_ssize_t start, Py_ssize_t max_size, int max_lines):
         if not 0 <= start <= PyBytes_GET_SIZE(data) or max_size < 0:
             return None
         cdef Text first = _text(data) + start, at = first
@@ -54,14 +56,16 @@ cdef class Scanner:
         cdef long kinds = 0
         cdef Py_ssize_t count = 0
         while not _is_line_end(at, stop):
-            if not _read_strict_line(at, stop, &line):
+            if count >= max_lines or not _read_strict_line(at, stop, &line):
                 return None
             name = self._name(line)
             values[name.lower] = _copy(line.colon + 2, line.end - 2)
             kinds |= name.kinds
             count += 1
             at = line.end
-        return _copy(first, at), values, kinds, count
+        if count > len(values):
+            return self._make_with_repeats(_copy(first, at))
+        return self._make(_copy(first, at), values, kinds)
 
     def summarize(self, bytes data not None, Py_ssize_t start):
         if not 0 <= start <= PyBytes_GET_SIZE(data):
@@ -154,20 +158,24 @@ cdef class Scanner:
     cdef Name _name(self, Line line):
         cdef Py_ssize_t place, length = line.colon - line.start
         cdef uint32_t hashed = length
-        if length:  # These few bytes tell the usual names apart.
+        if length:  # These few bytes tell most names apart.
             for place in (0, length // 3, length // 2, length - 1 - length // 6, length - 1):
-                hashed = hashed * 31 + line.start[place]
-        place = hashed % KNOWN_NAMES
-        cdef Name name = <Name>self._names[place]
-        if name is not None and PyBytes_GET_SIZE(name.as_sent) == length:
-            if memcmp(_text(name.as_sent), line.start, length) == 0:
-                return name
+                hashed = (hashed + line.start[place]) * 0x9E3779B1U
+        cdef Py_ssize_t first = (hashed >> 16) % (KNOWN_NAMES // WAYS) * WAYS
+        cdef Name name
+        for place in range(first, first + WAYS):
+            name = <Name>self._names[place]
+            if name is not None and PyBytes_GET_SIZE(name.as_sent) == length:
+                if memcmp(_text(name.as_sent), line.start, length) == 0:
+                    return name
         name = Name.__new__(Name)
         name.as_sent = _copy(line.start, line.colon)
         name.lower = name.as_sent.lower()
         name.kinds = self._kind_of(name.lower)
         if length <= LONGEST_KNOWN_NAME:
-            self._names[place] = name
+            for place in range(first + WAYS - 1, first, -1):
+                self._names[place] = self._names[place - 1]
+            self._names[first] = name
         return name
 
 

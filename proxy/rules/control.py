@@ -16,10 +16,10 @@ _NUMERIC = {b"max-age", b"s-maxage", b"stale-while-revalidate", b"stale-if-error
 
 def response_directives(fields: Fields) -> tuple[Directives, bool]:
     """The directives, and whether they are targeted, which sets `Expires` aside (RFC 9213 §2.2)."""
-    value = fields.values.get(b"cdn-cache-control")
-    if value and (targeted := _targeted(value)):
+    values = fields.values
+    if b"cdn-cache-control" in values and (targeted := _targeted(values[b"cdn-cache-control"])):
         return targeted, True
-    return directives(fields.values.get(b"cache-control", b"")), False
+    return directives(values.get(b"cache-control", b"")), False
 
 
 @memoized

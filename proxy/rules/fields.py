@@ -17,7 +17,7 @@ from proxy.rules.scanner import Changes, Scanner
 Line = tuple[bytes, bytes]
 Directives = MappingProxyType[bytes, bytes | None]
 
-_NO_LIMIT = 2**31
+_NO_LIMIT = 2**30
 MAX_SECONDS = 2**31  # RFC 9111 §1.2.2
 
 _MEMBER = re.compile(rb'(?:[^,"]++|"(?:[^"\\]++|\\.)*+"?)++')
@@ -30,19 +30,7 @@ _DATES = [  # RFC 9110 §5.6.7: IMF-fixdate, RFC 850, asctime.
 ]
 
 
-def _new_scanner() -> Scanner:
-    if kernels.in_use():
-        from proxy.compiled import scanner
-
-        return scanner.Scanner(kind_of)
-    return Scanner(kind_of)
-
-
-_scanner = _new_scanner()
-summarize = _scanner.summarize
-
-
-class Fields(msgspec.Struct, eq=False, gc=False):
+class Fields(msgspec.Struct, gc=False):
     """A head's fields, as bytes in strict form, with their values at hand. They never change."""
 
     _block: bytes
@@ -110,16 +98,19 @@ class Fields(msgspec.Struct, eq=False, gc=False):
         return Fields.of_block(self.block + b"%b: %b\r\n" % line)
 
 
-def scan_fields(data: bytes, start: int, max_size: int, max_lines: int) -> Fields | None:
-    """None unless they are whole, in strict form and within the limits. An empty line ends them."""
-    if (scanned := _scanner.scan(data, start, max_size)) is None:
-        return None
-    block, values, kinds, count = scanned
-    if count > max_lines:
-        return None
-    return (
-        Fields(block, values, kinds) if count == len(values) else Fields.of_lines(lines_of(block))
-    )
+def new_scanner(compiled: bool) -> Scanner[Fields]:
+    def with_repeats(block: bytes) -> Fields:
+        return Fields.of_lines(lines_of(block))
+
+    if compiled:
+        from proxy.compiled import scanner
+
+        return scanner.Scanner(kind_of, Fields, with_repeats)
+    return Scanner(kind_of, Fields, with_repeats)
+
+
+_scanner = new_scanner(kernels.in_use())
+scan_fields, summarize = _scanner.scan, _scanner.summarize
 
 
 class Edits:

@@ -130,8 +130,12 @@ def _allowed_staleness(
 ) -> tuple[bool, float, float]:
     """`never_stale`, `while_revalidate` and `if_error`."""
     shared = b"s-maxage" in control  # §5.2.2.10
-    while_revalidate: float = seconds(control.get(b"stale-while-revalidate")) or 0
-    if_error: float | None = seconds(control.get(b"stale-if-error"))
+    while_revalidate: float = 0
+    if_error: float | None = None
+    if b"stale-while-revalidate" in control:
+        while_revalidate = seconds(control[b"stale-while-revalidate"]) or 0
+    if b"stale-if-error" in control:
+        if_error = seconds(control[b"stale-if-error"])
     if if_error is None:
         if_error = defaults.stale_if_error if lifetime > 0 and not shared else 0
     if lifetime > 0:
@@ -186,6 +190,7 @@ def _guessed_lifetime(
 
 def _initial_age(fields: Fields, date: int, requested: float, received: float) -> float:
     """§4.2.3. Of a list in `Age` the first member counts, and a malformed one is ignored (§5.1)."""
-    stated = seconds(fields.values.get(b"age", b"").partition(b",")[0].strip()) or 0
+    age = fields.values.get(b"age")
+    stated = (age and seconds(age.partition(b",")[0].strip())) or 0
     apparent = int(received) - date  # `Date` has whole seconds, so the clock is read likewise.
     return max(apparent, stated + max(0.0, received - requested))

@@ -14,10 +14,13 @@ import re
 from collections.abc import Callable
 from functools import reduce
 from operator import or_
+from typing import Generic, TypeVar
 
 from proxy.limits import MAX_LIST_FIELD, MAX_REQUEST_FIELDS
 from proxy.rules.memo import Memo
 from proxy.rules.names import SHOWN_EMPTY, SHOWN_WHOLE, SHOWN_WITHOUT_VALUES
+
+T = TypeVar("T")
 
 _LINE = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]++: (?:(?![ \t])[\t -~\x80-\xff]++(?<![ \t]))?"
 _is_strict_line = re.compile(_LINE).fullmatch
@@ -28,15 +31,22 @@ _NOT_STRICT = b"\0"
 
 Changes = dict[bytes, bytes | None]
 """New values by lower-case name. None removes a field."""
-Scanned = tuple[bytes, dict[bytes, bytes], int, int]
-"""A block; its values by lower-case name, of repeats the last; its kinds; its number of lines."""
 Summarized = tuple[bytes, bytes, str, bytes, int, int]
 """A request's method, target, version and summary, where its fields begin and where it ends."""
 
 
-class Scanner:
-    def __init__(self, kind_of: Callable[[bytes], int]) -> None:
-        """`kind_of` gives some bits for a name in lower case. A block's kinds are their union."""
+class Scanner(Generic[T]):
+    def __init__(
+        self,
+        kind_of: Callable[[bytes], int],
+        make: Callable[[bytes, dict[bytes, bytes], int], T],
+        make_with_repeats: Callable[[bytes], T],
+    ) -> None:
+        """`kind_of` gives some bits for a name in lower case. A block's kinds are their union.
+
+        `make` is given a block, its values by lower-case name, and its kinds.
+        """
+        self._make, self._make_with_repeats = make, make_with_repeats
         self._kind_of = Memo(kind_of, size=1024, longest=64).__getitem__
         self._shown = Memo(self._as_shown, size=2048, longest=256).__getitem__
 
@@ -56,16 +66,20 @@ class Scanner:
         version = "1.1" if first[3] == b"1" else "1.0"
         return first[1], first[2], version, summary, first.end(), end + 4
 
-    def scan(self, data: bytes, start: int, max_size: int) -> Scanned | None:
-        """The block at `start`, if it and the empty line after it are there within `max_size`."""
+    def scan(self, data: bytes, start: int, max_size: int, max_lines: int) -> T | None:
+        """The block at `start`, if it and the empty line after it are there within the limits."""
         if (found := _STRICT_LINES.match(data, start, start + max_size)) is None:
             return None
         lines, values = found[0].split(b"\r\n"), {}
         del lines[-1]
+        if len(lines) > max_lines:
+            return None
         for line in lines:
             name, _, value = line.partition(b": ")
             values[name.lower()] = value
-        return found[0], values, self.kinds_of(values), len(lines)
+        if len(lines) > len(values):
+            return self._make_with_repeats(found[0])
+        return self._make(found[0], values, self.kinds_of(values))
 
     def kinds_of(self, names: dict[bytes, bytes]) -> int:
         return reduce(or_, map(self._kind_of, names), 0)

@@ -5,6 +5,7 @@ from http import HTTPStatus
 from proxy.rules.control import response_directives
 from proxy.rules.fields import Fields, directives
 from proxy.rules.freshness import HEURISTIC_STATUSES, Freshness
+from proxy.rules.memo import memoized
 from proxy.rules.names import AUTHORIZATION, COOKIE, folded
 from proxy.rules.ranges import is_partial
 from proxy.rules.reasons import Reason
@@ -41,10 +42,12 @@ def why_never_store(status: int, response: Fields) -> Reason | None:
         return Reason.PRIVATE
     if not response.values.keys().isdisjoint(_SET_COOKIE):
         return Reason.SET_COOKIE
-    names = vary_names(response)
-    if b"*" in names or not _CLIENT_ADDRESS.isdisjoint(map(folded, names)):
-        return Reason.VARY_STAR
-    return None
+    return Reason.VARY_STAR if any(map(_cannot_be_matched, vary_names(response))) else None
+
+
+@memoized
+def _cannot_be_matched(varied: bytes) -> bool:
+    return varied == b"*" or folded(varied) in _CLIENT_ADDRESS
 
 
 def why_not_store_now(

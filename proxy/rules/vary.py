@@ -23,8 +23,8 @@ _REGION_OR_SCRIPT = re.compile(rb"(?<=-)(?:[a-z]{2}|[a-z]{4})\b")
 
 def vary_names(response: Fields) -> Names:
     """A response with a content coding varies on `Accept-Encoding`, whether it says so or not."""
-    value = response.values.get(b"vary", b"")
-    if response.values.get(b"content-encoding", b"").lower() not in (b"", b"identity"):
+    value, coding = response.values.get(b"vary", b""), response.values.get(b"content-encoding")
+    if coding and coding.lower() != b"identity":
         value += b",accept-encoding"
     return _names_in(value)
 

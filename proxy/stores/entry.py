@@ -74,10 +74,9 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     @property
     def text_size(self) -> int:
         """The memory of those of its parts whose size clients and origins choose."""
-        size = len(self.url) + len(self.variant) + len(self.head)
-        if self.tags or self.vary:
-            size += sum(len(name) + _NAME_OVERHEAD for name in (*self.tags, *self.vary))
-        return size
+        names = self.tags + self.vary
+        parts = (self.url, self.variant, self.head_template, self.head_values, *names)
+        return sum(map(len, parts)) + _NAME_OVERHEAD * len(names)
 
     @property
     def is_large(self) -> bool:

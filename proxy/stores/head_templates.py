@@ -21,7 +21,8 @@ def split_head(head: bytes) -> tuple[bytes, bytes]:
     if not (values := pieces[2::3]):
         return b"", _known[head]
     pieces[2::3] = [b"%b"] * len(values)
-    pieces[::3] = [piece.replace(b"%", b"%%") for piece in pieces[::3]]
+    if b"%" in head:
+        pieces[::3] = [piece.replace(b"%", b"%%") for piece in pieces[::3]]
     template = b"".join(pieces)
     shared = _known[template]
     return (b"", head) if shared is template else (shared, b"\n".join(values))

@@ -13,22 +13,15 @@ from proxy.http.heads import HeadReader, Malformed, parse_fields
 from proxy.http.requests import Refusal, check_partial_head, parse_request, scan_request
 from proxy.limits import MAX_FIELD, MAX_HEAD, MAX_REQUEST_FIELDS, MAX_TARGET
 from proxy.rules import forwarding, ranges, reuse, senders, shaping, spelling, validation, vary
-from proxy.rules.fields import Fields, lines_of, render
+from proxy.rules.fields import Fields, lines_of, new_scanner, render
 from proxy.rules.freshness import Defaults, freshness, is_live_stream
 from proxy.rules.globs import Globs
-from proxy.rules.names import kind_of
-from proxy.rules.scanner import Scanner
 from proxy.rules.storing import why_not_store
 from proxy.rules.tags import tags_of
 from proxy.rules.urls import object_and_slice, slice_url, target_of, url_parts, url_suffix
 from proxy.upstream.responses import parse_response
 
-SCANNERS = [Scanner(kind_of)]
-if kernels.state() != "missing":
-    from proxy.compiled import scanner as compiled
-
-    SCANNERS.append(compiled.Scanner(kind_of))
-
+SCANNERS = [new_scanner(False), *([new_scanner(True)] if kernels.state() != "missing" else [])]
 NOW = 2_000_000_000.0
 SITE = forwarding.Site(b"http", b"origin.test", b"/base")
 TRUSTED = senders.Addresses((ip_network("10.0.0.0/8"),))
@@ -202,10 +195,10 @@ def scanner(data):
     """Each scanner takes only what the lenient parser reads alike, and the two never differ."""
     for piece in (data, data[: len(data) * 7 // 8]):
         for start in {0, min(len(piece), piece.find(b"\n") + 1)}:
-            scanned = _agreed("scan", piece, start, len(data) % 3 * 10_000 or len(data) // 2)
+            scanned = _agreed("scan", piece, start, len(data) % 3 * 10_000 or len(data) // 2, 6)
             _agreed("summarize", piece, start)
             if scanned is not None:
-                block, values, _, _ = scanned
+                block, values = scanned.block, scanned.values
                 assert parse_fields(block.replace(b": ", b":\t", 1) + b"\r\n").block == block
                 _agreed("without", block, lambda name: len(name) % 2)
                 _agreed("edited", block, {n: v[1:] or None for n, v in list(values.items())[::2]})

@@ -34,7 +34,7 @@ def test_they_agree_on_any_bytes_whole_or_split_anywhere(seed):
         for at in range(len(data) + 1):
             for arguments in ((data[:at], 0), (data, at)):
                 plain, compiled = (
-                    (each.summarize(*arguments), each.scan(*arguments, 400)) for each in SCANNERS
+                    (each.summarize(*arguments), each.scan(*arguments, 400, 4)) for each in SCANNERS
                 )
                 assert plain == compiled
                 summarized += plain[0] is not None
@@ -55,5 +55,7 @@ def test_they_agree_at_the_limits(excess):
 @pytest.mark.parametrize("start", [-1, 6, 2**40])
 def test_a_start_outside_the_data_finds_nothing(start):
     assert (
-        SCANNERS[1].scan(b"a: \r\n", start, 100) is SCANNERS[1].summarize(b"GET /", start) is None
+        SCANNERS[1].scan(b"a: \r\n", start, 100, 9)
+        is SCANNERS[1].summarize(b"GET /", start)
+        is None
     )

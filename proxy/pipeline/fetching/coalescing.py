@@ -1,49 +1,22 @@
 """The fetches under way, and which of them a request may wait for."""
 
-from collections import OrderedDict
 from collections.abc import Callable
 
-import msgspec
 from msgspec.structs import replace
 
 from proxy.limits import MAX_UNATTENDED, MAX_WAITERS
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetching.fetch import Fetch, Phase
 from proxy.pipeline.fetching.origin_request import Fetched
+from proxy.pipeline.fetching.unshared import LASTING, UnsharedUrls
 from proxy.pipeline.transaction import Found, Sharing, Transaction
 from proxy.rules.names import AUTHORIZATION, CONDITIONAL, COOKIE, FOR_ORIGIN
 from proxy.rules.ranges import asked_range
-from proxy.rules.reasons import Reason
 from proxy.rules.validation import CLIENT_CONDITIONS
-from proxy.rules.vary import Names, variant_of, vary_names
-
-MAX_UNSHARED = 10_000
-MAX_UNSHARED_NAMES, MAX_UNSHARED_BYTES = 8, 160
-UNSHARED_TIME = 30.0
-UNSHARED_FROM = 2
-"""After this many responses in a row that could not be shared, requests stop waiting for others."""
-
-# These lie in the response, and so will hold for the next request of the same kind too.
-_LASTING = frozenset(
-    {Reason.NO_STORE, Reason.PRIVATE, Reason.SET_COOKIE, Reason.VARY_STAR}
-    | {Reason.NO_FRESHNESS, Reason.COOKIE}
-)
+from proxy.rules.vary import variant_of
 
 _Name = tuple[bytes, bytes, int]
 """A URL, a variant, and whether the request has a cookie."""
-
-
-class _Unshared(msgspec.Struct):
-    """Responses that could not be shared. It speaks only for requests that are like theirs."""
-
-    vary: Names
-    sent: list[bool]
-    """Which of those fields their requests had."""
-    count: int = 0
-    until: float = 0
-
-    def is_about(self, transaction: Transaction) -> bool:
-        return self.sent == [name in transaction.request.fields.values for name in self.vary]
 
 
 class Coalescer:
@@ -55,13 +28,13 @@ class Coalescer:
         self._unattended: set[Fetch] = set()
         self._joinable: dict[_Name, Fetch] = {}
         self._names: dict[Fetch, _Name] = {}
-        self._unshared: OrderedDict[tuple[int, int], _Unshared] = OrderedDict()
+        self.unshared = UnsharedUrls()
 
     def find(self, transaction: Transaction, found: Found) -> Fetch | None:
         """A fetch whose response may well answer `transaction` too."""
         if (hand_over := self.short_fetches.get(transaction.url)) is not None:
             hand_over()
-        if not self._joinable or not self.may_share(transaction, found):
+        if not self._joinable or not self._may_share(transaction, found):
             return None
         variant, cookie = (
             variant_of(transaction.vary, transaction.request.fields),
@@ -83,7 +56,7 @@ class Coalescer:
         if transaction.request.method != b"GET":
             transaction = replace(transaction, request=replace(transaction.request, method=b"GET"))
         variant = None
-        if self.may_share(transaction, found):
+        if self._may_share(transaction, found):
             variant = variant_of(transaction.vary, transaction.request.fields)
         return self._launch(transaction, found, variant)
 
@@ -152,7 +125,7 @@ class Coalescer:
         several_ranges = b"," in fields.values.get(b"range", b"") and not asked_range(fields)
         return several_ranges or self._is_never_shared(transaction)
 
-    def may_share(self, transaction: Transaction, found: Found) -> bool:
+    def _may_share(self, transaction: Transaction, found: Found) -> bool:
         if transaction.sharing is Sharing.ALONE or transaction.as_sent:
             return False
         if found.entry is not None and not found.entry.freshness.has_lifetime:
@@ -160,10 +133,8 @@ class Coalescer:
         return not self._is_never_shared(transaction)
 
     def _is_never_shared(self, transaction: Transaction) -> bool:
-        past = self._unshared.get((hash(transaction.url), transaction.traits & COOKIE))
-        if past is None or past.count < UNSHARED_FROM or past.until <= transaction.began:
-            return False
-        return past.is_about(transaction)
+        url, fields = transaction.url, transaction.request.fields
+        return self.unshared.find(url, fields, transaction.began) is not None
 
     def _launch(self, transaction: Transaction, found: Found, variant: bytes | None) -> Fetch:
         """With a `variant`, requests for it may join."""
@@ -171,6 +142,13 @@ class Coalescer:
         likely_variant = variant if transaction.slice_number is None else None
         ticket = self._context.catalog.take_ticket(transaction.url, likely_variant)
         return self.enlist(Fetch(self._context, transaction, found, ticket, self), variant)
+
+    def has_fetch_for(self, url: bytes) -> bool:
+        """One that a request could join, if nothing is known of the URL's variants."""
+        joinable = self._joinable
+        return (
+            url in self.short_fetches or (url, b"", 0) in joinable or (url, b"", COOKIE) in joinable
+        )
 
     def enlist(self, fetch: Fetch, variant: bytes | None) -> Fetch:
         transaction = fetch.transaction
@@ -189,21 +167,8 @@ class Coalescer:
         """Remember whether the response to a request like `transaction` could be shared."""
         if transaction.traits & AUTHORIZATION or not fetched.speaks_for_url:
             return
-        key = (hash(transaction.url), transaction.traits & COOKIE)
-        past = self._unshared.get(key)
-        if past is not None and not past.is_about(transaction):
-            past = None
-        if fetched.not_stored in _LASTING:
-            vary = vary_names(fetched.fields)
-            if len(vary) > MAX_UNSHARED_NAMES or sum(map(len, vary)) > MAX_UNSHARED_BYTES:
-                vary = ()  # It then speaks for every request.
-            past = past or _Unshared(
-                vary, [name in transaction.request.fields.values for name in vary]
-            )
-            past.count, past.until = past.count + 1, transaction.began + UNSHARED_TIME
-            self._unshared[key] = past
-            self._unshared.move_to_end(key)
-            if len(self._unshared) > MAX_UNSHARED:
-                self._unshared.popitem(False)
-        elif past is not None and fetched.entry is not None:
-            del self._unshared[key]
+        url, request = transaction.url, transaction.request.fields
+        if fetched.not_stored in LASTING:
+            self.unshared.note(url, request, fetched.fields, transaction.began)
+        elif fetched.entry is not None:
+            self.unshared.forget(url, request)

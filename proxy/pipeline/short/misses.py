@@ -3,8 +3,10 @@
 import logging
 
 from proxy.catalog.tickets import Ticket
-from proxy.http.message import Response
+from proxy.config.router import Routed
+from proxy.http.message import Request, Response
 from proxy.http.pipe import Pipe
+from proxy.pipeline.context import Context
 from proxy.pipeline.fetching import waiting
 from proxy.pipeline.fetching.coalescing import Coalescer
 from proxy.pipeline.fetching.fetch import Fetch
@@ -13,8 +15,11 @@ from proxy.pipeline.fetching.unstored import report_unstored
 from proxy.pipeline.responding import answers, responses
 from proxy.pipeline.responding.responses import Outcome
 from proxy.pipeline.short.passes import ShortPass
-from proxy.pipeline.transaction import Cached, Found, Transaction
+from proxy.pipeline.transaction import Cached, Found, Sharing, Transaction
+from proxy.reporting.record import RequestRecord
+from proxy.rules.fields import directives
 from proxy.rules.reasons import Reason
+from proxy.rules.urls import key_of_url
 from proxy.upstream.errors import OriginError
 from proxy.upstream.exchange import OriginResponse
 from proxy.upstream.responses import WholeResponse
@@ -22,6 +27,7 @@ from proxy.upstream.responses import WholeResponse
 log = logging.getLogger(__name__)
 
 NOTHING_FOUND = Found(Cached.NOTHING)
+_NO_DIRECTIVES = directives(b"")
 
 
 class ShortMiss(ShortPass, kw_only=True):
@@ -31,7 +37,7 @@ class ShortMiss(ShortPass, kw_only=True):
     transaction: Transaction
     ticket: Ticket | None
     """None once it has been handed back, or over."""
-    is_shared: bool
+    is_shared: bool = False
     """If so, it is in the coalescer's `short_fetches`, and a second request has it handed over."""
     response: WholeResponse | None = None
     """As it came, while the oracle is awaited."""
@@ -126,3 +132,13 @@ class ShortMiss(ShortPass, kw_only=True):
             self.context.catalog.hand_back(self._give_up_ticket())
         error = OriginError("closed", "the proxy failed; see its log")
         self.respond(("error", responses.origin_failure(error, NOTHING_FOUND.forward_reason)))
+
+
+def transaction_of(
+    context: Context, request: Request, routed: Routed, record: RequestRecord, began: float
+) -> Transaction:
+    record.cause = context.catalog.departures.cause_of(key_of_url(routed.url))
+    return Transaction(
+        *(request, routed.route, routed.url, routed.fields.traits, _NO_DIRECTIVES, began),
+        *((), Sharing.WITH_ANY, record),
+    )

@@ -1,0 +1,70 @@
+"""The URLs whose responses could not be shared lately. Varnish calls this hit-for-miss."""
+
+from collections import OrderedDict
+
+import msgspec
+
+from proxy.rules.fields import Fields
+from proxy.rules.names import COOKIE
+from proxy.rules.reasons import Reason
+from proxy.rules.vary import Names, vary_names
+
+MAX_UNSHARED = 10_000
+MAX_UNSHARED_NAMES, MAX_UNSHARED_BYTES = 8, 160
+UNSHARED_TIME = 30.0
+UNSHARED_FROM = 2
+"""After this many responses in a row that could not be shared, requests stop waiting for others."""
+
+LASTING = frozenset(
+    {Reason.NO_STORE, Reason.PRIVATE, Reason.SET_COOKIE, Reason.VARY_STAR}
+    | {Reason.NO_FRESHNESS, Reason.COOKIE}
+)
+"""These lie in the response, and so will hold for the next request of the same kind too."""
+
+
+class Unshared(msgspec.Struct, gc=False):
+    """Responses that could not be shared. It speaks only for requests that are like theirs."""
+
+    key: tuple[int, int]
+    vary: Names
+    sent: frozenset[bytes]
+    """Those of these fields that their requests had."""
+    count: int = 0
+    until: float = 0
+
+
+class UnsharedUrls:
+    def __init__(self) -> None:
+        self._known: OrderedDict[tuple[int, int], Unshared] = OrderedDict()
+
+    def find(self, url: bytes, request: Fields, now: float) -> Unshared | None:
+        """Set if the response to this request is not worth waiting for."""
+        past = self._about(url, request)
+        return past if past and past.count >= UNSHARED_FROM and now < past.until else None
+
+    def note(self, url: bytes, request: Fields, response: Fields, began: float) -> None:
+        if (past := self._about(url, request)) is None:
+            vary = vary_names(response)
+            if len(vary) > MAX_UNSHARED_NAMES or sum(map(len, vary)) > MAX_UNSHARED_BYTES:
+                vary = ()  # It then speaks for every request.
+            key = (hash(url), request.kinds & COOKIE)
+            past = Unshared(key, vary, frozenset(request.values.keys() & vary))
+        self.renew(past, began)
+
+    def renew(self, past: Unshared, began: float) -> None:
+        past.count, past.until = past.count + 1, began + UNSHARED_TIME
+        self._known[past.key] = past
+        self._known.move_to_end(past.key)
+        if len(self._known) > MAX_UNSHARED:
+            self._known.popitem(False)
+
+    def forget(self, url: bytes, request: Fields) -> None:
+        if (past := self._about(url, request)) is not None:
+            past.count = 0  # For those who still hold it.
+            del self._known[past.key]
+
+    def _about(self, url: bytes, request: Fields) -> Unshared | None:
+        past = self._known.get((hash(url), request.kinds & COOKIE))
+        if past is None or (past.vary and request.values.keys() & past.vary != past.sent):
+            return None
+        return past
