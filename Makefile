@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 DEMO_OPTIONS := --limit 25000 $(if $(TRACE),--trace "$(TRACE)") $(if $(STAY),--stay) $(ARGS)
 
 KERNEL_SOURCES := setup.py $(wildcard */compiled/*.pyx */compiled/*.pxi */compiled/*.h)
-KERNEL_TESTS := tests/*/test_compiled.py tests/policies/test_contract.py tests/oracle_service
+KERNEL_TESTS := tests/*/test_compiled.py tests/policies/test_contract.py tests/oracle_service tests/fuzz
 
 .PHONY: demo install kernels dev test test-slow test-asan test-compose test-lowest lint pins conformance-suite
 

@@ -1,36 +1,40 @@
 """parsicache, nginx and Varnish under wrk, in turn: `python -m benchmarks.peers`.
 
 A cache has the first core for all of its processes, its oracle and its Redis included. wrk and the
-origin share the second.
+origin share the second. Ours runs on the file from `config init`, and the peers are likewise told
+to pass on a request with a session, and to drop campaign parameters and all other cookies.
 """
 
 import argparse
+import http.client
 import os
 import re
+import ssl
 import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 from statistics import median
 
+import trustme
+
+from benchmarks import visitors
 from benchmarks.machine import memory
 from loadgen.reports.tables import Table
 from tests.support.needs import program
 from tests.support.peers import start_nginx, start_nginx_cache, start_varnish
-from tests.support.processes import Processes, cli, fetch
+from tests.support.processes import Processes, cli, fetch, free_port
 from tests.support.redis_server import RedisServer
 
 CACHE_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
-PEERS = ("nginx", "varnish")
-OURS = {
-    "default": (),
-    "s3fifo": ("--policy", "s3fifo"),
-    "config init": (),
-    "default, disk": (),
-    "default, Redis": (),
-}
-DROPPING = r'sub vcl_recv { unset req.http.Cookie; set req.url = regsub(req.url, "\?.*", ""); }'
+OURS = ("default", "access log", "no kernels", "s3fifo", "disk", "Redis")
+NGINX_RULES = """
+    proxy_cache_key $uri; proxy_cache_bypass $cookie_session; proxy_no_cache $cookie_session;
+"""
+VARNISH_RULES = r"""sub vcl_recv {
+    if (req.http.Cookie ~ "session") { return (pass); }
+    unset req.http.Cookie; set req.url = regsub(req.url, "\?.*", "");
+}"""
 CYCLE = """
 local requests, place = {}, 0
 init = function()
@@ -42,20 +46,6 @@ ALWAYS_NEW = """
 local number = 0
 init = function(arguments) number = arguments[1] * 1e8 end
 request = function() number = number + 1; return wrk.format(nil, "/4/" .. number) end
-"""
-TRACKED = """
-wrk.headers["Cookie"] = "_ga=GA1.1.1489203317.1734567890; _ga_X7K2=GS1.1.17345.3.1; _fbp=fb.1.17"
-wrk.headers["Accept-Encoding"] = "gzip, deflate, br, zstd"
-"""
-MANY_VISITORS = """
-local requests, place = {}, 0
-init = function()
-  for n = 1, 20000 do
-    local fields = {Cookie = "_ga=GA1.1." .. n, ["Accept-Encoding"] = "gzip, deflate, br, zstd"}
-    requests[n] = wrk.format(nil, "/1/" .. n % 200 .. "?gclid=" .. n, fields)
-  end
-end
-request = function() place = place % #requests + 1; return requests[place] end
 """
 REPORT = """
 done = function(summary, latency)
@@ -70,37 +60,33 @@ end
 @dataclass
 class Workload:
     name: str
-    targets: list | None
-    """Under /N/ the origin serves N KiB."""
+    script: str = ""
+    """Without one, wrk asks for `cached` in turn, always with one short head."""
+    cached: tuple = ()
+    """Targets that are fetched beforehand. Under /N/ the origin serves N KiB."""
     mebibytes: int = 256
     connections: int = 64
-    ours: tuple = ()
-    """If it is not empty, only these of ours are run."""
-    more_peers: tuple = ()
-    script: str = ""
-    """Lua that runs before the targets are read, or in their place if there are none."""
+    tls: bool = False
+    peers: tuple = ("nginx", "varnish")
 
 
 def workloads():
-    small = [f"/1/{number}" for number in range(200)]
+    pages = tuple(f"/1/{number}" for number in range(1, visitors.PAGES + 1))
     return [
-        Workload("hits-1k", small),
-        Workload("hits-100k", [f"/100/{number}" for number in range(200)]),
+        Workload("hits", visitors.script(), pages),
+        Workload("connections", visitors.script(connection="close"), pages),
+        Workload("tls", visitors.script(), pages, tls=True, peers=("nginx",)),
+        Workload("passes", visitors.script(passes=1)),
+        Workload("misses", visitors.script(misses=1), mebibytes=8),
+        Workload("mix", visitors.script(passes=0.05, misses=0.05), pages),
+        Workload("hits-1000-connections", visitors.script(), pages, connections=1000),
+        Workload("hits-100k", cached=tuple(f"/100/{number}" for number in range(200))),
         Workload(
             "hits-10m",
-            [f"/10240/{number}" for number in range(16)],
+            cached=tuple(f"/10240/{number}" for number in range(16)),
             connections=8,
-            more_peers=("nginx, sendfile",),
+            peers=("nginx", "varnish", "nginx, sendfile"),
         ),
-        Workload(
-            "hits-1k-tracked",
-            [f"{target}?utm_source=news&utm_medium=mail" for target in small],
-            ours=("config init",),
-            script=TRACKED,
-        ),
-        Workload("hits-1k-many-visitors", None, ours=("config init",), script=MANY_VISITORS),
-        Workload("misses", None, 8, script=ALWAYS_NEW),
-        Workload("hits-1k-1000-connections", small, connections=1000, ours=("default",)),
     ]
 
 
@@ -114,122 +100,123 @@ def start_origin(processes):
         processes,
         settings
         + locations
+        + "location /private/ { expires off; add_header Cache-Control private; "
+        + "try_files /4.bin =404; }"
         + "location /healthz { return 200 ok; } location /status { stub_status; }",
     )
 
 
-def start_cache(processes, name, origin, size, drops_query):
-    """The cache, and the ids of its processes."""
+def start_cache(processes, name, origin, workload):
+    """Its URL, the service, and the ids of its processes."""
+    size, certificate = workload.mebibytes, processes.directory / "site.pem"
+    if name == "varnish":
+        cache = start_varnish(processes, origin.port, size=f"{size}m", vcl=VARNISH_RULES)
+        return cache.url, cache, [cache.process.pid]
     if name.startswith("nginx"):
-        sendfile = "sendfile on;" * (name != "nginx")
-        key = "proxy_cache_key $uri;" * drops_query
-        cache = start_nginx_cache(processes, origin.port, size=f"{size}m", settings=key + sendfile)
-    elif name == "varnish":
-        cache = start_varnish(processes, origin.port, size=f"{size}m", vcl=DROPPING * drops_query)
-    else:
-        redis = RedisServer(processes).start() if "Redis" in name else None
-        store = ("--store", redis.url) if redis else ()
-        if "disk" in name:
-            store = ("--store", f"disk://{processes.directory}/store")
-        options = ["--capacity", f"{size}MiB", *OURS[name], *store]
-        if name == "config init":
-            file = processes.directory / "site.toml"
-            file.write_text(cli("config", "init", "--origin", origin.url).stdout)
-            options += ["--config", file]
-        cache = processes.proxy(origin.url, *options)
-        return cache, [cache.process.pid, *([redis.service.process.pid] if redis else [])]
-    return cache, [cache.process.pid]
-
-
-def measure(name, workload, seconds):
-    """Requests a second, p50 and p99 in ms, MiB, the share missed, errors, and calls answered."""
-    with (
-        tempfile.TemporaryDirectory() as directory,
-        Processes(directory) as processes,
-    ):
-        os.sched_setaffinity(0, {LOAD_CORE})
-        origin = start_origin(processes)
-        os.sched_setaffinity(0, {CACHE_CORE})
-        cache, pids = start_cache(
-            processes, name, origin, workload.mebibytes, "config init" in workload.ours
+        settings, secure_port = NGINX_RULES + "sendfile on;" * (name != "nginx"), free_port()
+        if workload.tls:
+            settings += f"listen 127.0.0.1:{secure_port} ssl; ssl_certificate {certificate};"
+            settings += f"ssl_certificate_key {certificate};"
+        cache = start_nginx_cache(
+            processes, origin.port, f"{size}m", settings, f"cache-{secure_port}"
         )
-        os.sched_setaffinity(0, {LOAD_CORE})
-        (listing := Path(directory) / "targets").write_text("\n".join(workload.targets or ()))
-        script = Path(directory) / "load.lua"
-        script.write_text(workload.script + (CYCLE % listing if workload.targets else "") + REPORT)
-        for run, duration in enumerate((1, seconds)):  # The first warms the cache.
-            before = fetches(origin)
-            command = [
-                program("wrk"),
-                "-t1",
-                f"-c{workload.connections}",
-                f"-d{duration}s",
-                "-s",
-                script,
-            ]
-            printed = subprocess.check_output([*command, cache.url, "--", str(run)], text=True)
-        count, micros, p50, p99, errors = map(int, re.search("result (.*)", printed)[1].split())
-        missed, held = (fetches(origin) - before) / count, sum(map(memory, pids))
-        calls = cache.stats()["oracle_calls"] if cache.admin else {}
-        answered = calls["ok"] / sum(calls.values()) if any(calls.values()) else 1
-        return count / micros * 1e6, p50 / 1000, p99 / 1000, held, missed, errors, answered
+        url = f"https://127.0.0.1:{secure_port}" if workload.tls else cache.url
+        return url, cache, [cache.process.pid]
+    redis = RedisServer(processes).start() if name == "Redis" else None
+    file = processes.directory / "site.toml"
+    file.write_text(cli("config", "init", "--origin", origin.url).stdout)
+    options = {
+        "access log": ("--access-log", processes.directory / "access.log"),
+        "s3fifo": ("--policy", "s3fifo"),
+        "disk": ("--store", f"disk://{processes.directory}/store"),
+        "Redis": ("--store", redis and redis.url),
+    }.get(name, ())
+    options += ("--config", file, "--capacity", f"{size}MiB")
+    options += ("--tls-cert", certificate) * workload.tls
+    switch = {"PARSICACHE_KERNELS": "off"} if name == "no kernels" else {}
+    cache = processes.proxy(origin.url, *options, env=os.environ | switch)
+    url = cache.url.replace("http:", "https:") if workload.tls else cache.url
+    return url, cache, [cache.process.pid, *([redis.service.process.pid] if redis else [])]
+
+
+def fill(url, workload):
+    scheme, address = url.split("://")
+    if scheme == "https":
+        connection = http.client.HTTPSConnection(address, context=ssl._create_unverified_context())
+    else:
+        connection = http.client.HTTPConnection(address)
+    for target in workload.cached:
+        connection.request(
+            "GET", target, headers={"Host": "www.site.test"} if workload.script else {}
+        )
+        connection.getresponse().read()
+    connection.close()
+
+
+def measure(url, origin, workload, script, seconds, run):
+    """Requests a second, p50 and p99 in ms, the share that reached the origin, and errors."""
+    before = fetches(origin)
+    command = [program("wrk"), "-t1", f"-c{workload.connections}", f"-d{seconds}s", "-s", script]
+    printed = subprocess.check_output([*command, url, "--", str(run)], text=True)
+    count, micros, p50, p99, errors = map(int, re.search("result (.*)", printed)[1].split())
+    return count / micros * 1e6, p50 / 1000, p99 / 1000, (fetches(origin) - before) / count, errors
 
 
 def fetches(origin):
     return int(fetch(f"{origin.url}/status").splitlines()[2].split()[2])
 
 
-def compare(workload, names, rounds, seconds):
-    runs = {name: [] for name in names}
-    for _ in range(rounds):
-        for name in names:
-            runs[name].append(measure(name, workload, seconds))
-
-    def ratios(name, peer, figure):
-        return [a[figure] / b[figure] for a, b in zip(runs[name], runs[peer], strict=True)]
-
-    rows = []
-    for name, own in runs.items():
-        medians = list(map(median, zip(*own, strict=True)))
-        rates = [ratios(name, peer, 0) for peer in PEERS]
-        rows.append(
-            [
-                name,
-                f"{medians[0]:,.0f}",
-                *(f"{median(r):.2f} ({min(r):.2f}-{max(r):.2f})" for r in rates),
-                *(f"{medians[n]:.1f} ({median(ratios(name, 'nginx', n)):.1f}×)" for n in (1, 2, 3)),
-                f"{min(medians[4], 1):.0%}",
-                str(sum(run[5] for run in own)),
-                f"{min(run[6] for run in own):.1%}",
-            ]
-        )
-    header = [
-        "cache",
-        "a second",
-        "× nginx",
-        "× Varnish",
-        "p50 ms",
-        "p99 ms",
-        "MiB",
-        "missed",
-        "errors",
-        "oracle calls answered",
-    ]
+def compare(workload, ours, rounds, seconds, processes):
+    """All caches run throughout, and take turns in each round. The first round only warms them."""
+    directory, script = processes.directory, processes.directory / "load.lua"
+    issued = trustme.CA().issue_cert("www.site.test")
+    issued.private_key_and_cert_chain_pem.write_to_path(directory / "site.pem")
+    (directory / "targets").write_text("\n".join(workload.cached))
+    script.write_text((workload.script or CYCLE % (directory / "targets")) + REPORT)
+    os.sched_setaffinity(0, {LOAD_CORE})
+    origin = start_origin(processes)
+    os.sched_setaffinity(0, {CACHE_CORE})
+    caches = {n: start_cache(processes, n, origin, workload) for n in (*workload.peers, *ours)}
+    os.sched_setaffinity(0, {LOAD_CORE})
+    runs = {name: [] for name in caches}
+    for run in range(rounds + 1):
+        for name, (url, _, _) in caches.items():
+            if not run:
+                fill(url, workload)
+            runs[name] += [measure(url, origin, workload, script, seconds, run + 1)] * bool(run)
+    header = ["cache", "a second", *(f"× {peer}" for peer in workload.peers), "p50 ms", "p99 ms"]
+    header += ["to the origin", "errors", "MiB", "oracle calls answered"]
+    rows = [row(name, runs, workload.peers, *caches[name][1:]) for name in caches]
     return Table(workload.name, header, rows)
+
+
+def row(name, runs, peers, cache, pids):
+    rate, p50, p99, missed, _ = map(median, zip(*runs[name], strict=True))
+    ratios = [[a[0] / b[0] for a, b in zip(runs[name], runs[peer], strict=True)] for peer in peers]
+    calls = cache.stats()["oracle_calls"] if cache.admin else {}
+    return [
+        name,
+        f"{rate:,.0f}",
+        *(f"{median(r):.2f} ({min(r):.2f}-{max(r):.2f})" for r in ratios),
+        f"{p50:.1f}",
+        f"{p99:.1f}",
+        f"{min(missed, 1):.0%}",
+        str(sum(run[4] for run in runs[name])),
+        f"{sum(map(memory, pids)):.0f}",
+        f"{calls['ok'] / sum(calls.values()):.1%}" if any(calls.values()) else "",
+    ]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=2)
-    parser.add_argument("--workloads", nargs="+")
-    parser.add_argument("--ours", nargs="+", default=list(OURS), choices=OURS)
+    parser.add_argument("--workloads", nargs="+", choices=[each.name for each in workloads()])
+    parser.add_argument("--ours", nargs="+", default=["default"], choices=OURS)
     chosen = parser.parse_args()
     for each in workloads():
         if each.name in (chosen.workloads or [each.name]):
-            names = [*PEERS, *each.more_peers, *(each.ours or chosen.ours)]
-            print(
-                compare(each, names, chosen.rounds, chosen.seconds).as_text(),
-                end="\n\n",
-            )
+            with tempfile.TemporaryDirectory() as scratch, Processes(scratch) as started:
+                table = compare(each, chosen.ours, chosen.rounds, chosen.seconds, started)
+            print(table.as_text(), end="\n\n")
             sys.stdout.flush()

@@ -17,7 +17,7 @@ from proxy.limits import MAX_VARIANTS
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import Freshness
 from proxy.rules.spelling import canonical_target
-from proxy.rules.urls import key_of_url, object_and_slice
+from proxy.rules.urls import object_and_slice
 from proxy.rules.vary import Names, selects, variant_of
 from proxy.stores.entry import Entry
 
@@ -33,28 +33,27 @@ class EntryTable:
         self.sliced = SliceIndex()
         self.body_bytes = self.metadata_bytes = 0
         self._kept_until = kept_until
-        self._varied = Sharded[bytes, tuple[Entry, ...]]()  # Oldest first.
-        self.variants_of = self._varied.get
+        self._by_url = Sharded[bytes, Entry | tuple[Entry, ...]]()
+        self.at = self._by_url.get
+        """A URL's one entry, without a tuple's memory; or its several variants, oldest first."""
         self._names: SortedList[bytes] = SortedList()  # One for each URL; see `_name`.
         self._deaths: SortedList[int] = SortedList()  # See `_death`.
         self._tags: SortedList[int] = SortedList()  # A tag's hash, with a key in the low bits.
 
     def find(self, url: bytes, request: Fields) -> Entry | None:
-        if (variants := self._varied.get(url)) is None:
-            return self.unvaried(url)
-        wanted = variant_of(variants[0].vary, request)
-        for entry in variants:
-            if entry.variant == wanted:
-                return entry
+        if variants := self.of_url(url):
+            wanted = variant_of(variants[0].vary, request)
+            for entry in variants:
+                if entry.variant == wanted:
+                    return entry
         return None
 
     def of_url(self, url: bytes) -> list[Entry]:
-        if (variants := self._varied.get(url)) is not None:
-            return list(variants)
-        return [] if (entry := self.unvaried(url)) is None else [entry]
+        found = self._by_url.get(url) or ()
+        return [found] if isinstance(found, Entry) else list(found)
 
     def vary_names(self, url: bytes) -> Names:
-        variants = self._varied.get(url)
+        variants = self.of_url(url)
         return variants[0].vary if variants else ()
 
     def holds(self, key: Key, stamp: int) -> bool:
@@ -105,11 +104,11 @@ class EntryTable:
         self.metadata_bytes += _memory(entry, name)
         if entry.whole_size:
             self.sliced.add(entry)
-        siblings = self._varied.get(entry.url) if entry.vary else None
-        if siblings is None:
+        if siblings := self.of_url(entry.url):
+            self._by_url[entry.url] = (*siblings, entry)
+        else:
+            self._by_url[entry.url] = entry
             self._names.add(name)
-        if entry.vary:
-            self._varied[entry.url] = (*(siblings or ()), entry)
         for tag in entry.tags:
             self._tags.add(_tagged(tag, entry))
         if (death := self._death(entry)) is not None:
@@ -129,19 +128,15 @@ class EntryTable:
         self.metadata_bytes -= _memory(entry, name)
         if entry.whole_size:
             self.sliced.remove(entry)
-        if entry.vary and len(variants := self._varied.pop(entry.url)) > 1:
-            self._varied[entry.url] = tuple(each for each in variants if each.key != entry.key)
+        if isinstance(variants := self._by_url.pop(entry.url), tuple):
+            others = tuple(each for each in variants if each.key != entry.key)
+            self._by_url[entry.url] = others if len(others) > 1 else others[0]
         else:
             self._names.remove(name)
         for tag in entry.tags:
             self._tags.remove(_tagged(tag, entry))
         if (death := self._death(entry)) is not None:
             self._deaths.remove(death)
-
-    def unvaried(self, url: bytes) -> Entry | None:
-        # Two URLs may share a key. The later one then displaces the earlier.
-        entry = self.entries.get(key_of_url(url))
-        return entry if entry is not None and entry.url == url and not entry.vary else None
 
     def _named(self, purge: Purge, most: int) -> Iterator[list[Entry]]:
         start, end = purge.target, purge.target + (b"\x7f" if purge.is_prefix else b"!")

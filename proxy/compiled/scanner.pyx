@@ -48,24 +48,9 @@ cdef class Scanner:
     def scan(self, bytes data not None, Py_ssize_t start, Py_ssize_t max_size, int max_lines):
         if not 0 <= start <= PyBytes_GET_SIZE(data) or max_size < 0:
             return None
-        cdef Text first = _text(data) + start, at = first
+        cdef Text first = _text(data) + start
         cdef Text stop = first + min(max_size, PyBytes_GET_SIZE(data) - start)
-        cdef Line line
-        cdef Name name
-        cdef dict values = {}
-        cdef long kinds = 0
-        cdef Py_ssize_t count = 0
-        while not _is_line_end(at, stop):
-            if count >= max_lines or not _read_strict_line(at, stop, &line):
-                return None
-            name = self._name(line)
-            values[name.lower] = _copy(line.colon + 2, line.end - 2)
-            kinds |= name.kinds
-            count += 1
-            at = line.end
-        if count > len(values):
-            return self._make_with_repeats(_copy(first, at))
-        return self._make(_copy(first, at), values, kinds)
+        return self._scan(first, stop, max_lines)
 
     def summarize(self, bytes data not None, Py_ssize_t start):
         if not 0 <= start <= PyBytes_GET_SIZE(data):
@@ -100,6 +85,20 @@ cdef class Scanner:
                     line.end + 2 - _text(data),
                 )
         return None
+
+    def pick(self, bytes data not None, Py_ssize_t start, long kinds):
+        if not 0 <= start <= PyBytes_GET_SIZE(data):
+            raise ValueError("the start is outside the data")
+        cdef Text stop = _text(data) + min(PyBytes_GET_SIZE(data), start + MAX_SUMMARIZED)
+        cdef Line line = Line(NULL, NULL, _text(data) + start)
+        cdef unsigned char[MAX_SUMMARIZED + 2] picked
+        cdef Py_ssize_t length = 0
+        while not _is_line_end(line.end, stop) and _next_line(&line, stop):
+            if self._name(line).kinds & kinds:
+                memcpy(picked + length, line.start, line.end - line.start)
+                length += line.end - line.start
+        memcpy(picked + length, b"\r\n", 2)
+        return self._scan(picked, picked + length + 2, MAX_REQUEST_FIELDS)
 
     cpdef long kinds_of(self, dict names) except -1:
         cdef long kinds = 0
@@ -154,6 +153,25 @@ cdef class Scanner:
                 run = line.end
         kept.append(_copy(run, line.end))
         return b"".join(kept)
+
+    cdef object _scan(self, Text first, Text stop, int max_lines):
+        cdef Text at = first
+        cdef Line line
+        cdef Name name
+        cdef dict values = {}
+        cdef long kinds = 0
+        cdef Py_ssize_t count = 0
+        while not _is_line_end(at, stop):
+            if count >= max_lines or not _read_strict_line(at, stop, &line):
+                return None
+            name = self._name(line)
+            values[name.lower] = _copy(line.colon + 2, line.end - 2)
+            kinds |= name.kinds
+            count += 1
+            at = line.end
+        if count > len(values):
+            return self._make_with_repeats(_copy(first, at))
+        return self._make(_copy(first, at), values, kinds)
 
     cdef Name _name(self, Line line):
         cdef Py_ssize_t place, length = line.colon - line.start

@@ -110,7 +110,7 @@ def new_scanner(compiled: bool) -> Scanner[Fields]:
 
 
 _scanner = new_scanner(kernels.in_use())
-scan_fields, summarize = _scanner.scan, _scanner.summarize
+scan_fields, pick_fields, summarize = _scanner.scan, _scanner.pick, _scanner.summarize
 
 
 class Edits:

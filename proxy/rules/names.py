@@ -17,6 +17,8 @@ REPEATED = 512
 
 # How a field appears in a request's summary; see `scanner.py`. Others are left out.
 SHOWN_WHOLE, SHOWN_WITHOUT_VALUES, SHOWN_EMPTY = 1024, 2048, 4096
+LOGGED = 8192
+"""The access log has it, or what follows from it."""
 
 HOP_BY_HOP_NAMES = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade"}
@@ -38,6 +40,7 @@ _KINDS = {
 _ALSO_SHOWN = frozenset(
     {b"host", b"accept-encoding", b"origin", b"x-forwarded-proto", b"x-forwarded-host"}
 )
+_LOGGED = _FORWARDED_AND_READ | {b"host", b"referer", b"user-agent", b"x-real-ip", b"forwarded"}
 _FOLDING = b"".join(c.lower() if c.isalnum() else b"-" for c in (bytes([n]) for n in range(256)))
 
 
@@ -50,11 +53,15 @@ def kind_of(name: bytes) -> int:
         | OTHER_FORWARDED * is_other_forwarded
         | ODD_NAME * (folded(name) != name)
     )
+    return kind | _how_shown(name, kind) | LOGGED * (name in _LOGGED)
+
+
+def _how_shown(name: bytes, kind: int) -> int:
     if kind & COOKIE:
-        return kind | SHOWN_WITHOUT_VALUES
+        return SHOWN_WITHOUT_VALUES
     if kind & (CONDITIONAL | FOR_ORIGIN | AUTHORIZATION) or name == b"forwarded":
-        return kind | SHOWN_EMPTY
-    return kind | SHOWN_WHOLE if kind or name in _ALSO_SHOWN else 0
+        return SHOWN_EMPTY
+    return SHOWN_WHOLE if kind or name in _ALSO_SHOWN else 0
 
 
 def folded(name: bytes) -> bytes:

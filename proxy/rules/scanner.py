@@ -81,6 +81,14 @@ class Scanner(Generic[T]):
             return self._make_with_repeats(found[0])
         return self._make(found[0], values, self.kinds_of(values))
 
+    def pick(self, data: bytes, start: int, kinds: int) -> T:
+        """Just the lines of these kinds, from a head that has been summarized."""
+        lines = data[start : data.index(b"\r\n\r\n", start) + 2].splitlines(keepends=True)
+        block = b"".join([line for line in lines if self._kind_of(_name_of(line)) & kinds])
+        picked = self.scan(block + b"\r\n", 0, len(block) + 2, len(lines))
+        assert picked is not None
+        return picked
+
     def kinds_of(self, names: dict[bytes, bytes]) -> int:
         return reduce(or_, map(self._kind_of, names), 0)
 

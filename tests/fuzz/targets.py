@@ -196,7 +196,8 @@ def scanner(data):
     for piece in (data, data[: len(data) * 7 // 8]):
         for start in {0, min(len(piece), piece.find(b"\n") + 1)}:
             scanned = _agreed("scan", piece, start, len(data) % 3 * 10_000 or len(data) // 2, 6)
-            _agreed("summarize", piece, start)
+            if summarized := _agreed("summarize", piece, start):
+                _agreed("pick", piece, summarized[4], len(data) * 37 % 2**14)
             if scanned is not None:
                 block, values = scanned.block, scanned.values
                 assert parse_fields(block.replace(b": ", b":\t", 1) + b"\r\n").block == block

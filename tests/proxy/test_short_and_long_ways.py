@@ -1,12 +1,14 @@
 """Over random heads, routes and `Vary`, a proxy is the same with its short ways as without."""
 
+import asyncio
 import contextlib
 import random
+import re
 import zlib
 
 import pytest
 
-from tests.support.http import Client, reply
+from tests.support.http import Client, reply, request, until
 from tests.support.rig import Clock, running_oracle, start_from_file
 
 ROUTE_KEYS = [
@@ -129,3 +131,90 @@ async def test_responses_counters_and_cache_state_are_the_same(origin, tmp_path,
             clock.advance(rng.choice([0, 0, 0.4]))
         assert state(short.proxy) == state(long.proxy)
         assert short.proxy.counters.fast_hits > long.proxy.counters.fast_hits == 0
+
+
+@pytest.fixture
+async def held(start):
+    """The origin has an idle connection. It answers /held with `answer` once `go` is set."""
+    rig = await start(capacity=2, policy="pooled-query", budget=2)
+    for target in ("/a", "/b"):
+        await rig.get(target)
+    rig.go, rig.answer = asyncio.Event(), reply("held")
+
+    async def answer(request):
+        if request.target == "/held":
+            await rig.go.wait()
+            return rig.answer
+        return reply()
+
+    rig.origin.answer = answer
+    yield rig
+    await until(lambda: not rig.proxy.catalog.tickets.open)
+    assert rig.proxy.origins.current[0].gate.inside == 0
+    assert not rig.proxy.pipeline.coalescer.short_fetches
+
+
+async def begin_short_fetch(rig):
+    client = (await rig.connect()).send(request("/held"))
+    await until(lambda: rig.origin.seen[-1].target == "/held")
+    assert not rig.proxy.pipeline.coalescer.fetches
+    return client
+
+
+async def test_a_second_request_shares_a_short_fetch_even_if_the_first_client_leaves(held):
+    first = await begin_short_fetch(held)
+    second = asyncio.ensure_future(held.get("/held"))
+    await until(lambda: held.waiting == 2)
+    first.leave()
+    await until(lambda: held.waiting == 1)
+    held.go.set()
+    assert ((await second).text, (await second).cache) == ("held", "fwd=uri-miss; collapsed")
+    assert len(held.origin.seen) == 3
+
+
+async def test_a_short_fetch_ends_with_its_only_client(held):
+    (await begin_short_fetch(held)).writer.transport.abort()
+    await until(lambda: not held.proxy.catalog.tickets.open)
+    held.go.set()
+    assert (await held.get("/held")).cache == "fwd=uri-miss; stored"
+
+
+async def test_a_purge_overtakes_a_short_fetch(held):
+    client = await begin_short_fetch(held)
+    await held.purge("url=/held")
+    held.go.set()
+    assert (await client.head()).cache == "fwd=uri-miss; detail=purged"
+
+
+@pytest.mark.parametrize(("purge", "detail"), [(False, "stored"), (True, "detail=overtaken")])
+async def test_a_url_that_was_uncacheable_is_stored_once_it_may_be_unless_purged(
+    held, purge, detail
+):
+    held.answer = reply(cache="private")
+    held.go.set()
+    for _ in range(3):
+        await held.get("/held")
+    await held.get("/c")
+    held.answer = reply("public")
+    held.go.clear()
+    client = await begin_short_fetch(held)
+    assert not held.proxy.catalog.tickets.open
+    if purge:
+        await held.purge("url=/held")
+    held.go.set()
+    assert (await client.head()).cache == f"fwd=uri-miss; {detail}"
+
+
+@pytest.mark.parametrize(
+    ("answer", "status"),
+    [(reply(b"x" * 900_000), 200), (reply(status=503), 503), (b"nonsense\r\n\r\n", 502)],
+    ids=["large", "error", "malformed"],
+)
+async def test_an_unexpected_response_is_handed_over_and_later_requests_keep_their_order(
+    held, answer, status
+):
+    held.answer, client = answer, await begin_short_fetch(held)
+    client.send(request("/c", {"Connection": "close"}))
+    held.go.set()
+    received = await client.reader.read()
+    assert re.findall(rb"HTTP/1.1 (\d+)", received) == [b"%d" % status, b"200"]

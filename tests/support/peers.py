@@ -26,9 +26,9 @@ def start_nginx(processes, server, http=""):
     return processes.start(command, port)
 
 
-def start_nginx_cache(processes, origin_port, size="1g", settings=""):
+def start_nginx_cache(processes, origin_port, size="1g", settings="", folder="nginx-cache"):
     http = f"""
-        proxy_cache_path {processes.directory}/nginx-cache levels=1:2 keys_zone=all:64m
+        proxy_cache_path {processes.directory}/{folder} levels=1:2 keys_zone=all:64m
             max_size={size} use_temp_path=off;
         upstream origin {{ server 127.0.0.1:{origin_port}; keepalive 128; }}
     """

@@ -17,9 +17,9 @@ from proxy.pipeline.responding import responses
 from proxy.pipeline.short.profiles import Profile, Profiles, RouteProfile
 from proxy.pipeline.short.sending import ShortSender
 from proxy.reporting.record import RequestRecord
-from proxy.rules.fields import Fields, scan_fields
+from proxy.rules.fields import Fields, pick_fields, scan_fields
 from proxy.rules.forwarding import end_to_end
-from proxy.rules.names import CONDITIONAL, DIRECTED, FOR_ORIGIN, NEEDS_JUDGING
+from proxy.rules.names import CONDITIONAL, DIRECTED, FOR_ORIGIN, LOGGED, NEEDS_JUDGING
 from proxy.rules.reuse import Verdict, judge, request_directives
 from proxy.rules.scanner import Summarized
 from proxy.rules.senders import Sender
@@ -37,6 +37,7 @@ class FastPath:
     def __init__(self, context: Context, coalescer: Coalescer) -> None:
         self._send = ShortSender(context, coalescer).send
         self._catalog, self._table = context.catalog, context.catalog.table
+        self._cached_at = context.catalog.table.at
         self._body_at_hand = context.catalog.bodies.at_hand
         self._clock = context.clock.now
         self._backlog = context.buffers.backlog
@@ -62,18 +63,13 @@ class FastPath:
         route, cached_target = profile.place(target)
         shaped = profile[route]
         url = cached_target + shaped.url_suffix
-        if shaped.passes:
+        if shaped.passes or (found := self._cached_at(url)) is None:
             return self._fetch(connection, data, head, profile, route, cached_target, url)
-        if (variants := self._table.variants_of(url)) is None:
-            if (entry := self._table.unvaried(url)) is None:
-                return self._fetch(connection, data, head, profile, route, cached_target, url)
+        entry: Entry | None
+        if isinstance(found, Entry) and found.variant == shaped.variants.get(found.vary):
+            entry = found
         else:
-            wanted = shaped.variants.get(variants[0].vary) or shaped.variant(variants[0].vary)
-            for entry in variants:
-                if entry.variant == wanted:
-                    break
-            else:
-                entry = None if wanted else self._table.find(url, _shaped(route, data, head))
+            entry = self._variant(url, found, route, shaped, data, head)
         if entry is None or entry.rules != route.rules or entry.status == 204:
             return None
 
@@ -98,7 +94,7 @@ class FastPath:
         self._catalog.hit(entry)
         self._counters.fast_hits += 1
         if self._access_log.path is not None:
-            fields = _all_fields(data, head)
+            fields = pick_fields(data, head[4], LOGGED)
             if is_trusted:
                 sender = self._router.sender_of(fields, client, secure)
             else:
@@ -107,6 +103,24 @@ class FastPath:
             request = Request(method, target, fields, client, secure, version)
             self._access_log.add(request, record, status, len(body))
         return lines + profile.ending, body, profile.keep_alive
+
+    def _variant(
+        self,
+        url: bytes,
+        found: Entry | tuple[Entry, ...],
+        route: Route,
+        shaped: RouteProfile,
+        data: bytes,
+        head: Summarized,
+    ) -> Entry | None:
+        variants = found if isinstance(found, tuple) else (found,)
+        if (wanted := shaped.variant(variants[0].vary)) is None:
+            fields, _ = route.shaped_fields(end_to_end(_all_fields(data, head)))
+            return self._table.find(url, fields)
+        for entry in variants:
+            if entry.variant == wanted:
+                return entry
+        return None
 
     def _fetch(
         self,
@@ -125,7 +139,12 @@ class FastPath:
         sent = Request(method, target, fields, client.address, client.secure, version)
         sent.interim = interim if version == "1.1" else None
         sender = self._router.sender_of(fields, client.address, client.secure)
-        routed = Routed(sender, route, cached_target, url, *route.shaped_fields(fields))
+        shaped = profile[route]
+        if shaped.changes is None:
+            routed = Routed(sender, route, cached_target, url, *route.shaped_fields(fields))
+        else:
+            changed = fields.changed(shaped.changes)
+            routed = Routed(sender, route, cached_target, url, changed, shaped.passes)
         is_under_way = self._send(client, sent, profile.keep_alive, routed)
         return (b"", b"", profile.keep_alive) if is_under_way else None
 
@@ -142,8 +161,8 @@ def _judged(
         if verdict is not Verdict.FRESH:
             return None
     if fields.kinds & CONDITIONAL:
-        sent = _all_fields(data, head).values
-        conditions = Fields(b"", {name: sent[name] for name in fields.values}, fields.kinds)
+        conditions = pick_fields(data, head[4], CONDITIONAL)
+        conditions = conditions.without(conditions.values.keys() - fields.values.keys())
         if not_modified(conditions, entry.status, Fields.of_head(entry.head)):
             return 304
     return entry.status
@@ -153,7 +172,3 @@ def _all_fields(data: bytes, head: Summarized) -> Fields:
     fields = scan_fields(data, head[4], MAX_LIST_FIELD, MAX_REQUEST_FIELDS)
     assert fields is not None
     return fields
-
-
-def _shaped(route: Route, data: bytes, head: Summarized) -> Fields:
-    return route.shaped_fields(end_to_end(_all_fields(data, head)))[0]

@@ -15,6 +15,7 @@ from proxy.rules.fields import Fields
 from proxy.rules.forwarding import end_to_end
 from proxy.rules.names import SHOWN_EMPTY, SHOWN_WHOLE, SHOWN_WITHOUT_VALUES, folded, kind_of
 from proxy.rules.reasons import Reason
+from proxy.rules.scanner import Changes
 from proxy.rules.senders import depends_on_addresses
 from proxy.rules.vary import Names, variant_of
 
@@ -29,10 +30,14 @@ class RouteProfile(msgspec.Struct):
     fields: Fields
     passes: Reason | None
     url_suffix: bytes
+    changes: Changes | None
+    """What the route does to the whole head, if the summary is enough to tell."""
     variants: dict[Names, bytes | None] = {}
 
     def variant(self, vary: Names) -> bytes | None:
         """None if it depends on a value that summaries leave out."""
+        if vary in self.variants:
+            return self.variants[vary]
         variant = variant_of(vary, self.fields) if all(map(self._knows, vary)) else None
         if len(self.variants) < MAX_VARIANTS and len(variant or b"".join(vary)) <= LONGEST_VARIANT:
             self.variants[vary] = variant
@@ -63,9 +68,12 @@ class Profile(dict[Route, RouteProfile]):
         if len(self) >= MAX_ROUTES:
             self.clear()
         fields, passes = route.shaped_fields(self._fields)
-        self[route] = shaped = RouteProfile(
-            fields, passes, self._router.url_suffix(self.sender, route)
-        )
+        sent, changes = self._fields.values, None
+        if not route.request_edits.lines and b"cookie" not in fields.values:
+            kept = fields.values
+            changes = {name: kept.get(name) for name in sent if kept.get(name) != sent[name]}
+        suffix = self._router.url_suffix(self.sender, route)
+        self[route] = shaped = RouteProfile(fields, passes, suffix, changes)
         return shaped
 
 
