@@ -1,7 +1,7 @@
 """Reading a connection's requests.
 
-A GET or a HEAD with nothing ahead of it, is offered to the fast path as soon as it is read.
-Any other, and any that the fast path declines, is queued for the responder.
+A GET or a HEAD with nothing ahead of it is offered to the pipeline's short ways as soon as it is
+read. Any other, and any that they decline, is queued for the responder.
 """
 
 import asyncio
