@@ -61,4 +61,6 @@ class BuildKernels(build_ext):
 setup(
     ext_modules=[kernel(source) for source in sorted(Path().glob("*/compiled/*.pyx"))],
     cmdclass={"build_ext": BuildKernels},
+    # Put the checkout on the path. An import hook would come after a user's own `proxy.py`.
+    options={"editable_wheel": {"mode": "compat"}},
 )
