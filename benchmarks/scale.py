@@ -46,9 +46,10 @@ COMMON_FIELDS = [
 REQUEST = Fields.of_lines([])
 
 
-def validators(number):
+def fields_of(number):
     modified = b"Mon, 01 Jan 2024 00:%02d:%02d GMT" % divmod(number % 3600, 60)
-    return (b"Last-Modified", modified), (b"ETag", b'"%08x-400"' % number)
+    validators = (b"Last-Modified", modified), (b"ETag", b'"%08x-400"' % number)
+    return Fields.of_lines([*COMMON_FIELDS, *validators])
 
 
 class Bench:
@@ -66,7 +67,7 @@ class Bench:
         asked = self.proxy.cache.ask(key_of(url)) or ()
         self.proxy.cache.hear_late(asked, [self.rng.random() * 1e7 for _ in asked])
         ticket.oracle_call.asked = ()
-        fields = Fields.of_lines([*COMMON_FIELDS, *validators(self.count)])
+        fields = fields_of(self.count)
         fresh = freshness(200, fields, now, now, Defaults())
         entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", fields, fresh)
         body = self.rng.choice(BODIES)

@@ -13,7 +13,7 @@ import urllib.request
 from pathlib import Path
 from statistics import median
 
-from benchmarks.scale import BODY, FIELDS, REQUEST
+from benchmarks.scale import BODY, REQUEST, fields_of
 from parsicache.cli.config import load_config
 from proxy.config.partitions import store_identity
 from proxy.config.router import Router

@@ -11,6 +11,7 @@ import re
 import sys
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import uvloop
@@ -142,6 +143,7 @@ def dribble(rig, value):
     """A socket would join such small writes, so these go straight to the parsers."""
     connection, decoder = Connection(rig.proxy.server, secure=False), Chunked()
     connection.update_charge = lambda: None
+    connection.transport = SimpleNamespace(is_closing=lambda: False)
     for data in (b"GET /", *[b"a" * 16] * (len(value) // 16)):
         connection.data_received(data)
     for data in (b"0\r\nA: ", *[b"a" * 16] * (len(value) // 16)):
