@@ -31,9 +31,13 @@ def fill(file, count):
     store = open_store(config.store, config.name, store_identity(config), Buffers(0))
     store.directory.open()
     store.directory.try_writing()
-    fresh, rules = freshness(200, FIELDS, now, now, Defaults()), Router(config).routes[0].rules
+    fresh, rules = (
+        freshness(200, fields_of(0), now, now, Defaults()),
+        Router(config).routes[0].rules,
+    )
     for number in range(count):
-        entry = new_entry(b"/%d" % number, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", FIELDS, fresh)
+        fields = fields_of(number)
+        entry = new_entry(b"/%d" % number, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", fields, fresh)
         entry.size, entry.rules = len(BODY), rules
         entry.surcharge = store.surcharge(entry)
         written = record.encode(store.author, entry) + record.encode_body(entry, BODY)
