@@ -1,7 +1,8 @@
 """A fresh hit, whole or as a 304, answered at once from the summary of its request.
 
 This is no second cache. It reads the same catalog under the same rules, builds its bytes from the
-same parts as `answers.py`, and leaves to the pipeline whatever it cannot answer so.
+same parts as `answers.py`, and leaves to the pipeline whatever it cannot answer so. A GET for which
+nothing is cached is offered to `sending.py` first.
 """
 
 from time import perf_counter
@@ -29,8 +30,8 @@ from proxy.stores.entry import Entry
 Hit = tuple[bytes, bytes, bool]
 """A head, a body, and whether the client wants to keep the connection.
 The head is empty if the response is being fetched."""
-LONGEST_SHORT_FETCH = 2048
-"""A request with more bytes of fields takes the long way, which counts the memory that it holds."""
+MAX_BYTES_TO_FETCH, MAX_FIELDS_TO_FETCH = 3072, 40
+"""A request with a larger head takes the long way, which counts the memory that it holds."""
 
 
 class FastPath:
@@ -65,7 +66,7 @@ class FastPath:
         url = cached_target + shaped.url_suffix
         if shaped.passes or (found := self._cached_at(url)) is None:
             return self._fetch(connection, data, head, profile, route, cached_target, url)
-        entry: Entry | None
+        entry: Entry | None  # Most URLs have one variant, which the profile has asked for before.
         if isinstance(found, Entry) and found.variant == shaped.variants.get(found.vary):
             entry = found
         else:
@@ -133,11 +134,13 @@ class FastPath:
         url: bytes,
     ) -> Hit | None:
         method, target, version, _, start, end = head
-        if method != b"GET" or end - start > LONGEST_SHORT_FETCH:
+        if method != b"GET" or len(target) + end - start > MAX_BYTES_TO_FETCH:
             return None
-        fields, interim = end_to_end(_all_fields(data, head)), client.send_interim
+        fields = end_to_end(_all_fields(data, head))
+        if len(fields.values) > MAX_FIELDS_TO_FETCH:
+            return None
         sent = Request(method, target, fields, client.address, client.secure, version)
-        sent.interim = interim if version == "1.1" else None
+        sent.interim = client.send_interim if version == "1.1" else None
         sender = self._router.sender_of(fields, client.address, client.secure)
         shaped = profile[route]
         if shaped.changes is None:
