@@ -18,7 +18,7 @@ import uvloop
 
 from benchmarks.machine import memory
 from benchmarks.peers import ALWAYS_NEW, CACHE_CORE, CYCLE, LOAD_CORE, start_origin
-from parsicache.memory import Collector
+from parsicache.memory import Collector, calm_the_allocator
 from policies.capacity import Capacity
 from policies.keys import key_of
 from policies.registry import parse_policy
@@ -128,6 +128,7 @@ async def measure(policy, size, processes):
     os.sched_setaffinity(0, {LOAD_CORE})
     bench = Bench(policy, size, start_origin(processes).url)
     os.sched_setaffinity(0, {CACHE_CORE})
+    calm_the_allocator()  # Memory is managed as `parsicache proxy` has it.
     Collector()
     empty, stalls, overheads = memory(os.getpid(), "Rss", children=False), [], []
     for count in (size, int(size * 1.05)):  # Fill it, then go through a whole phase.
