@@ -8,14 +8,13 @@ from msgspec.structs import astuple
 
 from proxy.http.message import Response
 from proxy.pipeline.fetching.coalescing import Coalescer
+from proxy.pipeline.fetching.origin_request import Fetched
 from proxy.pipeline.fetching.unshared import LASTING, Unshared
 from proxy.pipeline.responding import responses
 from proxy.pipeline.short.misses import ShortMiss, transaction_of
 from proxy.pipeline.short.passes import ShortPass
 from proxy.rules.storing import why_never_store
 from proxy.upstream.responses import WholeResponse
-
-_is_length = b"content-length".__eq__
 
 
 class ShortUncacheable(ShortPass, kw_only=True):
@@ -42,11 +41,9 @@ class ShortUncacheable(ShortPass, kw_only=True):
         self.coalescer.unshared.renew(self.past, self.began)
         context.counters.not_stored(reason)
         record.cause, record.cache_control = reason, fields.values.get(b"cache-control")
-        head = responses.WHOLE_FETCH % (
-            response.status_line + fields.block_without(_is_length),
-            len(response.body),
-            b"fwd=uri-miss; detail=" + reason.encode(),
-        )
+        length, status = len(response.body), b"fwd=uri-miss; detail=" + reason.encode()
+        fetched = Fetched(response.status, response.status_line, fields, response.body, length)
+        head = responses.WHOLE_FETCH % (fetched.head, length, status)
         self.respond(("bypass", Response(response.status, head, response.body)))
 
     def hand_over(self) -> None:
