@@ -25,9 +25,10 @@ from policies.registry import parse_policy
 from proxy.app import Proxy
 from proxy.config.settings import ProxyConfig
 from proxy.rules.fields import Fields
-from proxy.rules.freshness import Defaults, freshness
+from proxy.rules.freshness import Defaults
+from proxy.rules.storing import terms_of
 from proxy.service import serving
-from proxy.stores.entry import new_entry
+from proxy.stores.entry import new_entry, stored_head
 from proxy.upstream.settings import OriginSettings
 from tests.support.needs import program
 from tests.support.processes import Processes, free_port
@@ -52,6 +53,15 @@ def fields_of(number):
     return Fields.of_lines([*COMMON_FIELDS, *validators])
 
 
+def entry_of(url, number, now):
+    fields = fields_of(number)
+    terms, head = (
+        terms_of(200, fields, Defaults(), now),
+        stored_head(b"HTTP/1.1 200 OK\r\n", fields),
+    )
+    return new_entry(url, REQUEST, terms, head, terms.lifetime.starting(now, now))
+
+
 class Bench:
     def __init__(self, policy, size, origin):
         absent = f"http://127.0.0.1:{free_port()}"
@@ -67,9 +77,7 @@ class Bench:
         asked = self.proxy.cache.ask(key_of(url)) or ()
         self.proxy.cache.hear_late(asked, [self.rng.random() * 1e7 for _ in asked])
         ticket.oracle_call.asked = ()
-        fields = fields_of(self.count)
-        fresh = freshness(200, fields, now, now, Defaults())
-        entry = new_entry(url, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", fields, fresh)
+        entry = entry_of(url, self.count, now)
         body = self.rng.choice(BODIES)
         entry.size, entry.rules = len(body), self.proxy.context.router.routes[0].rules
         if await self.proxy.catalog.claim(ticket, entry, now) is None:

@@ -13,14 +13,12 @@ import urllib.request
 from pathlib import Path
 from statistics import median
 
-from benchmarks.scale import BODY, REQUEST, fields_of
+from benchmarks.scale import BODY, entry_of
 from parsicache.cli.config import load_config
 from proxy.config.partitions import store_identity
 from proxy.config.router import Router
 from proxy.limits import Buffers
-from proxy.rules.freshness import Defaults, freshness
 from proxy.stores.disk import record
-from proxy.stores.entry import new_entry
 from proxy.stores.registry import open_store
 from tests.support.processes import Processes, eventually, free_port
 
@@ -31,13 +29,9 @@ def fill(file, count):
     store = open_store(config.store, config.name, store_identity(config), Buffers(0))
     store.directory.open()
     store.directory.try_writing()
-    fresh, rules = (
-        freshness(200, fields_of(0), now, now, Defaults()),
-        Router(config).routes[0].rules,
-    )
+    rules = Router(config).routes[0].rules
     for number in range(count):
-        fields = fields_of(number)
-        entry = new_entry(b"/%d" % number, REQUEST, 200, b"HTTP/1.1 200 OK\r\n", fields, fresh)
+        entry = entry_of(b"/%d" % number, number, now)
         entry.size, entry.rules = len(BODY), rules
         entry.surcharge = store.surcharge(entry)
         written = record.encode(store.author, entry) + record.encode_body(entry, BODY)

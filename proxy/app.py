@@ -61,7 +61,7 @@ class Proxy:
         self.server = Server(
             self._fast_path.answer, self.pipeline.respond, limits, self.counters, self.backlog
         )
-        self.oracle.feed.crowded = lambda: len(self.server.connections) > 1
+        self.oracle.feed.crowded = self.server.is_crowded
         self.reloads = {"applied": 0, "refused": 0}
         self.rechecking: asyncio.Task[None] | None = None
         self._configure(config)

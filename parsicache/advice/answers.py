@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from loadgen.logs.log import Facts
 from proxy.config.route import Route
 from proxy.rules.fields import MAX_SECONDS, Fields, format_date, seconds
-from proxy.rules.freshness import HEURISTIC_STATUSES, freshness
+from proxy.rules.freshness import HEURISTIC_STATUSES
 from proxy.rules.names import COOKIE
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import request_directives
-from proxy.rules.storing import why_not_store, without_set_cookie
-from proxy.rules.validation import has_validator
-from proxy.rules.vary import variant_of, vary_names
+from proxy.rules.storing import terms_of, why_not_store, without_set_cookie
+from proxy.rules.vary import variant_of
 
 FOREVER = float(MAX_SECONDS)
 """The lifetime that is assumed where the log and the route give none."""
@@ -98,10 +97,11 @@ class Judge:
 def _by_the_rules(route: Route, status: int, response: Fields, shaped: Fields) -> Judgement:
     if route.drop_set_cookie:
         response = without_set_cookie(response)
-    fresh = freshness(status, response, _NOW, _NOW, route.defaults)
-    if reason := why_not_store(shaped, status, response, fresh, _NOW):
+    terms = terms_of(status, response, route.defaults, _NOW)
+    fresh = terms.lifetime.starting(_NOW, _NOW)
+    if reason := why_not_store(shaped, terms, fresh, _NOW):
         return Judgement(reason)
-    names, wants = vary_names(response), request_directives(shaped)
+    names, wants = terms.vary, request_directives(shaped)
     if b"cookie" in names and shaped.traits & COOKIE:
         return Judgement(Reason.COOKIE)  # Its variant would be one visitor's own.
     reloads = b"no-cache" in wants or seconds(wants.get(b"max-age")) == 0
@@ -109,7 +109,7 @@ def _by_the_rules(route: Route, status: int, response: Fields, shaped: Fields) -
         missed="reload" * reloads,
         variant=variant_of(names, shaped).decode("latin-1"),
         lifetime=fresh.expires - fresh.born,
-        grace=FOREVER if has_validator(response) else fresh.usable_until - fresh.expires,
+        grace=FOREVER if terms.has_validator else fresh.usable_until - fresh.expires,
     )
 
 

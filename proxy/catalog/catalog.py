@@ -19,7 +19,7 @@ from collections.abc import Callable
 from oracle_service.client import OracleClient
 from oracle_service.telemetry import Curve
 from policies.cache import Cache
-from policies.keys import Key
+from policies.keys import Key, key_of
 from proxy.catalog.admission import Admission
 from proxy.catalog.bodies import Bodies
 from proxy.catalog.departures import BY_THE_POLICY
@@ -32,7 +32,7 @@ from proxy.limits import Buffers
 from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
 from proxy.rules.tags import tags_of
-from proxy.rules.urls import key_of_url, object_and_slice
+from proxy.rules.urls import object_and_slice
 from proxy.rules.vary import Names, variant_of
 from proxy.stores.entry import Entry
 from proxy.stores.large import BodyLost, Writer
@@ -103,7 +103,7 @@ class Catalog:
     async def recall(self, url: bytes, request: Fields) -> None:
         """While the store takes stock, have it look now for what this request could be served."""
         variants = (variant_of(vary, request) for vary in self._varies_seen)
-        await self.store.recall([key_of_url(url + variant) for variant in variants])
+        await self.store.recall([key_of(url + variant) for variant in variants])
 
     def drop_if_dead(self, entry: Entry, now: float) -> None:
         if not entry.has_validator and now >= entry.freshness.usable_until:
@@ -122,15 +122,15 @@ class Catalog:
 
     # Fetches.
 
-    def take_ticket(self, url: bytes, likely_variant: bytes | None) -> Ticket:
-        """`likely_variant` is None if the response is unlikely to be stored."""
+    def take_ticket(self, url: bytes, likely_key: Key | None) -> Ticket:
+        """`likely_key` is None if the response is unlikely to be stored."""
         ticket = self.tickets.take(url, OracleCall(self.cache, self._oracle))
         for purge in self._purges_under_way:
             # What the purge has yet to reach must not be validated, and so stored anew.
             for entry in filter(purge.covers, self.table.of_url(url)):
                 self._apply(purge, entry)
-        if likely_variant is not None and self.store.available:
-            ticket.oracle_call.begin(key_of_url(url + likely_variant))
+        if likely_key is not None and self.store.available:
+            ticket.oracle_call.begin(likely_key)
         return ticket
 
     def take_late_ticket(self, url: bytes, purges_then: int, may_have_rival: bool) -> Ticket:
@@ -214,6 +214,10 @@ class Catalog:
         self._admission.commit(ticket, entry, body, self._clock.now())
         return None
 
+    def store_whole(self, ticket: Ticket, entry: Entry, body: bytes) -> Reason | None:
+        """`end_claim` and `commit`, for a small body that is at hand."""
+        return self.end_claim(ticket, entry) or self.commit(ticket, body)
+
     def outdate(
         self, ticket: Ticket, vary: Names, variant: bytes, version: bytes, old: Entry | None
     ) -> None:
@@ -228,7 +232,7 @@ class Catalog:
 
     def could_outdate(self, ticket: Ticket) -> bool:
         """False if `outdate` would have no other fetch and no slice to act on."""
-        return ticket.race.open_tickets > 1 or bool(self.table.sliced)
+        return ticket.race.open_tickets > 1 or object_and_slice(ticket.url)[0] in self.table.sliced
 
     def withdraw(self, url: bytes, request: Fields, vary: Names, ticket: Ticket | None) -> None:
         """The origin has said that it has no such page, in a response that varies on `vary`."""

@@ -2,11 +2,12 @@
 
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes_GET_SIZE
+from cpython.object cimport PyObject_Hash
 from libc.stdint cimport uint32_t
 from libc.string cimport memchr, memcmp, memcpy
 
 from proxy import limits
-from proxy.rules import names as _names
+from proxy.rules import names as _names, scanner as _twin
 
 ctypedef const unsigned char* Text
 
@@ -15,11 +16,14 @@ cdef enum:
     WAYS = 4
     LONGEST_KNOWN_NAME = 64
     MAX_SUMMARIZED = 16 * 1024
+    MAX_FORWARDED_LINES = 40
 
 assert MAX_SUMMARIZED == limits.MAX_LIST_FIELD
+assert MAX_FORWARDED_LINES == _twin.MAX_FORWARDED_LINES
 cdef int MAX_REQUEST_FIELDS = limits.MAX_REQUEST_FIELDS
 cdef long SHOWN_WHOLE = _names.SHOWN_WHOLE, SHOWN_EMPTY = _names.SHOWN_EMPTY
 cdef long SHOWN_WITHOUT_VALUES = _names.SHOWN_WITHOUT_VALUES
+cdef long HOP_BY_HOP = _names.HOP_BY_HOP, LENGTH = _names.LENGTH, SET_BY_US = _names.SET_BY_US
 
 cdef bint[256] IS_TOKEN = [
     chr(byte) in "!#$%&'*+.^_`|~-" or bytes([byte]).isalnum() for byte in range(256)
@@ -85,6 +89,73 @@ cdef class Scanner:
                     line.end + 2 - _text(data),
                 )
         return None
+
+    def summarize_response(self, bytes data not None):
+        cdef Text first = _text(data)
+        cdef Text stop = first + min(<Py_ssize_t>MAX_SUMMARIZED, PyBytes_GET_SIZE(data))
+        cdef Text first_end = <Text>memchr(first, b"\r", stop - first)
+        if first_end == NULL or not _is_line_end(first_end, stop):
+            return None
+        cdef unsigned char[MAX_SUMMARIZED] summary, kept
+        cdef Line line = Line(first, first, first_end + 2)
+        cdef Py_ssize_t summary_size = line.end - first, kept_size = 0
+        cdef long kinds
+        length = b""
+        memcpy(summary, first, summary_size)
+        for _ in range(MAX_REQUEST_FIELDS):
+            if not _read_strict_line(line.end, stop, &line):
+                return None
+            kinds = self._name(line).kinds
+            summary_size += _show(line, kinds, summary + summary_size)
+            if not kinds & (HOP_BY_HOP | LENGTH):
+                memcpy(kept + kept_size, line.start, line.end - line.start)
+                kept_size += line.end - line.start
+            elif kinds & LENGTH:
+                length = _copy(line.colon + 2, line.end - 2)
+            if _is_line_end(line.end, stop):
+                return (
+                    _copy(summary, summary + summary_size),
+                    _copy(kept, kept + kept_size),
+                    length,
+                    _copy(line.end + 2, _end(data)),
+                )
+        return None
+
+    def forwarded(self, bytes data not None, Py_ssize_t start, dict rewrites not None):
+        if not 0 <= start <= PyBytes_GET_SIZE(data):
+            raise ValueError("the start is outside the data")
+        cdef Py_hash_t[MAX_FORWARDED_LINES] seen
+        cdef Py_ssize_t count = 0, earlier
+        cdef list kept = []
+        cdef Text run = _text(data) + start  # Where the lines begin that are yet to be copied.
+        cdef Line line = Line(run, run, run)
+        cdef Name name
+        while not _is_line_end(line.end, _end(data)):
+            if count == MAX_FORWARDED_LINES or not _read_strict_line(line.end, _end(data), &line):
+                return None
+            name = self._name(line)
+            seen[count] = PyObject_Hash(name.lower)
+            for earlier in range(count):
+                if seen[earlier] == seen[count]:
+                    return None
+            count += 1
+            if name.kinds & (HOP_BY_HOP | SET_BY_US):
+                value = None
+            elif name.lower in rewrites:
+                value = rewrites[name.lower]
+                if callable(value):
+                    value = value(_copy(line.colon + 2, line.end - 2))
+            else:
+                continue
+            if value is None:
+                kept.append(_copy(run, line.start))
+                run = line.end
+            else:
+                kept.append(_copy(run, line.colon + 2))
+                kept.append(value)
+                run = line.end - 2
+        kept.append(_copy(run, line.end))
+        return b"".join(kept)
 
     def pick(self, bytes data not None, Py_ssize_t start, long kinds):
         if not 0 <= start <= PyBytes_GET_SIZE(data):

@@ -4,10 +4,8 @@ from msgspec.structs import replace
 
 from proxy.config.router import Router
 from proxy.rules.fields import Fields
-from proxy.rules.freshness import freshness
 from proxy.rules.names import COOKIE
-from proxy.rules.storing import refused_traits, why_not_store
-from proxy.rules.vary import vary_names
+from proxy.rules.storing import terms_of, why_not_store
 from proxy.stores.entry import Entry
 
 _ANONYMOUS = Fields.of_lines([])
@@ -30,15 +28,16 @@ def revised(router: Router, entry: Entry) -> Entry | None:
         or (entry.set_cookie_dropped and not route.drop_set_cookie)
     ):
         return None
-    fields, old = Fields.of_head(entry.head), entry.freshness
-    fresh = freshness(entry.status, fields, old.born, old.born, route.defaults, old.clock_lead)
+    old = entry.freshness
+    terms = terms_of(
+        entry.status, Fields.of_head(entry.head), route.defaults, old.born - old.clock_lead
+    )
+    fresh = terms.lifetime.starting(old.born, old.born, old.clock_lead)
     fresh = fresh.ending_by(old.expires).if_personal()
-    refused = refused_traits(fields, fresh)
-    reason = why_not_store(_ANONYMOUS, entry.status, fields, fresh, old.born)
     if (
-        reason is not None
-        or (entry.cookie_rules and refused & COOKIE)
-        or vary_names(fields) != entry.vary
+        why_not_store(_ANONYMOUS, terms, fresh, old.born) is not None
+        or (entry.cookie_rules and terms.refused_traits & COOKIE)
+        or terms.vary != entry.vary
     ):
         return None
-    return replace(entry, freshness=fresh, refused_traits=refused, rules=route.rules)
+    return replace(entry, freshness=fresh, refused_traits=terms.refused_traits, rules=route.rules)

@@ -11,12 +11,13 @@ from proxy.config.settings import Patterns, ProxyConfig, RouteSettings
 from proxy.limits import MAX_OBJECT_IN_MEMORY, TUNNEL_IDLE
 from proxy.rules import shaping
 from proxy.rules.fields import Edits, Fields
-from proxy.rules.forwarding import Site
+from proxy.rules.forwarding import Site, request_block
 from proxy.rules.freshness import Defaults
 from proxy.rules.globs import Globs
 from proxy.rules.memo import Memo, memoized
 from proxy.rules.reasons import Reason
 from proxy.rules.scanner import without_values
+from proxy.rules.senders import Sender
 from proxy.upstream.settings import Timeouts
 
 T = TypeVar("T")
@@ -85,14 +86,25 @@ class Route:
             bypasses, keeps_any = self._judged_cookies(without_values(cookies))
             passes = passes or (Reason.BYPASS_COOKIE if bypasses else None)
             if self._cookies.drops_any:
-                kept = shaping.shaped_cookies(cookies, self._cookies) if keeps_any else None
-                changes[b"cookie"] = kept
+                changes[b"cookie"] = self.kept_cookies(cookies) if keeps_any else None
         if self.settings.ignore_reload:
             changes[b"cache-control"] = shaping.without_reload(values.get(b"cache-control", b""))
             changes[b"pragma"] = None
         if self.request_edits.lines:
             changes |= dict.fromkeys(filter(self.request_edits.affects, values))
         return fields.changed(changes) if changes else fields, passes
+
+    def kept_cookies(self, cookies: bytes) -> bytes | None:
+        return (
+            shaping.shaped_cookies(cookies, self._cookies) if self._cookies.drops_any else cookies
+        )
+
+    def outgoing_fields(self, own: bytes, request: Fields, sender: Sender) -> tuple[bytes, bytes]:
+        """The `Host` for the origin, if it is not each server's own, and the other lines."""
+        block = request_block(own, request, sender, self.preserve_host)
+        if self.request_edits.lines:
+            block = self.request_edits.applied(block)
+        return self.fixed_host or (sender.host if self.preserve_host else b""), block
 
     def edited_head(self, status: int, head: bytes) -> bytes:
         """With the route's `response_headers`."""

@@ -15,13 +15,15 @@ class Work(Protocol):
 class Client(Protocol):
     address: bytes
     secure: bool
+    can_wait: bool
+    """False if it can take only an answer that is given at once."""
     work: Work | None
     """What answers the present request. Later ones are queued until it is done."""
 
     def send_interim(self, head: bytes) -> None: ...
 
-    def finish(self, request: Request, response: Response, keep_alive: bool) -> None:
-        """The work is done. The response's body is bytes, and its head says how many."""
+    def finish(self, head: bytes, body: bytes, version: str, keep_alive: bool) -> None:
+        """The work is done. `head` lacks only `Connection` and the empty line."""
 
     def continue_in_task(
         self, request: Request, keep_alive: bool, respond: Callable[[], Awaitable[Response]]

@@ -16,7 +16,7 @@ from proxy.reporting.costs import Costs
 from proxy.reporting.counters import Counters
 from proxy.reporting.record import RequestRecord
 from proxy.rules.fields import Fields
-from proxy.rules.forwarding import request_block, response_fields
+from proxy.rules.forwarding import own_lines, response_fields
 from proxy.rules.senders import Sender
 from proxy.upstream.exchange import OriginResponse
 from proxy.upstream.origin import Sent
@@ -70,8 +70,6 @@ class Context:
 
 
 def outgoing(route: Route, request: Request, fields: Fields, sender: Sender) -> Outgoing:
-    block = request_block(fields, sender, route.preserve_host)
-    if route.request_edits.lines:
-        block = route.request_edits.applied(block)
-    host = route.fixed_host or (sender.host if route.preserve_host else b"")
-    return Outgoing(request, host, block, route.timeouts)
+    return Outgoing(
+        request, *route.outgoing_fields(own_lines(fields), fields, sender), route.timeouts
+    )

@@ -1,12 +1,12 @@
 """The pipeline's first question: what does the cache have for this request?"""
 
+from policies.keys import key_of
 from proxy.pipeline.context import Context
 from proxy.pipeline.responding.answers import bytes_wanted
 from proxy.pipeline.transaction import SERVABLE, Cached, Found, Transaction
 from proxy.rules.names import FOR_ORIGIN
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import Verdict, judge, usable_on_error
-from proxy.rules.urls import key_of_url
 from proxy.rules.vary import variant_of
 from proxy.stores.entry import Entry
 from proxy.stores.large import Cursor
@@ -66,10 +66,10 @@ def cause_of_miss(context: Context, transaction: Transaction, found: Found) -> s
     """One of `counters.MISS_CAUSES`. The response may yet turn out to have a weightier one."""
     state, departures = found.state, context.catalog.departures
     if state is Cached.NOTHING:
-        return departures.cause_of(key_of_url(transaction.url))
+        return departures.cause_of(key_of(transaction.url))
     if state is Cached.OTHER_VARIANTS:
         variant = variant_of(transaction.vary, transaction.request.fields)
-        cause = departures.cause_of(key_of_url(transaction.url + variant))
+        cause = departures.cause_of(key_of(transaction.url + variant))
         return "variant" if cause == "first-sight" else cause
     if state is Cached.STALE:
         return Reason.PURGED if found.entry and found.entry.softly_purged else "expired"

@@ -11,7 +11,7 @@ import msgspec
 
 from policies import kernels
 from proxy.rules.memo import memoized
-from proxy.rules.names import REPEATED, TRAITS, folded, kind_of
+from proxy.rules.names import REPEATED, TRAITS, folded, kind_in_response, kind_of
 from proxy.rules.scanner import Changes, Scanner
 
 Line = tuple[bytes, bytes]
@@ -98,19 +98,21 @@ class Fields(msgspec.Struct, gc=False):
         return Fields.of_block(self.block + b"%b: %b\r\n" % line)
 
 
-def new_scanner(compiled: bool) -> Scanner[Fields]:
+def new_scanner(compiled: bool, kinds: Callable[[bytes], int] = kind_of) -> Scanner[Fields]:
     def with_repeats(block: bytes) -> Fields:
         return Fields.of_lines(lines_of(block))
 
     if compiled:
         from proxy.compiled import scanner
 
-        return scanner.Scanner(kind_of, Fields, with_repeats)
-    return Scanner(kind_of, Fields, with_repeats)
+        return scanner.Scanner(kinds, Fields, with_repeats)
+    return Scanner(kinds, Fields, with_repeats)
 
 
 _scanner = new_scanner(kernels.in_use())
 scan_fields, pick_fields, summarize = _scanner.scan, _scanner.pick, _scanner.summarize
+forwarded_lines = _scanner.forwarded
+summarize_response = new_scanner(kernels.in_use(), kind_in_response).summarize_response
 
 
 class Edits:

@@ -11,12 +11,11 @@ from urllib.parse import unquote_to_bytes, urljoin, urlsplit
 
 from proxy.rules.fields import Fields, format_date, members
 from proxy.rules.memo import memoized
-from proxy.rules.names import HOP_BY_HOP, HOP_BY_HOP_NAMES, folded
+from proxy.rules.names import HOP_BY_HOP, HOP_BY_HOP_NAMES, SET_BY_US, TAG_FIELDS, kind_of
 from proxy.rules.senders import Sender
-from proxy.rules.tags import TAG_FIELDS
 
 _VIA = b"1.1 parsicache"
-_VIA_LINE = b"Via: %b\r\n" % _VIA
+VIA_LINE = b"Via: %b\r\n" % _VIA
 SAFE_METHODS = frozenset(
     {b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PROPFIND", b"REPORT", b"SEARCH", b"QUERY"}
 )
@@ -33,9 +32,6 @@ _NEVER_HOP_BY_HOP = frozenset(
 )
 # Some servers end a path at any white space, that of Latin-1 too, or look for ? and # once decoded.
 _DOT_DOT = re.compile(rb"[/\\;]\.\.(?:[/\\;?#\x00-\x20\x85\xa0]|\Z)")
-_SET_BY_US = frozenset(
-    {b"host", b"expect", b"via", b"forwarded", b"x-real-ip", b"x-original-url", b"x-rewrite-url"}
-)
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,11 +68,21 @@ def _hop_by_hop(connection: bytes) -> frozenset[bytes]:
     return HOP_BY_HOP_NAMES | {name for name in named if not name.startswith(b"x-forwarded-")}
 
 
-def request_block(request: Fields, sender: Sender, preserve_host: bool) -> bytes:
-    """All but `Host`, which may depend on the server. `request` has been through `end_to_end`."""
+def names_other_fields(connection: bytes) -> bool:
+    """Whether a `Connection` makes fields hop-by-hop that are not so anyway."""
+    return bool(_hop_by_hop(connection) - HOP_BY_HOP_NAMES - {b"close"})
+
+
+def own_lines(request: Fields) -> bytes:
+    """The client's lines that the origin gets. `request` has been through `end_to_end`."""
+    return request.block_without(_is_set_by_us)
+
+
+def request_block(own: bytes, request: Fields, sender: Sender, preserve_host: bool) -> bytes:
+    """All but `Host`, which may depend on the server. Of `request`, only `Via` is read."""
     via, names_host = request.values.get(b"via"), preserve_host and not sender.host_is_believed
     return b"%bVia: %b\r\nX-Forwarded-For: %b\r\n%bX-Forwarded-Proto: %b\r\n%b%b" % (
-        request.block_without(_is_set_by_us),
+        own,
         b"%b, %b" % (via, _VIA) if via else _VIA,
         sender.claimed_chain or sender.address,
         b"" if sender.claimed_chain else b"X-Real-IP: %b\r\n" % sender.address,
@@ -89,7 +95,7 @@ def request_block(request: Fields, sender: Sender, preserve_host: bool) -> bytes
 def response_fields(response: Fields, site: Site, preserve_host: bool, now: float) -> Fields:
     values = response.values
     hop_by_hop = _hop_by_hop(values.get(b"connection", b""))
-    block = response.block_without(hop_by_hop.__contains__) + _VIA_LINE
+    block = response.block_without(hop_by_hop.__contains__) + VIA_LINE
     if b"date" not in values:  # §6.6.1
         block += b"Date: %b\r\n" % format_date(int(now))
     response = Fields.of_block(block)
@@ -120,8 +126,8 @@ def named_targets(target: bytes, host: bytes, response: Fields, site: Site) -> s
 
 
 @memoized
-def _is_set_by_us(name: bytes) -> bool:
-    return folded(name) in _SET_BY_US or folded(name).startswith(b"x-forwarded-")
+def _is_set_by_us(name: bytes) -> int:
+    return kind_of(name) & SET_BY_US
 
 
 def _public(location: bytes, site: Site, preserve_host: bool) -> bytes:

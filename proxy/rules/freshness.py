@@ -79,19 +79,45 @@ class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return msgspec.structs.replace(self, expires=min(self.expires, moment))
 
 
-def freshness(
-    status: int,
-    fields: Fields,
-    requested: float,
-    received: float,
-    defaults: Defaults,
-    lead: float = 0,
-) -> Freshness:
-    """The two moments are by a clock that is `lead` ahead of the one that `Date` is read by."""
+class Lifetime(msgspec.Struct, frozen=True, gc=False):
+    """All of a response's `Freshness` that does not depend on when it came."""
+
+    seconds: float
+    explicit: bool
+    never_stale: bool
+    while_revalidate: float
+    if_error: float
+    granted: bool
+    forced: bool
+    date: int
+    age: int
+    """As the response states it."""
+
+    def starting(self, requested: float, received: float, lead: float = 0) -> Freshness:
+        """The two moments are by a clock that is `lead` ahead of the one that `Date` is read by."""
+        born = received  # What a route grants counts from now, whatever the response's age.
+        if not self.granted:  # §4.2.3. `Date` has whole seconds, so the clock is read likewise.
+            apparent = int(received - lead) - self.date
+            born -= max(apparent, self.age, self.age + received - requested)
+        return Freshness(
+            born,
+            born + self.seconds,
+            self.explicit,
+            self.never_stale,
+            self.while_revalidate,
+            self.if_error,
+            self.granted,
+            self.forced,
+            lead,
+        )
+
+
+def lifetime_of(status: int, fields: Fields, defaults: Defaults, now: float) -> Lifetime:
+    """`now` stands in for a `Date` that is missing or malformed."""
     control, targeted = response_directives(fields)
     date = parse_date(fields.values.get(b"date"))
     if date is None:
-        date = int(received - lead)
+        date = int(now)
     stated = _explicit_lifetime(control, None if targeted else fields, date)
     explicit, no_cache = stated is not None, b"no-cache" in control
     lifetime = 0 if no_cache else stated
@@ -99,17 +125,17 @@ def freshness(
     forced = granted is not None and _may_be_forced(fields)
     if not forced:
         granted = None if lifetime is not None else _route_lifetime(status, fields, defaults)
-    if granted is not None:  # It counts from now, whatever age the response has come with.
-        born, explicit, lifetime = received, bool(lifetime), granted
-    else:
-        born = received - _initial_age(fields, date, requested - lead, received - lead)
+    if granted is not None:
+        explicit, lifetime = bool(lifetime), granted
     if lifetime is None:
         lifetime = _guessed_lifetime(status, fields, control, date, defaults)
     if (no_cache and not forced) or not _MUST_REVALIDATE.isdisjoint(control):  # §4.2.4
         staleness = (True, 0.0, 0.0)
     else:
         staleness = _allowed_staleness(control, lifetime, defaults)
-    return Freshness(born, born + lifetime, explicit, *staleness, granted is not None, forced, lead)
+    return Lifetime(
+        lifetime, explicit, *staleness, granted is not None, forced, date, _stated_age(fields)
+    )
 
 
 def is_event_stream(response: Fields) -> bool:
@@ -188,9 +214,7 @@ def _guessed_lifetime(
     return min(HEURISTIC_LIMIT, max(0, date - modified) * HEURISTIC_SHARE)
 
 
-def _initial_age(fields: Fields, date: int, requested: float, received: float) -> float:
-    """§4.2.3. Of a list in `Age` the first member counts, and a malformed one is ignored (§5.1)."""
+def _stated_age(fields: Fields) -> int:
+    """Of a list in `Age` the first member counts, and a malformed one is ignored (§5.1)."""
     age = fields.values.get(b"age")
-    stated = (age and seconds(age.partition(b",")[0].strip())) or 0
-    apparent = int(received) - date  # `Date` has whole seconds, so the clock is read likewise.
-    return max(apparent, stated + max(0.0, received - requested))
+    return (age and seconds(age.partition(b",")[0].strip())) or 0

@@ -19,11 +19,16 @@ REPEATED = 512
 SHOWN_WHOLE, SHOWN_WITHOUT_VALUES, SHOWN_EMPTY = 1024, 2048, 4096
 LOGGED = 8192
 """The access log has it, or what follows from it."""
+SET_BY_US = 16384
+"""The origin gets the proxy's own word for it, and not the client's."""
+LENGTH = 32768
+"""Of a response's field: it is `Content-Length`."""
 
 HOP_BY_HOP_NAMES = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade"}
     | {b"trailer", b"proxy-authenticate", b"proxy-authentication-info", b"proxy-authorization"}
 )
+TAG_FIELDS = (b"surrogate-key", b"cache-tag", b"xkey")
 _FORWARDED_AND_READ = frozenset({b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host"})
 _KINDS = {
     b"cache-control": DIRECTED,
@@ -41,6 +46,17 @@ _ALSO_SHOWN = frozenset(
     {b"host", b"accept-encoding", b"origin", b"x-forwarded-proto", b"x-forwarded-host"}
 )
 _LOGGED = _FORWARDED_AND_READ | {b"host", b"referer", b"user-agent", b"x-real-ip", b"forwarded"}
+_SET_BY_US = frozenset(
+    {b"host", b"expect", b"via", b"forwarded", b"x-real-ip", b"x-original-url", b"x-rewrite-url"}
+)
+_SHOWN_OF_A_RESPONSE = {
+    **dict.fromkeys((b"cache-control", b"cdn-cache-control", b"pragma", b"vary"), SHOWN_WHOLE),
+    **dict.fromkeys((b"content-encoding", b"content-type", b"date", b"expires"), SHOWN_WHOLE),
+    **dict.fromkeys((b"connection", b"transfer-encoding"), SHOWN_WHOLE),
+    **dict.fromkeys((b"set-cookie", b"set-cookie2", b"etag", b"last-modified"), SHOWN_EMPTY),
+    **dict.fromkeys((b"age", b"location", b"content-range", *TAG_FIELDS), SHOWN_EMPTY),
+    b"content-length": SHOWN_EMPTY | LENGTH,
+}
 _FOLDING = b"".join(c.lower() if c.isalnum() else b"-" for c in (bytes([n]) for n in range(256)))
 
 
@@ -53,7 +69,13 @@ def kind_of(name: bytes) -> int:
         | OTHER_FORWARDED * is_other_forwarded
         | ODD_NAME * (folded(name) != name)
     )
-    return kind | _how_shown(name, kind) | LOGGED * (name in _LOGGED)
+    is_set_by_us = folded(name) in _SET_BY_US or folded(name).startswith(b"x-forwarded-")
+    return kind | _how_shown(name, kind) | LOGGED * (name in _LOGGED) | SET_BY_US * is_set_by_us
+
+
+def kind_in_response(name: bytes) -> int:
+    """Likewise, for a response's summary."""
+    return _SHOWN_OF_A_RESPONSE.get(name, 0) | HOP_BY_HOP * (name in HOP_BY_HOP_NAMES)
 
 
 def _how_shown(name: bytes, kind: int) -> int:

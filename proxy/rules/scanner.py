@@ -5,7 +5,7 @@ space around it, and CRLF. Nearly every head arrives so. `proxy/http/heads.py` r
 
 A request's *summary* is a block of just those lines that a hit depends on, and without the values
 that differ between visitors. Heads hardly ever repeat, but a site sees few different summaries, so
-what follows from one can be remembered.
+what follows from one can be remembered. A response has a summary too, of what the rules read.
 
 `proxy/compiled/scanner.pyx` is the compiled twin of this module.
 """
@@ -18,7 +18,14 @@ from typing import Generic, TypeVar
 
 from proxy.limits import MAX_LIST_FIELD, MAX_REQUEST_FIELDS
 from proxy.rules.memo import Memo
-from proxy.rules.names import SHOWN_EMPTY, SHOWN_WHOLE, SHOWN_WITHOUT_VALUES
+from proxy.rules.names import (
+    HOP_BY_HOP,
+    LENGTH,
+    SET_BY_US,
+    SHOWN_EMPTY,
+    SHOWN_WHOLE,
+    SHOWN_WITHOUT_VALUES,
+)
 
 T = TypeVar("T")
 
@@ -28,9 +35,14 @@ _STRICT_LINES = re.compile(rb"(?:%b\r\n)*+(?=\r\n)" % _LINE)
 _READING = re.compile(rb'(GET|HEAD) (/[!"$-~\x80-\xff]*+) HTTP/1\.([01])\r\n')
 _COOKIE_VALUE = re.compile(rb"=[^;,\t ]++")
 _NOT_STRICT = b"\0"
+MAX_FORWARDED_LINES = 40
 
 Changes = dict[bytes, bytes | None]
 """New values by lower-case name. None removes a field."""
+Rewrites = dict[bytes, bytes | Callable[[bytes], bytes | None] | None]
+"""The same, where a function gives the new value from the old."""
+SummarizedResponse = tuple[bytes, bytes, bytes, bytes]
+"""Its first line with its summary, the lines to pass on, its declared length, and what follows."""
 Summarized = tuple[bytes, bytes, str, bytes, int, int]
 """A request's method, target, version and summary, where its fields begin and where it ends."""
 
@@ -65,6 +77,44 @@ class Scanner(Generic[T]):
             return None
         version = "1.1" if first[3] == b"1" else "1.0"
         return first[1], first[2], version, summary, first.end(), end + 4
+
+    def summarize_response(self, data: bytes) -> SummarizedResponse | None:
+        """Likewise. Its first line is not checked. Hop-by-hop lines and its length are left out."""
+        if (end := data.find(b"\r\n\r\n", 0, MAX_LIST_FIELD)) < 0:
+            return None
+        first, *lines = data[:end].split(b"\r\n")
+        summary = b"".join(map(self._shown, lines))
+        if 0 in summary or b"\r" in first or not 0 < len(lines) <= MAX_REQUEST_FIELDS:
+            return None
+        kept, length = [], b""
+        for line in lines:
+            name, _, value = line.partition(b": ")
+            if not (kind := self._kind_of(name.lower())) & (HOP_BY_HOP | LENGTH):
+                kept.append(line)
+            elif kind & LENGTH:
+                length = value
+        return first + b"\r\n" + summary, b"\r\n".join([*kept, b""]), length, data[end + 4 :]
+
+    def forwarded(self, data: bytes, start: int, rewrites: Rewrites) -> bytes | None:
+        """The client's own lines that the origin gets, from a head that has been summarized.
+
+        None if it has a name twice, or over `MAX_FORWARDED_LINES` lines.
+        """
+        lines, kept = data[start : data.index(b"\r\n\r\n", start)].split(b"\r\n"), []
+        names = set()
+        for line in lines:
+            name, _, value = line.partition(b": ")
+            names.add(lower := name.lower())
+            if self._kind_of(lower) & (HOP_BY_HOP | SET_BY_US):
+                continue
+            if lower not in rewrites:
+                kept.append(line)
+                continue
+            rewrite = rewrites[lower]
+            if (new := rewrite(value) if callable(rewrite) else rewrite) is not None:
+                kept.append(b"%b: %b" % (name, new))
+        is_plain = len(names) == len(lines) <= MAX_FORWARDED_LINES
+        return b"\r\n".join([*kept, b""]) if is_plain else None
 
     def scan(self, data: bytes, start: int, max_size: int, max_lines: int) -> T | None:
         """The block at `start`, if it and the empty line after it are there within the limits."""

@@ -2,15 +2,18 @@
 
 from http import HTTPStatus
 
+import msgspec
+
 from proxy.rules.control import response_directives
-from proxy.rules.fields import Fields, directives
-from proxy.rules.freshness import HEURISTIC_STATUSES, Freshness
+from proxy.rules.fields import Directives, Fields, directives
+from proxy.rules.freshness import HEURISTIC_STATUSES, Defaults, Freshness, Lifetime, lifetime_of
 from proxy.rules.memo import memoized
-from proxy.rules.names import AUTHORIZATION, COOKIE, folded
+from proxy.rules.names import AUTHORIZATION, COOKIE, DIRECTED, folded
 from proxy.rules.ranges import is_partial
 from proxy.rules.reasons import Reason
+from proxy.rules.tags import tags_of
 from proxy.rules.validation import has_validator
-from proxy.rules.vary import vary_names
+from proxy.rules.vary import Names, vary_names
 
 _UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
 # Answers to one request's conditions or range, and those that RFC 6585 forbids a cache to store.
@@ -21,11 +24,38 @@ _SET_COOKIE = frozenset({b"set-cookie", b"set-cookie2"})
 _SHARED_DESPITE_AUTHORIZATION = frozenset({b"public", b"s-maxage", b"must-revalidate"})
 
 
-def why_not_store(
-    request: Fields, status: int, response: Fields, fresh: Freshness, now: float
-) -> Reason | None:
-    return why_never_store(status, response) or why_not_store_now(
-        request, status, response, fresh, now
+class Terms(msgspec.Struct, frozen=True, gc=False):
+    """What the rules make of a response, whoever has asked for it and whenever."""
+
+    status: int
+    forbidden: Reason | None
+    lifetime: Lifetime
+    vary: Names
+    refused_traits: int
+    has_validator: bool
+    has_etag: bool
+    is_cacheable: bool
+    """By its status, or because it says so."""
+    tags: tuple[bytes, ...]
+
+
+def terms_of(status: int, response: Fields, defaults: Defaults, now: float) -> Terms:
+    """`now` stands in for a `Date` that is missing or malformed."""
+    lifetime = lifetime_of(status, response, defaults, now)
+    control, _ = response_directives(response)
+    return Terms(
+        status,
+        why_never_store(status, response),
+        lifetime,
+        vary_names(response),
+        _refused_traits(control, lifetime),
+        has_validator(response),
+        b"etag" in response.values,
+        lifetime.explicit
+        or lifetime.granted
+        or status in HEURISTIC_STATUSES
+        or b"public" in control,
+        tags_of(response),
     )
 
 
@@ -50,21 +80,19 @@ def _cannot_be_matched(varied: bytes) -> bool:
     return varied == b"*" or folded(varied) in _CLIENT_ADDRESS
 
 
-def why_not_store_now(
-    request: Fields, status: int, response: Fields, fresh: Freshness, now: float
-) -> Reason | None:
-    control, _ = response_directives(response)
-    if b"no-store" in directives(request.values.get(b"cache-control", b"")):
+def why_not_store(request: Fields, terms: Terms, fresh: Freshness, now: float) -> Reason | None:
+    if terms.forbidden:
+        return terms.forbidden
+    kinds = request.kinds
+    if kinds & DIRECTED and b"no-store" in directives(request.values.get(b"cache-control", b"")):
         return Reason.REQUEST_NO_STORE
-    if (traits := request.traits) and (unshared := traits & refused_traits(response, fresh)):
+    if unshared := kinds & terms.refused_traits:
         return Reason.AUTHORIZATION if unshared & AUTHORIZATION else Reason.COOKIE
-    if not (
-        fresh.explicit or fresh.granted or status in HEURISTIC_STATUSES or b"public" in control
-    ):
+    if not terms.is_cacheable:
         return Reason.STATUS
-    if traits & COOKIE and not fresh.has_lifetime and b"etag" not in response.values:
+    if kinds & COOKIE and not (fresh.has_lifetime or terms.has_etag):
         return Reason.COOKIE  # A date cannot tell one user's page from another's.
-    if fresh.usable_until <= now and not has_validator(response):
+    if not terms.has_validator and fresh.usable_until <= now:
         return Reason.NO_FRESHNESS
     return None
 
@@ -74,16 +102,15 @@ def without_set_cookie(response: Fields) -> Fields:
     return response.without(_SET_COOKIE)
 
 
-def refused_traits(response: Fields, fresh: Freshness) -> int:
+def _refused_traits(control: Directives, lifetime: Lifetime) -> int:
     """Requests with these traits neither supply this response to the cache nor get it from there.
 
     Credentials need the origin's consent (§3.5). A cookie needs at least a stated lifetime: a guess
     is no ground for sharing a page that may be personal. Nor is a lifetime that a route forces.
     """
-    control, _ = response_directives(response)
     refused = 0
-    if fresh.forced or _SHARED_DESPITE_AUTHORIZATION.isdisjoint(control):
+    if lifetime.forced or _SHARED_DESPITE_AUTHORIZATION.isdisjoint(control):
         refused |= AUTHORIZATION
-    if not fresh.explicit and (fresh.forced or b"public" not in control):
+    if not lifetime.explicit and (lifetime.forced or b"public" not in control):
         refused |= COOKIE
     return refused

@@ -1,8 +1,7 @@
 """The tags by which an origin lets its responses be purged together."""
 
 from proxy.rules.fields import Fields
-
-TAG_FIELDS = (b"surrogate-key", b"cache-tag", b"xkey")
+from proxy.rules.names import TAG_FIELDS
 
 
 def split_tags(value: bytes) -> list[bytes]:

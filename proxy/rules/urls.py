@@ -9,12 +9,7 @@ It has up to five parts, with a space between them, and trailing spaces left out
 5. for a slice of a large object, its number.
 """
 
-from policies.keys import key_of
-from proxy.rules.memo import Memo
 from proxy.rules.spelling import canonical_target
-
-key_of_url = Memo(key_of, 1024, longest=512).__getitem__
-"""For a URL, with its variant if it has one. A miss needs that key at several of its steps."""
 
 
 def url_suffix(host: bytes, partition: bytes, front: bytes) -> bytes:

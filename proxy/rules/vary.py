@@ -64,7 +64,7 @@ def as_matched(request: Fields) -> Fields:
     """
     values = request.values
     usual: Changes = {}
-    for name, spell in _USUAL_SPELLINGS.items():
+    for name, spell in USUAL_SPELLINGS.items():
         if name in values and (spelled := spell(values[name])) != values[name]:
             usual[name] = spelled
     if not request.kinds & REPEATED:
@@ -84,7 +84,7 @@ def _variant_by_coding(value: bytes) -> bytes:
 
 
 def _compared(name: bytes, value: bytes) -> bytes:
-    return b"%b:%b" % (name, _tokens(value) if name in _USUAL_SPELLINGS else value)
+    return b"%b:%b" % (name, _tokens(value) if name in USUAL_SPELLINGS else value)
 
 
 @memoized
@@ -119,7 +119,7 @@ def _usual_languages(value: bytes) -> bytes:
     )
 
 
-_USUAL_SPELLINGS = {
+USUAL_SPELLINGS = {
     b"accept-encoding": _usual_codings,
     b"accept-language": _usual_languages,
     b"accept-charset": _tokens,

@@ -11,7 +11,7 @@ from proxy.backlog import CONNECTION_ALLOWANCE
 from proxy.http.requests import Refusal
 from proxy.limits import TUNNEL_IDLE
 from proxy.server.reader import Input, RequestReader
-from proxy.server.responder import Handler, QueuedRequest
+from proxy.server.responder import Answer, Handler, QueuedRequest
 
 HALF_CLOSED_GRACE = 1.0
 LINGER = 2.0
@@ -52,9 +52,10 @@ class Service(Handler, Protocol):
 
 
 class Connection(RequestReader):
-    def __init__(self, service: Service, secure: bool) -> None:
+    def __init__(self, service: Service, secure: bool, begun: bytes | Answer = b"") -> None:
+        """`begun` is what has been read from the bare socket, or the answer that is due to it."""
         super().__init__(service, secure)
-        self._service = service
+        self._service, self._begun = service, begun
         self._quiet = self._lingered = 0.0
         self._unsent = 0
         self._gone = False
@@ -63,7 +64,12 @@ class Connection(RequestReader):
         super().connection_made(transport)
         if address := transport.get_extra_info("peername"):
             self.address = address[0].encode()
+        begun, self._begun = self._begun, b""
+        if isinstance(begun, tuple):
+            self._take_answer(*begun, more_follows=False)
         self._service.opened(self)
+        if begun and isinstance(begun, bytes):
+            self.data_received(begun)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self._body is not None:

@@ -11,6 +11,7 @@ from proxy.http.requests import Refusal
 from proxy.http.tls import Tls
 from proxy.limits import MAX_REFUSED, Limits
 from proxy.reporting.counters import Counters
+from proxy.server.accepting import Acceptor
 from proxy.server.connection import Connection
 from proxy.server.responder import AnswerAtOnce
 from proxy.server.shedding import Shedder
@@ -36,21 +37,33 @@ class Server:
         """Connections keep the context that they began with."""
         self._handshakes: dict[Tls, None] = {}
         """The oldest first."""
+        self._servers: list[asyncio.Server] = []
+        self._acceptors: list[Acceptor] = []
         self._counters = counters
         self.backlog = backlog
         self._shedder = Shedder(backlog, counters)
 
     async def start(self, listener: socket.socket) -> None:
-        self._server = await asyncio.get_running_loop().create_server(
-            self._accept, sock=listener, backlog=BACKLOG
-        )
+        if self.tls is None:
+            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+            listener.listen(BACKLOG)
+            self._acceptors.append(Acceptor(listener, self))
+        else:
+            loop = asyncio.get_running_loop()
+            self._servers.append(
+                await loop.create_server(self._accept, sock=listener, backlog=BACKLOG)
+            )
         self.backlog.on_full = self._shedder.wake
         self._clock = asyncio.create_task(self._keep_time())
 
     async def drain(self) -> None:
         """Stop accepting, and let the requests under way finish."""
         self.draining = True
-        self._server.close()
+        for server in self._servers:
+            server.close()
+        for acceptor in self._acceptors:
+            acceptor.close()
+        await asyncio.gather(*(task for each in self._acceptors for task in each.setting_up))
         deadline = asyncio.get_running_loop().time() + self.limits.drain_timeout
         while self.connections and asyncio.get_running_loop().time() < deadline:
             await asyncio.sleep(0.02)
@@ -62,6 +75,13 @@ class Server:
             tls.abort()
         self._clock.cancel()
         self.backlog.on_full = lambda: None
+
+    def has_room(self) -> bool:
+        return len(self.connections) < self.limits.max_connections
+
+    def is_crowded(self) -> bool:
+        """Whether requests may overlap."""
+        return len(self.connections) > 1 or any(each.several_came for each in self._acceptors)
 
     def refused(self, status: int) -> None:
         self._counters.refusals[str(status)] += 1

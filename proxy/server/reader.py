@@ -49,7 +49,7 @@ class RequestReader(Responder):
     def __init__(self, handler: Handler, secure: bool) -> None:
         super().__init__(handler)
         self.address = b"unknown"
-        self.secure = secure
+        self.secure, self.can_wait = secure, True
         self._input = self._after_body = Input.HEAD
         self._heads = HeadReader()
         self._checked = 0

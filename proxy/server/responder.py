@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import Awaitable, Callable
-from typing import Protocol, cast
+from typing import Protocol
 
 import msgspec
 
@@ -25,7 +25,8 @@ _HEAD_COPIES = 5
 ORDINARY_REQUEST = 16 * 1024
 """A lone request with no more memory is part of what any connection takes, and is not counted."""
 
-AnswerAtOnce = Callable[[Client, bytes, Summarized], tuple[bytes, bytes, bool] | None]
+Answer = tuple[bytes, bytes, bool]
+AnswerAtOnce = Callable[[Client, bytes, Summarized], Answer | None]
 """See `FastPath.answer`."""
 
 
@@ -74,13 +75,11 @@ class Responder(Peer):
         if not (self.blocked or self.transport.is_closing()):
             self.transport.write(head)
 
-    def finish(self, request: Request, response: Response, keep_alive: bool) -> None:
-        body, self.work, self.active = cast(bytes, response.body), None, True
+    def finish(self, head: bytes, body: bytes, version: str, keep_alive: bool) -> None:
+        self.work, self.active = None, True
         keep_alive = keep_alive and not self.handler.draining
         if not self.transport.is_closing():
-            self.write(response.head + ending(request.version, keep_alive), body)
-        if response.sent is not None:
-            response.sent(len(body))
+            self.write(head + ending(version, keep_alive), body)
         if not keep_alive:
             self.hang_up()
         elif self.queue or self.half_closed:

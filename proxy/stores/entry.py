@@ -4,15 +4,12 @@ from random import Random
 
 import msgspec
 
-from policies.keys import Key
+from policies.keys import Key, key_of
 from proxy.limits import FREE_METADATA, MAX_SMALL_BODY
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import Freshness
-from proxy.rules.storing import refused_traits
-from proxy.rules.tags import tags_of
-from proxy.rules.urls import key_of_url
-from proxy.rules.validation import has_validator
-from proxy.rules.vary import Names, variant_of, vary_names
+from proxy.rules.storing import Terms
+from proxy.rules.vary import Names, variant_of
 from proxy.stores.head_templates import join_head, split_head
 
 _NOT_IN_HEAD = frozenset({b"age", b"content-length"})
@@ -74,9 +71,10 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     @property
     def text_size(self) -> int:
         """The memory of those of its parts whose size clients and origins choose."""
-        names = self.tags + self.vary
-        parts = (self.url, self.variant, self.head_template, self.head_values, *names)
-        return sum(map(len, parts)) + _NAME_OVERHEAD * len(names)
+        size = len(self.url) + len(self.variant) + len(self.head_template) + len(self.head_values)
+        for name in self.tags + self.vary:
+            size += len(name) + _NAME_OVERHEAD
+        return size
 
     @property
     def is_large(self) -> bool:
@@ -94,26 +92,28 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
         return not traits & self.refused_traits and variant_of(self.vary, request) == self.variant
 
 
-def new_entry(
-    url: bytes, request: Fields, status: int, status_line: bytes, fields: Fields, fresh: Freshness
-) -> Entry:
+def stored_head(status_line: bytes, fields: Fields) -> bytes:
+    return status_line + fields.block_without(_NOT_IN_HEAD.__contains__)
+
+
+def new_entry(url: bytes, request: Fields, terms: Terms, head: bytes, fresh: Freshness) -> Entry:
     """Its size is 0 until the body has come."""
-    vary = vary_names(fields)
-    variant = variant_of(vary, request)
-    head = status_line + fields.block_without(_NOT_IN_HEAD.__contains__)
+    variant = variant_of(terms.vary, request)
     entry = Entry(
         url,
-        vary,
+        terms.vary,
         variant,
-        key_of_url(url + variant),
+        key_of(url + variant),
         _stamps.getrandbits(56),
-        status,
+        terms.status,
         head,
         0,
         fresh,
-        refused_traits(fields, fresh),
-        has_validator(fields),
-        tags=tags_of(fields),
+        terms.refused_traits,
+        terms.has_validator,
+        0,
+        terms.tags,
     )
-    entry.surcharge = max(0, entry.text_size - FREE_METADATA)
+    if (excess := entry.text_size - FREE_METADATA) > 0:
+        entry.surcharge = excess
     return entry

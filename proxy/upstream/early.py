@@ -18,7 +18,7 @@ class EarlyRequest:
         self, connection: OriginConnection, request: Request, leave: Callable[[], None]
     ) -> None:
         self._connection, self._request, self._leave = connection, request, leave
-        self._answer: asyncio.Future[OriginResponse] | None = connection.expect_in_task()
+        self._answer: asyncio.Future[OriginResponse] | None = connection.expect_in_task(request)
 
     async def response(self) -> OriginResponse:
         """Raises OriginError. From now on it is for the caller to give up the place."""

@@ -23,15 +23,13 @@ from proxy.rules.fields import Fields
 from proxy.rules.forwarding import Site, end_to_end
 from proxy.rules.freshness import is_live_stream
 from proxy.upstream.errors import BROKEN_UPLOAD, OriginError
-from proxy.upstream.responses import (
-    ResponseHead,
-    WholeResponse,
-    parse_response,
-    scan_whole_response,
-)
+from proxy.upstream.responses import ResponseHead, parse_response
 from proxy.upstream.settings import Timeouts
+from proxy.upstream.whole import WholeResponse, scan_whole_response
 
 _CHECKS_PER_TIMEOUT = 4
+SOME_GET = Request(b"GET", b"", Fields.of_lines([]), b"")
+"""It stands for a receiver's request, which is parsed only if it has to be handed over."""
 
 
 class OriginResponse(msgspec.Struct):
@@ -96,7 +94,7 @@ class OriginConnection(Peer):
         if request.body is not None and not request.websocket:
             self._upload = self.loop.create_task(self._send_body(request.body, chunked))
         try:
-            return await self.expect_in_task()
+            return await self.expect_in_task(request)
         except asyncio.CancelledError:
             self.abandon(request)
             raise
@@ -109,8 +107,8 @@ class OriginConnection(Peer):
         self._watch(timeouts.head)
         self.transport.write(head)
 
-    def expect_in_task(self) -> asyncio.Future[OriginResponse]:
-        self._receiver, self._answer = None, self.loop.create_future()
+    def expect_in_task(self, request: Request) -> asyncio.Future[OriginResponse]:
+        self._request, self._receiver, self._answer = request, None, self.loop.create_future()
         return self._answer
 
     def abandon(self, request: Request) -> None:

@@ -49,7 +49,8 @@ class Gate:
 
     def leave(self) -> None:
         self.inside -= 1
-        self._let_in()
+        if self._queue:
+            self._let_in()
 
     def _let_in(self) -> None:
         while self._queue and self.enter_at_once():

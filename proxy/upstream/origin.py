@@ -13,7 +13,7 @@ from proxy.limits import STREAM_WINDOW
 from proxy.rules.fields import Fields
 from proxy.upstream.early import EarlyRequest
 from proxy.upstream.errors import BROKEN_UPLOAD, Failures, OriginError
-from proxy.upstream.exchange import OriginConnection, OriginResponse, Receiver
+from proxy.upstream.exchange import SOME_GET, OriginConnection, OriginResponse, Receiver
 from proxy.upstream.gate import Gate
 from proxy.upstream.server import OriginServer
 from proxy.upstream.settings import OriginSettings, Outgoing, Timeouts
@@ -63,20 +63,34 @@ class Origin:
         for server in self.servers:
             server.close()
 
-    def is_ready(self) -> bool:
-        """Whether it has just one server, to which a GET can be sent without waiting."""
-        servers, gate = self.servers, self.gate
-        return len(servers) == 1 and gate.inside < gate.limit and servers[0].has_idle()
+    def ready_server(self) -> OriginServer | None:
+        """The server whose turn it is, if a GET can be sent to it without waiting."""
+        servers = self.servers
+        server = servers[0] if len(servers) == 1 else _best([*servers[1:], servers[0]])
+        return server if self.gate.inside < self.gate.limit and server.has_idle() else None
 
-    def send_at_once(self, outgoing: Outgoing, receiver: Receiver) -> OriginConnection:
-        """Right after `is_ready`. The caller must leave the gate, or make an `EarlyRequest`."""
-        server = self.servers[0]
+    def send_at_once(
+        self, server: OriginServer, head: bytes, timeouts: Timeouts, receiver: Receiver
+    ) -> OriginConnection:
+        """Right after `ready_server`. The caller must call `ended`, or else `in_task`."""
+        if len(self.servers) > 1:
+            self._take_turns()
+            server.health.chosen()
         self.gate.inside += 1
         self.requests += 1
-        server.health.chosen()
+        server.waiting += 1
         connection = server.idle.pop()[1]
-        connection.begin(outgoing.request, server.head_of(outgoing)[0], outgoing.timeouts, receiver)
+        connection.begin(SOME_GET, head, timeouts, receiver)
         return connection
+
+    def ended(self, server: OriginServer) -> None:
+        server.waiting -= 1
+        self.gate.leave()
+
+    def in_task(self, server: OriginServer, connection: OriginConnection, request: Request) -> Sent:
+        """For `fetch` to go on with a request that was sent at once."""
+        server.waiting -= 1
+        return server, EarlyRequest(connection, request, self.gate.leave)
 
     async def fetch(self, outgoing: Outgoing, sent: Sent | None = None) -> OriginResponse:
         """Returns when the response's head has come. Raises OriginError."""
@@ -87,28 +101,29 @@ class Origin:
                 self._failures.record(self.name, outgoing.request, error)
                 raise
         try:
-            if sent is not None:
-                response = await self._ask(sent[0], outgoing, sent[1])
-            elif len(self.servers) == 1:
-                response = await self._ask(self.servers[0], outgoing)
+            if len(self.servers) > 1:
+                response = await self._ask_in_turn(outgoing, sent)
             else:
-                response = await self._ask_in_turn(outgoing)
+                server, early = sent or (self.servers[0], None)
+                response = await self._ask(server, outgoing, early)
         except BaseException:
             self.gate.leave()
             raise
         response.body.when_ended(self.gate.leave)
         return response
 
-    async def _ask_in_turn(self, outgoing: Outgoing) -> OriginResponse:
-        self.servers.append(self.servers.pop(0))  # Equally good servers take turns.
+    async def _ask_in_turn(self, outgoing: Outgoing, sent: Sent | None) -> OriginResponse:
+        if sent is None:
+            self._take_turns()
         untried, sendings = list(self.servers), 0
         while True:
-            server = min(untried, key=lambda each: (not each.health.worth_trying, each.waiting))
-            untried.remove(server)
-            self._make_room_for(server)
+            (server, early), sent = sent or (_best(untried), None), None
+            untried = [each for each in untried if each is not server]
+            if early is None:
+                self._make_room_for(server)
             may_repeat = outgoing.repeatable and sendings + 1 < MAX_SENDINGS and bool(untried)
             try:
-                response = await self._ask(server, outgoing)
+                response = await self._ask(server, outgoing, early)
             except OriginError as error:
                 if not (may_repeat or (error.unsent and untried)):
                     raise
@@ -142,6 +157,10 @@ class Origin:
             server.health.succeeded()
         return response
 
+    def _take_turns(self) -> None:
+        """Of equally good servers, the first in the list is chosen."""
+        self.servers.append(self.servers.pop(0))
+
     def _make_room_for(self, chosen: OriginServer) -> None:
         """Idle connections to other servers count against the cap too."""
         fullest = max(self.servers, key=lambda server: len(server.idle))
@@ -152,6 +171,10 @@ class Origin:
     def _stop_checks(self) -> None:
         while self._checks:
             self._checks.pop().cancel()
+
+
+def _best(servers: list[OriginServer]) -> OriginServer:
+    return min(servers, key=lambda each: (not each.health.worth_trying, each.waiting))
 
 
 async def _is_sound(response: OriginResponse) -> bool:

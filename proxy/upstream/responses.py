@@ -7,20 +7,17 @@ import msgspec
 from proxy.http.framing import Chunked, ChunkedOnce, Counted, Decoder, UntilClose
 from proxy.http.heads import (
     Malformed,
-    connection_options,
     keeps_alive,
     parse_fields,
     with_plain_length,
 )
 from proxy.http.message import status_line
-from proxy.limits import MAX_HEAD, MAX_RESPONSE_FIELDS, MAX_SMALL_BODY
-from proxy.rules.fields import Fields, members, scan_fields
+from proxy.limits import MAX_RESPONSE_FIELDS
+from proxy.rules.fields import Fields, members
 
 _STATUS_LINE = re.compile(
     rb"(?i:HTTP)/([1-9]\.\d) ++([1-9]\d\d)(?: ++([^\x00-\x08\x0a-\x1f\x7f]*+))?\r?\n"
 )
-_ORDINARY_LINE = re.compile(rb"HTTP/1\.1 (20[0-3]|30[0-378]) (?! )[ -~]{0,64}+\r\n")
-_LIMITS = MAX_HEAD // 2, MAX_RESPONSE_FIELDS
 # Any known transfer or content coding, and any list. A lone name that nobody knows
 # cannot have been applied for us to undo, and its body ends with the connection (§6.3).
 _CODINGS = re.compile(
@@ -34,36 +31,6 @@ class ResponseHead(msgspec.Struct):
     fields: Fields
     body: Decoder
     keep_alive: bool
-
-
-class WholeResponse(msgspec.Struct, gc=False):
-    status: int
-    status_line: bytes
-    fields: Fields
-    body: bytes
-
-
-def scan_whole_response(data: bytes) -> WholeResponse | None:
-    """`data`, if it is just one small response to a GET, in strict form, with nothing to set apart.
-
-    So it is no error and no part, has a body, and leaves the connection open.
-    """
-    line = _ORDINARY_LINE.match(data)
-    if line is None or (fields := scan_fields(data, line.end(), *_LIMITS)) is None:
-        return None
-    values, rest = fields.values, data[line.end() + len(fields.block) + 2 :]
-    if len(rest) > MAX_SMALL_BODY or b"close" in connection_options(values.get(b"connection", b"")):
-        return None
-    if b"transfer-encoding" not in values:
-        is_whole = values.get(b"content-length") == b"%d" % len(rest)
-        return WholeResponse(int(line[1]), line[0], fields, rest) if is_whole else None
-    if values[b"transfer-encoding"] != b"chunked" or b"content-length" in values:
-        return None
-    try:
-        body, beyond = Chunked().feed(rest)
-    except Malformed:
-        return None
-    return WholeResponse(int(line[1]), line[0], fields, body) if beyond == b"" else None
 
 
 def parse_response(head: bytes, method: bytes) -> ResponseHead:

@@ -45,7 +45,7 @@ class OriginServer:
     async def send(self, outgoing: Outgoing, early: EarlyRequest | None = None) -> OriginResponse:
         """Returns when the response's head has come. Raises OriginError."""
         request, timeouts, repeatable = outgoing.request, outgoing.timeouts, outgoing.repeatable
-        head, chunked = self.head_of(outgoing)
+        head, chunked = self._head_of(outgoing)
         self.waiting += 1
         try:
             try:
@@ -79,10 +79,10 @@ class OriginServer:
         while self.idle:
             self.close_one_idle()
 
-    def head_of(self, outgoing: Outgoing) -> tuple[bytes, bool]:
+    def _head_of(self, outgoing: Outgoing) -> tuple[bytes, bool]:
         """The request's head, and whether its body is to be sent in chunks."""
         request = outgoing.request
-        host, block, chunked = outgoing.host or self.site.authority, outgoing.block, False
+        block, chunked = outgoing.block, False
         if request.websocket:
             block += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
         elif request.body is not None:
@@ -93,9 +93,17 @@ class OriginServer:
             # that closes amid a large upload, though, resets the connection and cuts its answer.
             if request.method in SAFE_METHODS or (length and int(length) <= SMALL_UPLOAD):
                 block += b"Connection: close\r\n"
-        target = request.target if request.target == b"*" else self.site.base_path + request.target
-        head = b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (request.method, target, host, block)
-        return head, chunked
+        return self.head(request.method, request.target, outgoing.host, block), chunked
+
+    def head(self, method: bytes, target: bytes, host: bytes, block: bytes) -> bytes:
+        site = self.site
+        target = target if target == b"*" else site.base_path + target
+        return b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (
+            method,
+            target,
+            host or site.authority,
+            block,
+        )
 
     def has_idle(self, max_idle_time: float = MAX_IDLE_TIME) -> bool:
         """If so, the last of `idle` can be used. Those that cannot are closed."""

@@ -14,14 +14,18 @@ from proxy.http.requests import Refusal, check_partial_head, parse_request, scan
 from proxy.limits import MAX_FIELD, MAX_HEAD, MAX_REQUEST_FIELDS, MAX_TARGET
 from proxy.rules import forwarding, ranges, reuse, senders, shaping, spelling, validation, vary
 from proxy.rules.fields import Fields, lines_of, new_scanner, render
-from proxy.rules.freshness import Defaults, freshness, is_live_stream
+from proxy.rules.freshness import Defaults, is_live_stream
 from proxy.rules.globs import Globs
-from proxy.rules.storing import why_not_store
+from proxy.rules.names import kind_in_response
+from proxy.rules.storing import terms_of, why_not_store
 from proxy.rules.tags import tags_of
 from proxy.rules.urls import object_and_slice, slice_url, target_of, url_parts, url_suffix
 from proxy.upstream.responses import parse_response
 
-SCANNERS = [new_scanner(False), *([new_scanner(True)] if kernels.state() != "missing" else [])]
+_COMPILED = (False, True) if kernels.state() != "missing" else (False,)
+SCANNERS = [new_scanner(compiled) for compiled in _COMPILED]
+RESPONSE_SCANNERS = [new_scanner(compiled, kind_in_response) for compiled in _COMPILED]
+REWRITES = {b"cookie": lambda value: value[2:].strip() or None, b"range": None, b"referer": b"new"}
 NOW = 2_000_000_000.0
 SITE = forwarding.Site(b"http", b"origin.test", b"/base")
 TRUSTED = senders.Addresses((ip_network("10.0.0.0/8"),))
@@ -173,7 +177,8 @@ def _check_sender(fields):
         sender = senders.sender_of(sent, b"10.0.0.1", b"http", TRUSTED)
         assert sender.address == b"203.0.113.9"
         assert not all(map(TRUSTED.has, senders.claimed_addresses(sent, b"10.0.0.1", TRUSTED)))
-        check_strict(Fields.of_lines(lines_of(forwarding.request_block(sent, sender, True))))
+        block = forwarding.request_block(forwarding.own_lines(sent), sent, sender, True)
+        check_strict(Fields.of_lines(lines_of(block)))
     assert senders.sender_of(fields, b"192.0.2.1", b"http", TRUSTED).address == b"192.0.2.1"
 
 
@@ -194,10 +199,13 @@ def _check_variants(sent, got):
 def scanner(data):
     """Each scanner takes only what the lenient parser reads alike, and the two never differ."""
     for piece in (data, data[: len(data) * 7 // 8]):
+        first, *others = (each.summarize_response(piece) for each in RESPONSE_SCANNERS)
+        assert all(other == first for other in others)
         for start in {0, min(len(piece), piece.find(b"\n") + 1)}:
             scanned = _agreed("scan", piece, start, len(data) % 3 * 10_000 or len(data) // 2, 6)
             if summarized := _agreed("summarize", piece, start):
                 _agreed("pick", piece, summarized[4], len(data) * 37 % 2**14)
+                _agreed("forwarded", piece, summarized[4], REWRITES)
             if scanned is not None:
                 block, values = scanned.block, scanned.values
                 assert parse_fields(block.replace(b": ", b":\t", 1) + b"\r\n").block == block
@@ -230,10 +238,11 @@ def _described(head):
 
 
 def _check_reuse(sent, status, got):
-    fresh = freshness(status, got, NOW, NOW, Defaults())
+    terms = terms_of(status, got, Defaults(), NOW)
+    fresh = terms.lifetime.starting(NOW, NOW)
     assert fresh.born <= min(NOW, fresh.expires)
     assert math.isfinite(fresh.usable_until)
-    if why_not_store(sent, status, got, fresh, NOW) is None:
+    if why_not_store(sent, terms, fresh, NOW) is None:
         assert b"set-cookie" not in got.values
     verdict = reuse.judge(fresh, reuse.request_directives(sent), NOW)
     assert verdict is not reuse.Verdict.FRESH or fresh.expires > NOW

@@ -5,12 +5,14 @@ import random
 import pytest
 
 from proxy.limits import MAX_LIST_FIELD, MAX_REQUEST_FIELDS
-from tests.fuzz.targets import SCANNERS, scanner
+from proxy.rules.scanner import MAX_FORWARDED_LINES
+from tests.fuzz.targets import RESPONSE_SCANNERS, SCANNERS, scanner
 from tests.support.twins import needs_kernels
 
 pytestmark = needs_kernels
 
 NAMES = [b"Host", b"cookie", b"COOKIE", b"Range", b"X_a", b"Referer", b"Connection", b"n" * 70]
+NAMES += [b"Content-Length", b"ETag", b"Date", b"Via"]
 VALUES = [b"", b"a", b"a=1; b=2", b"=;=,= =", b"a\tb", b"\xff\x80", b"close", b"a: b", b"x" * 300]
 FAULTS = [b"\r", b"\n", b"\r\n", b" ", b"\t", b":", b"\0", b"\x7f", b"#", b"\x0b", b"\xc2", b""]
 
@@ -32,6 +34,8 @@ def test_they_agree_on_any_bytes_whole_or_split_anywhere(seed):
         data = random_head(rng) + rng.choice([b"", random_head(rng)])
         scanner(data)
         for at in range(len(data) + 1):
+            plain, compiled = (each.summarize_response(data[:at]) for each in RESPONSE_SCANNERS)
+            assert plain == compiled
             for arguments in ((data[:at], 0), (data, at)):
                 plain, compiled = (
                     (each.summarize(*arguments), each.scan(*arguments, 400, 4)) for each in SCANNERS
@@ -50,6 +54,12 @@ def test_they_agree_at_the_limits(excess):
         plain, compiled = (each.summarize(data, 0) for each in SCANNERS)
         assert plain == compiled
         assert (plain is None) == bool(excess)
+        plain, compiled = (each.summarize_response(data) for each in RESPONSE_SCANNERS)
+        assert plain == compiled
+        assert (plain is None) == bool(excess)
+    names = b"".join(b"N%d: a\r\n" % n for n in range(MAX_FORWARDED_LINES + excess))
+    expected = None if excess else names
+    assert [each.forwarded(names + b"\r\n", 0, {}) for each in SCANNERS] == [expected] * 2
 
 
 @pytest.mark.parametrize("start", [-1, 6, 2**40])

@@ -86,8 +86,8 @@ async def test_what_names_the_site_is_in_the_key_or_is_not_forwarded(start, pres
 
 
 async def test_urls_whose_keys_collide_never_get_each_others_body(rig, monkeypatch):
-    for module in ("stores.entry", "catalog.catalog"):
-        monkeypatch.setattr(f"proxy.{module}.key_of_url", lambda name: 1)
+    for module in ("stores.entry", "pipeline.fetching.coalescing", "pipeline.short.sending"):
+        monkeypatch.setattr(f"proxy.{module}.key_of", lambda name: 1)
     rig.origin.answer = lambda request: reply(
         request.target, {"Vary": "X" * (request.target == "/c")}
     )

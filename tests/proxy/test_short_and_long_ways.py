@@ -7,6 +7,7 @@ import re
 import zlib
 
 import pytest
+from msgspec.structs import astuple, replace
 
 from tests.support.http import Client, reply, request, until
 from tests.support.rig import Clock, running_oracle, start_from_file
@@ -46,6 +47,23 @@ FIELDS = [
     ("If-Match", ['"0"']),
     ("Content-Length", ["0"]),
     ("Pragma", ["no-cache"]),
+    ("Via", ["1.1 edge"]),
+    ("X-Real-IP", ["203.0.113.3"]),
+    ("Accept-Charset", ["UTF-8 , latin1"]),
+    ("TE", ["trailers"]),
+]
+RESPONSE_FIELDS = [
+    {"Age": "2"},
+    {"Surrogate-Key": "a b"},
+    {"Location": "/elsewhere"},
+    {"Date": "Wed, 18 May 2033 03:33:19 GMT", "Expires": "Wed, 18 May 2033 03:33:59 GMT"},
+    {"Date": "yesterday"},
+    {"Connection": "x-b", "X-B": "1"},
+    {"Connection": "Keep-Alive", "Keep-Alive": "timeout=5"},
+    {"CDN-Cache-Control": "max-age=5"},
+    {"Content-Encoding": "gzip"},
+    {"Content-Type": "text/event-stream"},
+    {"Pragma": "no-cache"},
 ]
 
 
@@ -79,6 +97,8 @@ def answer(seed, request):
         "Last-Modified": rng.choice(["Fri, 01 Jan 1999 00:00:00 GMT", None]),
         "Set-Cookie": rng.choice([None] * 9 + ["a=1"]),
     }
+    fields["Date"] = rng.choice([None] + ["Wed, 18 May 2033 03:33:20 GMT"] * 3)
+    fields |= rng.choice([{}] * 11 + RESPONSE_FIELDS)
     control = rng.choice(["max-age=60", "public, max-age=60", "max-age=3", None, "private"])
     body = b"" if request.method == "HEAD" else b"%x" % zlib.crc32(repr(request.lines).encode())
     return reply(body, fields, rng.choice([200, 200, 200, 200, 404, 301, 204]), control)
@@ -106,7 +126,7 @@ def state(proxy):
     return (
         (counters.requests, counters.miss_causes, counters.bypasses, proxy.origins.requests),
         (proxy.catalog.removals, proxy.catalog.misses, proxy.oracle.feed.accesses),
-        sorted((e.url, e.variant, e.head, e.body, e.freshness.expires) for e in entries),
+        sorted(astuple(replace(e.as_stored(), stamp=0)) for e in entries),
         proxy.cache.policy.oldest_first(),
     )
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from policies.keys import key_of
 from proxy.limits import MAX_UNATTENDED, MAX_WAITERS
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetching.fetch import Fetch, Phase
@@ -139,8 +140,10 @@ class Coalescer:
     def _launch(self, transaction: Transaction, found: Found, variant: bytes | None) -> Fetch:
         """With a `variant`, requests for it may join."""
         # What answers a request for a slice may be the whole object, under another key.
-        likely_variant = variant if transaction.slice_number is None else None
-        ticket = self._context.catalog.take_ticket(transaction.url, likely_variant)
+        likely_key = None
+        if variant is not None and transaction.slice_number is None:
+            likely_key = key_of(transaction.url + variant)
+        ticket = self._context.catalog.take_ticket(transaction.url, likely_key)
         return self.enlist(Fetch(self._context, transaction, found, ticket, self), variant)
 
     def has_fetch_for(self, url: bytes) -> bool:

@@ -3,21 +3,21 @@
 import msgspec
 
 from proxy.clock import Clock
+from proxy.config.route import Route
 from proxy.http.message import status_line
 from proxy.http.pipe import Pipe
 from proxy.limits import MAX_SMALL_BODY, SLICE
 from proxy.pipeline.context import Context
 from proxy.pipeline.transaction import Transaction
 from proxy.rules.fields import Fields, parse_date
-from proxy.rules.freshness import freshness
 from proxy.rules.names import CONDITIONAL, COOKIE, PERSONAL
 from proxy.rules.ranges import OF_A_PART, Part, is_partial, part_of, range_line, version_of
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import ERROR_STATUSES
-from proxy.rules.storing import NEVER_STORED, why_never_store, why_not_store_now, without_set_cookie
+from proxy.rules.storing import NEVER_STORED, Terms, terms_of, why_not_store, without_set_cookie
 from proxy.rules.validation import CLIENT_CONDITIONS, conditions_for, freshened, same_representation
 from proxy.rules.vary import as_matched
-from proxy.stores.entry import Entry, new_entry
+from proxy.stores.entry import Entry, new_entry, stored_head
 from proxy.upstream.exchange import OriginResponse
 from proxy.upstream.origin import Sent
 
@@ -110,21 +110,17 @@ def apply_rules(
     request, status, fields = transaction.request.fields, fetched.status, fetched.fields
     if status in ERROR_STATUSES and old and old.freshness.usable_until > transaction.began:
         return Reason.STATUS  # An error must not displace what can still be served.
-    if reason := why_never_store(status, fields):
-        return reason
-    now = clock.now()
-    fresh = freshness(status, fields, requested, now, route.defaults, clock.lead())
-    if transaction.traits & PERSONAL:
-        fresh = fresh.if_personal()
-    if reason := why_not_store_now(request, status, fields, fresh, now):
-        return reason
-    entry = new_entry(transaction.url, request, status, fetched.status_line, fields, fresh)
-    entry.source = route.sources[0]
+    terms = terms_of(status, fields, route.defaults, clock.wall())
+    head = stored_head(fetched.status_line, fields)
+    entry = entry_for(transaction.url, request, route, terms, head, requested, clock)
+    if isinstance(entry, Reason):
+        return entry
     if fetched.validated and old is not None:
         entry.version = old.version
         if old.body_id:  # It takes the body over, which stays where it is.
             entry.source = old.source
-        entry.cookie_rules, entry.set_cookie_dropped = old.cookie_rules, old.set_cookie_dropped
+        entry.cookie_rules = entry.cookie_rules or old.cookie_rules
+        entry.set_cookie_dropped = old.set_cookie_dropped
     elif fetched.whole is None or fetched.part is not None:
         entry.version = version_of(fields) if status == 200 else b""
     if (part := fetched.part) is not None:
@@ -133,12 +129,33 @@ def apply_rules(
             return Reason.TOO_LARGE
         if not entry.version or part != Part.slice(transaction.slice_number or 0, part.whole_size):
             return Reason.UNSLICEABLE
-    entry.rules, entry.preserved_host = route.rules, route.preserve_host
-    if transaction.traits & COOKIE:
-        entry.cookie_rules = route.cookie_rules
     entry.set_cookie_dropped |= fields is not as_sent
     fetched.entry = entry
     return None
+
+
+def entry_for(
+    url: bytes,
+    request: Fields,
+    route: Route,
+    terms: Terms,
+    head: bytes,
+    requested: float,
+    clock: Clock,
+) -> Entry | Reason:
+    """The entry for a response, or why it may have none."""
+    now = clock.now()
+    fresh = terms.lifetime.starting(requested, now, clock.lead())
+    if request.kinds & PERSONAL:
+        fresh = fresh.if_personal()
+    if reason := why_not_store(request, terms, fresh, now):
+        return reason
+    entry = new_entry(url, request, terms, head, fresh)
+    entry.source, entry.rules = route.sources[0], route.rules
+    entry.preserved_host = route.preserve_host
+    if request.kinds & COOKIE:
+        entry.cookie_rules = route.cookie_rules
+    return entry
 
 
 def _as_it_came(response: OriginResponse) -> Fetched:

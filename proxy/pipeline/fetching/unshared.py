@@ -32,15 +32,25 @@ class Unshared(msgspec.Struct, gc=False):
     count: int = 0
     until: float = 0
 
+    def holds_at(self, now: float) -> bool:
+        return self.count >= UNSHARED_FROM and now < self.until
+
+    def speaks_for(self, request: Fields) -> bool:
+        return not self.vary or request.values.keys() & self.vary == self.sent
+
 
 class UnsharedUrls:
     def __init__(self) -> None:
         self._known: OrderedDict[tuple[int, int], Unshared] = OrderedDict()
 
+    def of(self, url: bytes, kinds: int) -> Unshared | None:
+        """It may not hold any more, nor speak for every request with these kinds of field."""
+        return self._known.get((hash(url), kinds & COOKIE))
+
     def find(self, url: bytes, request: Fields, now: float) -> Unshared | None:
         """Set if the response to this request is not worth waiting for."""
         past = self._about(url, request)
-        return past if past and past.count >= UNSHARED_FROM and now < past.until else None
+        return past if past and past.holds_at(now) else None
 
     def note(self, url: bytes, request: Fields, response: Fields, began: float) -> None:
         if (past := self._about(url, request)) is None:
@@ -64,7 +74,5 @@ class UnsharedUrls:
             del self._known[past.key]
 
     def _about(self, url: bytes, request: Fields) -> Unshared | None:
-        past = self._known.get((hash(url), request.kinds & COOKIE))
-        if past is None or (past.vary and request.values.keys() & past.vary != past.sent):
-            return None
-        return past
+        past = self.of(url, request.kinds)
+        return past if past and past.speaks_for(request) else None

@@ -16,9 +16,17 @@ def conclude(
 ) -> Response:
     """`sent` is the request as it came."""
     result, response = outcome
-    record.result, route = result, routed.route
-    if route.response_edits.lines:
-        response.head = route.edited_head(response.status, response.head)
+    if routed.route.response_edits.lines:
+        response.head = routed.route.edited_head(response.status, response.head)
+    count(context, routed.target, record, result)
+    if context.access_log.path is not None:
+        response.sent = partial(context.access_log.add, sent, record, response.status)
+    return response
+
+
+def count(context: Context, target: bytes, record: RequestRecord, result: str) -> None:
+    """`target` is without what the route drops."""
+    record.result = result
     context.counters.answered(result, perf_counter() - record.began)
     if result in ("hit", "stale"):
         record.cause = None
@@ -26,7 +34,4 @@ def conclude(
         record.cause = "error" if result == "error" else record.cause or Reason.METHOD
         context.counters.miss_causes[record.cause] += 1
         if record.origin_seconds is not None:
-            context.costs.add(routed.target, record)
-    if context.access_log.path is not None:
-        response.sent = partial(context.access_log.add, sent, record, response.status)
-    return response
+            context.costs.add(target, record)

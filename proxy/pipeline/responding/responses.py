@@ -38,14 +38,14 @@ def not_modified_head(fields: Fields) -> bytes:
 
 
 def relayed(
-    status: int, first_line: bytes, fields: Fields, body: bytes | Stream, parameters: bytes
+    status: int, first_line: bytes, fields: Fields, body: Stream, parameters: bytes
 ) -> Response:
     """The origin's response, as it came."""
-    head = first_line + fields.block + cache_status(parameters)
-    sized = b"content-length" in fields.values
-    if isinstance(body, bytes) and not sized:
-        return Response(status, head + length_line(status, len(body)), body)
-    return Response(status, head, body, sized)
+    length = fields.values.get(b"content-length")
+    head = first_line + fields.block_without(b"content-length".__eq__)
+    if length is not None:
+        head += _LENGTH % int(length)
+    return Response(status, head + cache_status(parameters), body, length is not None)
 
 
 def origin_failure(error: OriginError, forward: bytes) -> Response:

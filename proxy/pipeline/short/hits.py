@@ -5,33 +5,27 @@ same parts as `answers.py`, and leaves to the pipeline whatever it cannot answer
 nothing is cached is offered to `sending.py` first.
 """
 
-from time import perf_counter
-
 from proxy.config.route import Route
-from proxy.config.router import Routed, Router
+from proxy.config.router import Router
 from proxy.http.client import Client
-from proxy.http.message import Request
-from proxy.limits import MAX_LIST_FIELD, MAX_REQUEST_FIELDS
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetching.coalescing import Coalescer
 from proxy.pipeline.responding import responses
+from proxy.pipeline.short.hit_log import HitLog
 from proxy.pipeline.short.profiles import Profile, Profiles, RouteProfile
+from proxy.pipeline.short.requests import all_fields
 from proxy.pipeline.short.sending import ShortSender
-from proxy.reporting.record import RequestRecord
-from proxy.rules.fields import Fields, pick_fields, scan_fields
+from proxy.rules.fields import Fields, pick_fields
 from proxy.rules.forwarding import end_to_end
-from proxy.rules.names import CONDITIONAL, DIRECTED, FOR_ORIGIN, LOGGED, NEEDS_JUDGING
+from proxy.rules.names import CONDITIONAL, DIRECTED, FOR_ORIGIN, NEEDS_JUDGING
 from proxy.rules.reuse import Verdict, judge, request_directives
 from proxy.rules.scanner import Summarized
-from proxy.rules.senders import Sender
 from proxy.rules.validation import not_modified
 from proxy.stores.entry import Entry
 
 Hit = tuple[bytes, bytes, bool]
 """A head, a body, and whether the client wants to keep the connection.
 The head is empty if the response is being fetched."""
-MAX_BYTES_TO_FETCH, MAX_FIELDS_TO_FETCH = 3072, 40
-"""A request with a larger head takes the long way, which counts the memory that it holds."""
 
 
 class FastPath:
@@ -43,7 +37,7 @@ class FastPath:
         self._clock = context.clock.now
         self._backlog = context.buffers.backlog
         self._counters = context.counters
-        self._access_log = context.access_log
+        self._access_log, self._log = context.access_log, HitLog(context).add
         self.follow(context.router)
 
     def follow(self, router: Router) -> None:
@@ -60,12 +54,13 @@ class FastPath:
             if profile is None:
                 return None
         if profile.needs_addresses:
-            profile = Profile(self._router, version, _all_fields(data, head), client, secure)
+            profile = Profile(self._router, version, all_fields(data, head), client, secure)
         route, cached_target = profile.place(target)
         shaped = profile[route]
         url = cached_target + shaped.url_suffix
         if shaped.passes or (found := self._cached_at(url)) is None:
-            return self._fetch(connection, data, head, profile, route, cached_target, url)
+            is_sent = self._send(connection, data, head, profile, route, cached_target, url)
+            return (b"", b"", profile.keep_alive) if is_sent else None
         entry: Entry | None  # Most URLs have one variant, which the profile has asked for before.
         if isinstance(found, Entry) and found.variant == shaped.variants.get(found.vary):
             entry = found
@@ -95,14 +90,7 @@ class FastPath:
         self._catalog.hit(entry)
         self._counters.fast_hits += 1
         if self._access_log.path is not None:
-            fields = pick_fields(data, head[4], LOGGED)
-            if is_trusted:
-                sender = self._router.sender_of(fields, client, secure)
-            else:
-                sender = Sender(client, profile.sender.scheme, profile.sender.host)
-            record = RequestRecord(sender, route.name, perf_counter(), shaped.fields, entry=entry)
-            request = Request(method, target, fields, client, secure, version)
-            self._access_log.add(request, record, status, len(body))
+            self._log((data, head, client, secure, profile, route, entry, status, len(body)))
         return lines + profile.ending, body, profile.keep_alive
 
     def _variant(
@@ -116,40 +104,12 @@ class FastPath:
     ) -> Entry | None:
         variants = found if isinstance(found, tuple) else (found,)
         if (wanted := shaped.variant(variants[0].vary)) is None:
-            fields, _ = route.shaped_fields(end_to_end(_all_fields(data, head)))
+            fields, _ = route.shaped_fields(end_to_end(all_fields(data, head)))
             return self._table.find(url, fields)
         for entry in variants:
             if entry.variant == wanted:
                 return entry
         return None
-
-    def _fetch(
-        self,
-        client: Client,
-        data: bytes,
-        head: Summarized,
-        profile: Profile,
-        route: Route,
-        cached_target: bytes,
-        url: bytes,
-    ) -> Hit | None:
-        method, target, version, _, start, end = head
-        if method != b"GET" or len(target) + end - start > MAX_BYTES_TO_FETCH:
-            return None
-        fields = end_to_end(_all_fields(data, head))
-        if len(fields.values) > MAX_FIELDS_TO_FETCH:
-            return None
-        sent = Request(method, target, fields, client.address, client.secure, version)
-        sent.interim = client.send_interim if version == "1.1" else None
-        sender = self._router.sender_of(fields, client.address, client.secure)
-        shaped = profile[route]
-        if shaped.changes is None:
-            routed = Routed(sender, route, cached_target, url, *route.shaped_fields(fields))
-        else:
-            changed = fields.changed(shaped.changes)
-            routed = Routed(sender, route, cached_target, url, changed, shaped.passes)
-        is_under_way = self._send(client, sent, profile.keep_alive, routed)
-        return (b"", b"", profile.keep_alive) if is_under_way else None
 
 
 def _judged(
@@ -169,9 +129,3 @@ def _judged(
         if not_modified(conditions, entry.status, Fields.of_head(entry.head)):
             return 304
     return entry.status
-
-
-def _all_fields(data: bytes, head: Summarized) -> Fields:
-    fields = scan_fields(data, head[4], MAX_LIST_FIELD, MAX_REQUEST_FIELDS)
-    assert fields is not None
-    return fields

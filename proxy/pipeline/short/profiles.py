@@ -12,12 +12,12 @@ from proxy.http.heads import Malformed, parse_fields
 from proxy.http.message import ending
 from proxy.http.requests import Refusal, checked_request
 from proxy.rules.fields import Fields
-from proxy.rules.forwarding import end_to_end
+from proxy.rules.forwarding import end_to_end, names_other_fields
 from proxy.rules.names import SHOWN_EMPTY, SHOWN_WHOLE, SHOWN_WITHOUT_VALUES, folded, kind_of
 from proxy.rules.reasons import Reason
-from proxy.rules.scanner import Changes
+from proxy.rules.scanner import Rewrites
 from proxy.rules.senders import depends_on_addresses
-from proxy.rules.vary import Names, variant_of
+from proxy.rules.vary import USUAL_SPELLINGS, Names, as_matched, variant_of
 
 MAX_PROFILES, LONGEST_SUMMARY = 512, 1024
 MAX_ROUTES, MAX_VARIANTS, LONGEST_VARIANT = 4, 4, 128
@@ -30,8 +30,8 @@ class RouteProfile(msgspec.Struct):
     fields: Fields
     passes: Reason | None
     url_suffix: bytes
-    changes: Changes | None
-    """What the route does to the whole head, if the summary is enough to tell."""
+    rewrites: Rewrites
+    """What becomes of the whole head's fields on their way to the origin."""
     variants: dict[Names, bytes | None] = {}
 
     def variant(self, vary: Names) -> bytes | None:
@@ -58,23 +58,32 @@ class Profile(dict[Route, RouteProfile]):
         head = checked_request(b"GET", b"/", version, fields, 0)
         self.keep_alive, self.ending = head.keep_alive, ending(version, head.keep_alive)
         self.is_plain = head.body is None and not head.websocket
+        self.may_fetch = not names_other_fields(fields.values.get(b"connection", b""))
         self._router, self._fields = router, end_to_end(head.fields)
         self.sender = router.sender_of(self._fields, client, secure)
         """Its address is that of the first such request only."""
         self.place = router.routes_for(self.sender.host).place
-        self.needs_addresses = router.trusted.has(client) and depends_on_addresses(self._fields)
+        self.is_trusted = router.trusted.has(client)
+        self.needs_addresses = self.is_trusted and depends_on_addresses(self._fields)
 
     def __missing__(self, route: Route) -> RouteProfile:
         if len(self) >= MAX_ROUTES:
             self.clear()
         fields, passes = route.shaped_fields(self._fields)
-        sent, changes = self._fields.values, None
-        if not route.request_edits.lines and b"cookie" not in fields.values:
-            kept = fields.values
-            changes = {name: kept.get(name) for name in sent if kept.get(name) != sent[name]}
+        rewrites = {} if passes else _rewrites(route, self._fields, fields)
         suffix = self._router.url_suffix(self.sender, route)
-        self[route] = shaped = RouteProfile(fields, passes, suffix, changes)
+        self[route] = shaped = RouteProfile(fields, passes, suffix, rewrites)
         return shaped
+
+
+def _rewrites(route: Route, sent: Fields, shaped: Fields) -> Rewrites:
+    """What `shaped_fields` and `as_matched` do to a summary, as changes to any head that has it."""
+    kept = as_matched(shaped).values
+    rewrites: Rewrites = {**USUAL_SPELLINGS, b"cookie": route.kept_cookies}
+    for name in sent.values:
+        if name not in kept or kind_of(name) & SHOWN_WHOLE:
+            rewrites[name] = kept.get(name)
+    return rewrites
 
 
 ProfileKey = tuple[bytes, str, bool, bool]
