@@ -116,6 +116,21 @@ class Admission:
         del self._claims[entry.key]
         self._link(entry, now)
 
+    def is_new(self, key: Key) -> bool:
+        return key not in self._cache.weights and key not in self._table.entries
+
+    def admit_new(
+        self, entry: Entry, body: bytes, asked: Sequence[Key], waits: Sequence[float], now: float
+    ) -> bool:
+        """`claim` and `commit` in one. Nothing can fail in between, so no victim is condemned."""
+        self._clear_dead_weight(self.weight(entry), now)
+        self._drop_victims(self._cache.admit(entry.key, entry.charge, asked, waits))
+        if entry.key not in self._cache.weights:
+            return False
+        self._store.put(entry, body)
+        self._link(entry, now)
+        return True
+
     def release(self, ticket: Ticket) -> None:
         """Undo whatever is left of a claim."""
         cache = self._cache
@@ -216,7 +231,8 @@ class Admission:
         self._table.link(entry)
         self._stored_bytes += entry.charge or 1
         # Another claim's victims may have freed the room that this entry was given.
-        self._drop_condemned_while_overfull()
+        if self._condemned:
+            self._drop_condemned_while_overfull()
         while self._table.metadata_bytes > self._max_metadata and self._evict_one(now):
             pass
 

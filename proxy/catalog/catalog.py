@@ -24,7 +24,7 @@ from proxy.catalog.admission import Admission
 from proxy.catalog.bodies import Bodies
 from proxy.catalog.departures import BY_THE_POLICY
 from proxy.catalog.oracle_call import OracleCall
-from proxy.catalog.purges import Purge, PurgeLog
+from proxy.catalog.purger import PURGE_STEP, Purger
 from proxy.catalog.table import EntryTable
 from proxy.catalog.tickets import Ticket, Tickets
 from proxy.clock import Clock
@@ -39,8 +39,6 @@ from proxy.stores.large import BodyLost, Writer
 from proxy.stores.purged import PurgedNames
 from proxy.stores.store import Store
 
-PURGE_STEP = 256
-"""URLs that a purge removes before it lets other work run."""
 MAX_VARIES_SEEN = 8
 _SMALL_SIZES = tuple(range(2**14))
 """Entries of one size share its `int`. Where there are millions of them, most are this small."""
@@ -81,8 +79,8 @@ class Catalog:
         self.departures = self._admission.departures
         self._oracle = oracle
         self._clock = clock
-        self._purges_under_way: list[Purge] = []
-        self._purge_log = PurgeLog()
+        self._purger = Purger(self.table, self._admission, self.tickets, store, clock)
+        self.purge, self.invalidate = self._purger.purge, self._purger.invalidate
         self._policy_hit = cache.hit
         oracle.on_unclaimed = cache.hear_late
         self._feed_key, self._feed_size = oracle.feed.keys.append, oracle.feed.sizes.append
@@ -125,10 +123,8 @@ class Catalog:
     def take_ticket(self, url: bytes, likely_key: Key | None) -> Ticket:
         """`likely_key` is None if the response is unlikely to be stored."""
         ticket = self.tickets.take(url, OracleCall(self.cache, self._oracle))
-        for purge in self._purges_under_way:
-            # What the purge has yet to reach must not be validated, and so stored anew.
-            for entry in filter(purge.covers, self.table.of_url(url)):
-                self._apply(purge, entry)
+        if self._purger.under_way:
+            self._purger.hasten(url)
         if likely_key is not None and self.store.available:
             ticket.oracle_call.begin(likely_key)
         return ticket
@@ -189,9 +185,7 @@ class Catalog:
             return None
         if (previous := self.table.entries.get(entry.key)) is not None:
             self._admission.remove(previous, "replaced")
-        self._admission.note_departure(entry, "declined")
-        fits = self._admission.weight(entry) <= self.cache.capacity.amount
-        return Reason.DECLINED if fits else Reason.TOO_LARGE
+        return self._decline(entry)
 
     def commit(self, ticket: Ticket, body: bytes | Writer | Entry) -> Reason | None:
         """Store the response for which `claim` made room. Says why it was not stored after all.
@@ -216,7 +210,16 @@ class Catalog:
 
     def store_whole(self, ticket: Ticket, entry: Entry, body: bytes) -> Reason | None:
         """`end_claim` and `commit`, for a small body that is at hand."""
-        return self.end_claim(ticket, entry) or self.commit(ticket, body)
+        if ticket.race.open_tickets > 1 or ticket.sharers or not self._admission.is_new(entry.key):
+            return self.end_claim(ticket, entry) or self.commit(ticket, body)
+        call = ticket.oracle_call
+        if call.asked and (reason := self.why_not(ticket, entry)):
+            return reason
+        self._count_miss(entry)
+        asked, waits, now = call.asked or (), call.take_waits(), self._clock.now()
+        admitted = self._admission.admit_new(entry, body, asked, waits, now)
+        self._feed(entry)
+        return None if admitted else self._decline(entry)
 
     def outdate(
         self, ticket: Ticket, vary: Names, variant: bytes, version: bytes, old: Entry | None
@@ -255,32 +258,6 @@ class Catalog:
         self._admission.release(ticket)
         self.tickets.hand_back(ticket)
 
-    # Purges.
-
-    async def purge(self, purge: Purge) -> int:
-        """Returns how many entries it covered. Requests are served between its steps."""
-        self._begin(purge)
-        self._purges_under_way.append(purge)
-        purged = 0
-        try:
-            for entries in self.table.covered_by(purge, PURGE_STEP):
-                purged += sum(self._apply(purge, entry) for entry in entries)
-                await asyncio.sleep(0)
-            return purged
-        finally:
-            self._purges_under_way.remove(purge)
-
-    def invalidate(self, purge: Purge) -> bool:
-        """A request may have changed the resource that `purge` names (RFC 9111 §4.4).
-
-        False if it is certain that nothing was cached for it.
-        """
-        self._begin(purge)
-        covered = [e for entries in self.table.covered_by(purge, PURGE_STEP) for e in entries]
-        for entry in covered:
-            self._admission.remove(entry, "invalidated")
-        return bool(covered) or self.store.taking_stock
-
     # New routes.
 
     def follow(self, revise: Reviser) -> None:
@@ -312,12 +289,12 @@ class Catalog:
         return key in self.table.entries
 
     def purged_so_far(self) -> PurgedNames:
-        return self._purge_log.names()
+        return self._purger.log.names()
 
     def adopt(self, entry: Entry) -> None:
         if not entry.rules:  # The first release did not store tags apart from the head.
             entry.tags = tags_of(Fields.of_head(entry.head))
-        if not self._purge_log.allows(entry) or (revised := self._revise(entry)) is None:
+        if not self._purger.log.allows(entry) or (revised := self._revise(entry)) is None:
             return
         entry = revised
         entry.freshness = entry.freshness.on_clock(self._clock.now(), self._clock.lead())
@@ -333,7 +310,7 @@ class Catalog:
             self._admission.adopt(entry, self._clock.now())
 
     def stock_taken(self) -> None:
-        self._purge_log.close()
+        self._purger.log.close()
 
     def lost(self, entry: Entry) -> None:
         if self.holds(entry.key, entry.stamp):  # The store's copy may lack a later revision.
@@ -349,18 +326,10 @@ class Catalog:
             if shard:
                 await asyncio.sleep(0)
 
-    def _begin(self, purge: Purge) -> None:
-        self.tickets.purged(purge)
-        self._purge_log.add(purge)
-        self.store.purge_began()
-
-    def _apply(self, purge: Purge, entry: Entry) -> bool:
-        if not purge.soft:
-            return self._admission.remove(entry, "purged")
-        entry.softly_purged = True
-        self.table.retime(entry, entry.freshness.ending_by(self._clock.now()))
-        self.store.amend(entry)
-        return True
+    def _decline(self, entry: Entry) -> Reason:
+        self._admission.note_departure(entry, "declined")
+        fits = self._admission.weight(entry) <= self.cache.capacity.amount
+        return Reason.DECLINED if fits else Reason.TOO_LARGE
 
     def _count_miss(self, entry: Entry) -> None:
         self.misses += 1

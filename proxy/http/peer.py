@@ -8,6 +8,7 @@ import struct
 from typing import cast
 
 from proxy.backlog import Backlog, Charge
+from proxy.http.batching import Batching
 from proxy.http.message import Stream
 from proxy.http.wakeup import Wakeup
 
@@ -25,10 +26,9 @@ def unread_bytes(transport: asyncio.BaseTransport) -> bytes:
     return b"".join(pieces)
 
 
-class Peer(asyncio.Protocol):
+class Peer(Batching):
     def __init__(self, backlog: Backlog) -> None:
-        self.transport: asyncio.Transport
-        self.loop: asyncio.AbstractEventLoop
+        self.deferred = b""
         self.blocked = False
         """The peer is not reading as fast as we write."""
         self.active = True

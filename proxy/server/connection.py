@@ -69,7 +69,7 @@ class Connection(RequestReader):
             self._take_answer(*begun, more_follows=False)
         self._service.opened(self)
         if begun and isinstance(begun, bytes):
-            self.data_received(begun)
+            self.read(begun)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self._body is not None:
@@ -142,7 +142,7 @@ class Connection(RequestReader):
         return Awaiting.UPLOAD if is_starved else Awaiting.RESPONSE
 
     def _leave(self) -> None:
-        self._gone = True
+        self._gone, self.deferred = True, b""
         self._discard_input()
         self.charge.set(0)
         self.backlog.stalled.pop(self, None)

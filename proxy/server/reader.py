@@ -7,6 +7,7 @@ read. Any other, and any that they decline, is queued for the responder.
 import asyncio
 from enum import Enum, auto
 
+from proxy.http.batching import MAX_DEFERRED_READ
 from proxy.http.framing import Chunked, Decoder, UntilClose
 from proxy.http.heads import HeadReader, Malformed
 from proxy.http.message import Request
@@ -64,14 +65,23 @@ class RequestReader(Responder):
 
     @property
     def idle(self) -> bool:
-        return self.work is None and not (self._unread or self._heads.partial)
+        return self.work is None and not (self._unread or self._heads.partial or self.deferred)
 
     def eof_received(self) -> bool:
         """The client has left, or has only finished sending. It gets a moment to prove which."""
+        self.catch_up()
         self.half_closed = self.active = True
         return bool(self._unread) or (self.work is not None and self._body is None)
 
     def data_received(self, data: bytes) -> None:
+        if self.deferred:
+            self.catch_up()
+        if self.work is None and self.backlog.connections > 1 and len(data) <= MAX_DEFERRED_READ:
+            self.defer(data, self.handler.batch)
+        else:
+            self.read(data)
+
+    def read(self, data: bytes) -> None:
         at = 0
         if self._unread:
             data, at, self._unread = self._unread + data, self._unread_from, b""
@@ -125,7 +135,7 @@ class RequestReader(Responder):
         self.set_reading(self._input is Input.LINGERING or not full)
 
     def hang_up(self) -> None:
-        has_sent_more = self.queue or self._unread or self._heads.partial
+        has_sent_more = self.queue or self._unread or self._heads.partial or self.deferred
         more_may_come = self._input in (Input.BODY, Input.UNWANTED) or has_sent_more
         self.queue.clear()
         self._discard_input()
@@ -156,7 +166,7 @@ class RequestReader(Responder):
 
     def _read_on(self) -> None:
         self._next_step = None
-        self.data_received(b"")
+        self.read(b"")
         self.adjust_reading()
         if self.half_closed and self.idle:
             self.transport.close()

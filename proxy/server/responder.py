@@ -9,6 +9,7 @@ from typing import Protocol
 import msgspec
 
 from proxy.backlog import Backlog
+from proxy.http.batching import Batching
 from proxy.http.client import Client, Work
 from proxy.http.message import BrokenBody, Request, Response, Stream, ending, own_response
 from proxy.http.peer import Peer
@@ -33,6 +34,7 @@ AnswerAtOnce = Callable[[Client, bytes, Summarized], Answer | None]
 class Handler(Protocol):
     draining: bool
     backlog: Backlog
+    batch: list[Batching]
     answer_at_once: AnswerAtOnce
     respond: Callable[[Request], Awaitable[Response]]
 

@@ -12,6 +12,7 @@ from typing import Protocol
 import msgspec
 
 from proxy.backlog import Backlog
+from proxy.http.batching import MAX_DEFERRED_READ, Batching
 from proxy.http.framing import UntilClose
 from proxy.http.heads import HeadReader, Malformed
 from proxy.http.message import BrokenBody, Request, Stream
@@ -46,6 +47,7 @@ class Pool(Protocol):
 
     site: Site
     backlog: Backlog
+    batch: list[Batching]
 
     def release(self, connection: "OriginConnection") -> None:
         """It can carry another exchange."""
@@ -117,6 +119,15 @@ class OriginConnection(Peer):
             self._finish(reusable=False)
 
     def data_received(self, data: bytes) -> None:
+        """Bytes that nobody has asked for are not deferred: the next request might get them."""
+        if self.deferred:
+            self.catch_up()
+        if self._receiver and self.backlog.connections > 1 and len(data) <= MAX_DEFERRED_READ:
+            self.defer(data, self._pool.batch)
+        else:
+            self.read(data)
+
+    def read(self, data: bytes) -> None:
         if (receiver := self._receiver) is not None:
             if (response := scan_whole_response(data)) is not None:
                 self._request = self._receiver = None
@@ -138,11 +149,12 @@ class OriginConnection(Peer):
             self._fail("malformed", f"the origin's response is not valid HTTP: {error}")
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self.catch_up()
         # An origin that refuses an upload may answer and close at once. Our next write then
         # fails, and the event loop gives up the connection with that answer still unread.
         plain = not isinstance(self.transport, Tls)
         if exc is not None and plain and (answer := unread_bytes(self.transport)):
-            self.data_received(answer)
+            self.read(answer)
         if exc is None and self._head is not None and isinstance(self._head.body, UntilClose):
             self._end_body(reusable=False)
         elif self._head is not None:

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from proxy.catalog import catalog
+from proxy.catalog import purger
 from proxy.catalog.purges import Purge
 from tests.support.http import chunk, chunked_head, reply, until
 
@@ -91,7 +91,7 @@ async def test_a_fetch_for_another_variant_is_not_overtaken(rig):
 
 
 async def test_what_a_long_purge_has_yet_to_reach_cannot_be_validated(rig, monkeypatch):
-    monkeypatch.setattr(catalog, "PURGE_STEP", 1)
+    monkeypatch.setattr(purger, "PURGE_STEP", 1)
     rig.origin.answer = lambda request: reply(status=304) if request["If-None-Match"] else OLD
     for number in range(300):
         await rig.get(f"/{number:03}")

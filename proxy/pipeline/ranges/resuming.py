@@ -29,7 +29,7 @@ class Resumable:
         size: int | None,
     ) -> None:
         """`size` is that of the whole object, if it is known."""
-        self._context, self._visit, self._body = context, transaction, body
+        self._context, self._transaction, self._body = context, transaction, body
         self._version, self._size = version, size
         self._position, self._stop = 0, _OPEN_END if size is None else size
         self._rest: Stream | None = None
@@ -57,7 +57,7 @@ class Resumable:
         (self._rest or self._body).close()
 
     async def _ask_for_the_rest(self) -> None:
-        transaction = self._visit
+        transaction = self._transaction
         fields = as_matched(transaction.request.fields).without(CLIENT_CONDITIONS)
         # A body of unknown length is made as it is sent, so a range of it could not be trusted.
         if self._size is not None:
