@@ -5,8 +5,9 @@ requests, bodies between two sockets, and evicted bodies that are still being re
 `proxy/server/shedding.py` acts when there are too many.
 """
 
+from asyncio import WriteTransport
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 LEAST_SIZE = 16 * 2**20
 CONNECTION_ALLOWANCE = 64 * 1024
@@ -28,6 +29,9 @@ class Backlog:
         """Evicted bodies whose readers can get the rest from the origin, the oldest first."""
         self.stalled: dict[Holder, None] = {}
         """Connections over their allowance. The first has gone longest without progress."""
+        self.deferred_readers: list[Any] = []
+        self.deferred_writes: list[tuple[WriteTransport, bytes]] | None = None
+        """Both are small, and wait for less than a turn; see `proxy/http/batching.py`."""
         self._references: dict[int, int] = {}
         self.resize(size)
 

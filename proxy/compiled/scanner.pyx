@@ -225,6 +225,21 @@ cdef class Scanner:
         kept.append(_copy(run, line.end))
         return b"".join(kept)
 
+    def template(self, bytes head not None):
+        cdef list kept = [], values = []
+        cdef Text run = _text(head), stop = _end(head)
+        cdef Text end = _line_end(run, stop), start, colon
+        while end < stop:
+            start = end + 2
+            end = _line_end(start, stop)
+            colon = <Text>memchr(start, b":", end - start)
+            if colon != NULL and self._name(Line(start, colon, end)).kinds:
+                kept.append(_escaped(run, colon + 1))
+                values.append(_copy(colon + 1, end))
+                run = end
+        kept.append(_escaped(run, stop))
+        return b"%b".join(kept), b"\n".join(values)
+
     cdef object _scan(self, Text first, Text stop, int max_lines):
         cdef Text at = first
         cdef Line line
@@ -325,6 +340,22 @@ cdef inline bint _next_line(Line* line, Text stop) noexcept:
     if colon != NULL:
         line[0] = Line(start, colon, feed + 1)
     return colon != NULL
+
+
+cdef inline Text _line_end(Text at, Text stop) noexcept:
+    """Where the next CRLF begins, or else `stop`."""
+    while True:
+        at = <Text>memchr(at, b"\r", stop - at)
+        if at == NULL:
+            return stop
+        if _is_line_end(at, stop):
+            return at
+        at += 1
+
+
+cdef inline bytes _escaped(Text start, Text end):
+    text = _copy(start, end)
+    return text if memchr(start, b"%", end - start) == NULL else text.replace(b"%", b"%%")
 
 
 cdef inline bint _is_line_end(Text at, Text stop) noexcept:

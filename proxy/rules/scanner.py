@@ -177,6 +177,22 @@ class Scanner(Generic[T]):
                 kept.append(b"%b: %b\r\n" % (name, value))
         return b"".join(kept)
 
+    def template(self, head: bytes) -> tuple[bytes, bytes]:
+        """`head` as a format, with `%b` for the value of each line that has any kind; and these.
+
+        Its first line stays as it is. The values are joined by line feeds.
+        """
+        first, *lines = head.split(b"\r\n")
+        kept, values = [first.replace(b"%", b"%%")], []
+        for line in lines:
+            name, colon, value = line.partition(b":")
+            if colon and self._kind_of(name.lower()):
+                kept.append(name.replace(b"%", b"%%") + b":%b")
+                values.append(value)
+            else:
+                kept.append(line.replace(b"%", b"%%"))
+        return b"\r\n".join(kept), b"\n".join(values)
+
     def _as_shown(self, line: bytes) -> bytes:
         if not _is_strict_line(line):
             return _NOT_STRICT

@@ -8,7 +8,7 @@ import re
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 _VISIBLE = bytes(range(0x21, 0x7F))
-_needs_respelling = re.compile(rb"[^!-~]|[%#+]|/\.").search
+_NEED_NO_RESPELLING = _VISIBLE.translate(None, b"%#+")
 # Escapes of these characters mean something else than the characters do, so they stay escapes.
 _PATH_DELIMITERS = re.compile(rb"(%2F|%3F)", re.IGNORECASE)
 _QUERY_DELIMITERS = re.compile(rb"(%26|%3D|%2B)", re.IGNORECASE)
@@ -20,7 +20,7 @@ _SAFE = _VISIBLE.translate(None, b"%#")
 
 def canonical_target(target: bytes) -> bytes:
     """Visible ASCII, with no fragment, no dot segment and no needless escape."""
-    if not _needs_respelling(target):
+    if not target.translate(None, _NEED_NO_RESPELLING) and target.find(b"/.") < 0:
         return target
     path, mark, query = target.partition(b"#")[0].partition(b"?")
     path = without_dot_segments(_escaped_anew(path, _PATH_DELIMITERS))

@@ -6,7 +6,6 @@ import ssl
 from collections.abc import Awaitable, Callable
 
 from proxy.backlog import Backlog
-from proxy.http.batching import Batching
 from proxy.http.message import Request, Response
 from proxy.http.requests import Refusal
 from proxy.http.tls import Tls
@@ -42,7 +41,6 @@ class Server:
         self._acceptors: list[Acceptor] = []
         self._counters = counters
         self.backlog = backlog
-        self.batch: list[Batching] = []
         self._shedder = Shedder(backlog, counters)
 
     async def start(self, listener: socket.socket) -> None:

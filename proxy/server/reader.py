@@ -77,7 +77,7 @@ class RequestReader(Responder):
         if self.deferred:
             self.catch_up()
         if self.work is None and self.backlog.connections > 1 and len(data) <= MAX_DEFERRED_READ:
-            self.defer(data, self.handler.batch)
+            self.defer(data)
         else:
             self.read(data)
 
@@ -102,8 +102,8 @@ class RequestReader(Responder):
                     and (hit := self.handler.answer_at_once(self, data, found))
                 ):
                     (lines, body, keep_alive), at, self.active = hit, found[5], True
-                    if keep_alive and lines and len(body) <= LONG_WRITE:
-                        self.transport.write(lines + body)
+                    if keep_alive and lines and at == size and len(body) <= LONG_WRITE:
+                        self.write_last(lines + body)
                     else:
                         self._take_answer(lines, body, keep_alive, more_follows=at < size)
                 elif (head := scan_request(data, at)) is not None:

@@ -9,10 +9,9 @@ from typing import Protocol
 import msgspec
 
 from proxy.backlog import Backlog
-from proxy.http.batching import Batching
 from proxy.http.client import Client, Work
 from proxy.http.message import BrokenBody, Request, Response, Stream, ending, own_response
-from proxy.http.peer import Peer
+from proxy.http.peer import LONG_WRITE, Peer
 from proxy.http.pipe import Pipe
 from proxy.http.requests import Refusal
 from proxy.rules.scanner import Summarized
@@ -34,7 +33,6 @@ AnswerAtOnce = Callable[[Client, bytes, Summarized], Answer | None]
 class Handler(Protocol):
     draining: bool
     backlog: Backlog
-    batch: list[Batching]
     answer_at_once: AnswerAtOnce
     respond: Callable[[Request], Awaitable[Response]]
 
@@ -80,8 +78,13 @@ class Responder(Peer):
     def finish(self, head: bytes, body: bytes, version: str, keep_alive: bool) -> None:
         self.work, self.active = None, True
         keep_alive = keep_alive and not self.handler.draining
-        if not self.transport.is_closing():
-            self.write(head + ending(version, keep_alive), body)
+        head += ending(version, keep_alive)
+        if self.transport.is_closing():
+            pass
+        elif keep_alive and len(body) <= LONG_WRITE:
+            self.write_last(head + body)
+        else:
+            self.write(head, body)
         if not keep_alive:
             self.hang_up()
         elif self.queue or self.half_closed:

@@ -12,7 +12,7 @@ from typing import Protocol
 import msgspec
 
 from proxy.backlog import Backlog
-from proxy.http.batching import MAX_DEFERRED_READ, Batching
+from proxy.http.batching import MAX_DEFERRED_READ
 from proxy.http.framing import UntilClose
 from proxy.http.heads import HeadReader, Malformed
 from proxy.http.message import BrokenBody, Request, Stream
@@ -47,7 +47,6 @@ class Pool(Protocol):
 
     site: Site
     backlog: Backlog
-    batch: list[Batching]
 
     def release(self, connection: "OriginConnection") -> None:
         """It can carry another exchange."""
@@ -107,7 +106,7 @@ class OriginConnection(Peer):
         self._request, self._receiver, self._timeouts = request, receiver, timeouts
         self._heard = False
         self._watch(timeouts.head)
-        self.transport.write(head)
+        self.write_last(head)
 
     def expect_in_task(self, request: Request) -> asyncio.Future[OriginResponse]:
         self._request, self._receiver, self._answer = request, None, self.loop.create_future()
@@ -123,7 +122,7 @@ class OriginConnection(Peer):
         if self.deferred:
             self.catch_up()
         if self._receiver and self.backlog.connections > 1 and len(data) <= MAX_DEFERRED_READ:
-            self.defer(data, self._pool.batch)
+            self.defer(data)
         else:
             self.read(data)
 

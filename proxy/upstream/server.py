@@ -10,7 +10,6 @@ import time
 from collections import deque
 
 from proxy.backlog import Backlog
-from proxy.http.batching import Batching
 from proxy.http.message import Request
 from proxy.http.reads import SizedReads, read_buffer
 from proxy.http.tls import Tls
@@ -41,7 +40,6 @@ class OriginServer:
         self._dialer = Dialer(url)
         self._failures = failures
         self.backlog, self._read_buffer = backlog, read_buffer()
-        self.batch: list[Batching] = []
         self.closed = False
 
     async def send(self, outgoing: Outgoing, early: EarlyRequest | None = None) -> OriginResponse:

@@ -199,6 +199,7 @@ def _check_variants(sent, got):
 def scanner(data):
     """Each scanner takes only what the lenient parser reads alike, and the two never differ."""
     for piece in (data, data[: len(data) * 7 // 8]):
+        _agreed("template", piece)
         first, *others = (each.summarize_response(piece) for each in RESPONSE_SCANNERS)
         assert all(other == first for other in others)
         for start in {0, min(len(piece), piece.find(b"\n") + 1)}:
