@@ -5,7 +5,6 @@ requests, bodies between two sockets, and evicted bodies that are still being re
 `proxy/server/shedding.py` acts when there are too many.
 """
 
-from asyncio import WriteTransport
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -19,6 +18,12 @@ class Holder(Protocol):
         """Give up what it holds."""
 
 
+class Writable(Protocol):
+    def write(self, data: bytes, /) -> None: ...
+
+    def is_closing(self) -> bool: ...
+
+
 class Backlog:
     def __init__(self, size: int) -> None:
         self.used = self.connections = 0
@@ -30,7 +35,7 @@ class Backlog:
         self.stalled: dict[Holder, None] = {}
         """Connections over their allowance. The first has gone longest without progress."""
         self.deferred_readers: list[Any] = []
-        self.deferred_writes: list[tuple[WriteTransport, bytes]] | None = None
+        self.deferred_writes: list[tuple[Writable, bytes]] | None = None
         """Both are small, and wait for less than a turn; see `proxy/http/batching.py`."""
         self._references: dict[int, int] = {}
         self.resize(size)
