@@ -171,6 +171,22 @@ cdef class Scanner:
         memcpy(picked + length, b"\r\n", 2)
         return self._scan(picked, picked + length + 2, MAX_REQUEST_FIELDS)
 
+    def value(self, bytes data not None, Py_ssize_t start, bytes name not None, default):
+        if not 0 <= start <= PyBytes_GET_SIZE(data):
+            raise ValueError("the start is outside the data")
+        cdef Text at = _text(data) + start, stop = _end(data), feed
+        cdef Py_ssize_t length = PyBytes_GET_SIZE(name)
+        cdef bytes found = None
+        while not _is_line_end(at, stop):
+            feed = <Text>memchr(at, b"\n", stop - at)
+            if feed == NULL:
+                break
+            if feed - at > length + 2 and at[length] == b":" and _is_named(at, _text(name), length):
+                value = _copy(at + length + 2, feed - 1)
+                found = value if found is None else found + b", " + value
+            at = feed + 1
+        return default if found is None else found.strip()
+
     cpdef long kinds_of(self, dict names) except -1:
         cdef long kinds = 0
         cdef bytes name
@@ -319,6 +335,14 @@ cdef inline Py_ssize_t _show(Line line, long kinds, unsigned char* shown) noexce
 cdef inline bint _starts_with(Text at, Text stop, bytes prefix) noexcept:
     cdef Py_ssize_t length = PyBytes_GET_SIZE(prefix)
     return stop - at >= length and memcmp(at, _text(prefix), length) == 0
+
+
+cdef inline bint _is_named(Text text, Text lower, Py_ssize_t length) noexcept:
+    cdef Py_ssize_t place
+    for place in range(length):
+        if text[place] + (32 if b"A" <= text[place] <= b"Z" else 0) != lower[place]:
+            return False
+    return True
 
 
 cdef inline bint _has_control_byte(Text text, Py_ssize_t length) noexcept:

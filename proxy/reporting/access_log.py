@@ -22,7 +22,7 @@ class AccessLog:
         self.dropped = 0
         self.path: str | None = None
         """None while there is no log."""
-        self._format = LINE_FORMATS["combined"]
+        self.format = LINE_FORMATS["combined"]
         self._pending: list[bytes] = []
         self._pending_bytes = 0
         self._writer: asyncio.Task[None] | None = None
@@ -34,7 +34,7 @@ class AccessLog:
                 _append(path, b"")
             except OSError as error:
                 raise InputError(f"cannot write --access-log {path}: {error.strerror}") from error
-        self.path, self._format = path, LINE_FORMATS[line_format]
+        self.path, self.format = path, LINE_FORMATS[line_format]
 
     def reopen(self) -> None:
         """After a rotation, create the new file now, and not with the next request."""
@@ -45,13 +45,16 @@ class AccessLog:
             await asyncio.wait([self._writer], timeout=2)
 
     def add(self, request: Request, record: RequestRecord, status: int, sent: int) -> None:
+        self.add_lines([self.format(request, record, status, sent)])
+
+    def add_lines(self, lines: list[bytes]) -> None:
         if self._pending_bytes > MAX_PENDING_BYTES:
-            self.dropped += 1
+            self.dropped += len(lines)
             return
         if not self._pending:
             self._write_soon()
-        self._pending.append(line := self._format(request, record, status, sent))
-        self._pending_bytes += len(line)
+        self._pending += lines
+        self._pending_bytes += sum(map(len, lines))
 
     def _write_soon(self) -> None:
         if self._writer is None or self._writer.done():

@@ -17,27 +17,37 @@ LineFormat = Callable[[Request, RequestRecord, int, int], bytes]
 """It takes the request as it was sent, its record, the status, and the bytes of body sent."""
 
 MAX_COOKIES = 32
+_COMBINED = b'%b - - [%b] "%b" %d %d "%b" "%b"\n'
 _UNSAFE = re.compile(rb'[^\x20-\x7e]|["\\]')
 _UNSAFE_TO_ZERO = _UNSAFE.sub(b"\0", bytes(range(256)))
 _NOT_ASCII = re.compile(rb"[^\x20-\x7e]")
 
 
 def combined(request: Request, record: RequestRecord, status: int, sent: int) -> bytes:
-    values, target = request.fields.values, request.target
+    first_line = b"%b %b HTTP/%b" % (request.method, request.target, request.version.encode())
+    values = request.fields.values
     referer, agent = values.get(b"referer", b"-"), values.get(b"user-agent", b"-")
-    if 0 in (target + referer + agent).translate(_UNSAFE_TO_ZERO):
-        target, referer, agent = map(_escaped, (target, referer, agent))
-    return b'%b - - [%b] "%b %b HTTP/%b" %d %d "%b" "%b"\n' % (
-        record.sender.address,
-        _common_time(time.time() // 1),
-        request.method,
-        target,
-        request.version.encode(),
-        status,
-        sent,
-        referer,
-        agent,
+    return combined_line(
+        record.sender.address, common_time(), first_line, status, sent, referer, agent
     )
+
+
+def combined_line(
+    address: bytes,
+    when: bytes,
+    first_line: bytes,
+    status: int,
+    sent: int,
+    referer: bytes,
+    agent: bytes,
+) -> bytes:
+    if 0 in (first_line + referer + agent).translate(_UNSAFE_TO_ZERO):
+        first_line, referer, agent = map(_escaped, (first_line, referer, agent))
+    return _COMBINED % (address, when, first_line, status, sent, referer, agent)
+
+
+def common_time() -> bytes:
+    return _common_time(time.time() // 1)
 
 
 def json_line(request: Request, record: RequestRecord, status: int, sent: int) -> bytes:

@@ -111,7 +111,7 @@ def new_scanner(compiled: bool, kinds: Callable[[bytes], int] = kind_of) -> Scan
 
 _scanner = new_scanner(kernels.in_use())
 scan_fields, pick_fields, summarize = _scanner.scan, _scanner.pick, _scanner.summarize
-forwarded_lines = _scanner.forwarded
+forwarded_lines, field_value = _scanner.forwarded, _scanner.value
 summarize_response = new_scanner(kernels.in_use(), kind_in_response).summarize_response
 
 

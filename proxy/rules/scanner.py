@@ -17,7 +17,7 @@ from operator import or_
 from typing import Generic, TypeVar
 
 from proxy.limits import MAX_LIST_FIELD, MAX_REQUEST_FIELDS
-from proxy.rules.memo import Memo
+from proxy.rules.memo import Memo, memoized
 from proxy.rules.names import (
     HOP_BY_HOP,
     LENGTH,
@@ -139,6 +139,11 @@ class Scanner(Generic[T]):
         assert picked is not None
         return picked
 
+    def value(self, data: bytes, start: int, name: bytes, default: bytes) -> bytes:
+        """That of one field of a head that has been summarized. `name` is in lower case."""
+        found = _line_named(name).findall(data, start - 1, data.index(b"\r\n\r\n", start))
+        return b", ".join(found).strip() if found else default
+
     def kinds_of(self, names: dict[bytes, bytes]) -> int:
         return reduce(or_, map(self._kind_of, names), 0)
 
@@ -208,6 +213,11 @@ class Scanner(Generic[T]):
 def without_values(cookies: bytes) -> bytes:
     """It still has all that any server could take for a cookie's name."""
     return _COOKIE_VALUE.sub(b"=", cookies)
+
+
+@memoized
+def _line_named(name: bytes) -> re.Pattern[bytes]:
+    return re.compile(rb"\n%b: ([^\r]*+)" % re.escape(name), re.IGNORECASE)
 
 
 def _name_of(line: bytes) -> bytes:

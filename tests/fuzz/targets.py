@@ -207,6 +207,8 @@ def scanner(data):
             if summarized := _agreed("summarize", piece, start):
                 _agreed("pick", piece, summarized[4], len(data) * 37 % 2**14)
                 _agreed("forwarded", piece, summarized[4], REWRITES)
+                for name in (b"host", b"accept", b"user-agent"):
+                    _agreed("value", piece, summarized[4], name, b"-")
             if scanned is not None:
                 block, values = scanned.block, scanned.values
                 assert parse_fields(block.replace(b": ", b":\t", 1) + b"\r\n").block == block

@@ -167,3 +167,15 @@ async def test_reused_bytes_follow_the_age_and_leave_with_their_entry(rig):
     assert [(await rig.get()).text for _ in range(2)] == ["3", "3"]
     await rig.get("/", {"Cache-Control": "no-cache"})
     assert (await rig.get()).text == "4"
+
+
+@pytest.mark.parametrize("flags", [(), ("--trusted-proxies", "127.0.0.1")])
+async def test_a_hit_is_logged_as_the_miss_before_it_was(configured, tmp_path, flags):
+    rig = await configured("", "--access-log", log := tmp_path / "access.log", *flags)
+    fields = {"user-AGENT": 'a "b" \xe9', "Referer": "", "referer": "/x", "X-Real-IP": "192.0.2.1"}
+    for _ in range(2):
+        await rig.get('/caf\xe9?q="', fields)
+    await rig.stop()
+    miss, hit = (line.split("[")[0] + line.split("]")[1] for line in log.read_text().splitlines())
+    assert rig.proxy.counters.fast_hits == 1
+    assert hit == miss and "a \\x22b\\x22 \\xE9" in hit

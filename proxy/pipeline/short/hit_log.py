@@ -9,8 +9,9 @@ from proxy.config.route import Route
 from proxy.http.message import Request
 from proxy.pipeline.context import Context
 from proxy.pipeline.short.profiles import Profile
+from proxy.reporting.log_lines import combined, combined_line, common_time
 from proxy.reporting.record import RequestRecord
-from proxy.rules.fields import pick_fields
+from proxy.rules.fields import field_value, pick_fields
 from proxy.rules.names import LOGGED
 from proxy.rules.scanner import Summarized
 from proxy.rules.senders import Sender
@@ -37,14 +38,34 @@ class HitLog:
 
     def _write(self) -> None:
         hits, self._waiting = self._waiting, []
-        router, add = self._context.router, self._context.access_log.add
-        for data, head, client, secure, profile, route, entry, status, sent in hits:
+        log = self._context.access_log
+        if log.format is combined:
+            log.add_lines(self._combined_lines(hits))
+        else:
+            log.add_lines(list(map(self._line, hits)))
+
+    def _combined_lines(self, hits: list[LoggedHit]) -> list[bytes]:
+        """This format needs neither a request nor a record to be made."""
+        lines, when, sender_of = [], common_time(), self._context.router.sender_of
+        for data, head, client, secure, profile, _, _, status, sent in hits:
             method, target, version, _, start, _ = head
-            fields = pick_fields(data, start, LOGGED)
             if profile.is_trusted:
-                sender = router.sender_of(fields, client, secure)
-            else:
-                sender = Sender(client, profile.sender.scheme, profile.sender.host)
-            shaped = profile[route].fields
-            record = RequestRecord(sender, route.name, perf_counter(), shaped, "hit", None, entry)
-            add(Request(method, target, fields, client, secure, version), record, status, sent)
+                client = sender_of(pick_fields(data, start, LOGGED), client, secure).address
+            first_line = b"%b %b HTTP/%b" % (method, target, version.encode())
+            referer = field_value(data, start, b"referer", b"-")
+            agent = field_value(data, start, b"user-agent", b"-")
+            lines.append(combined_line(client, when, first_line, status, sent, referer, agent))
+        return lines
+
+    def _line(self, hit: LoggedHit) -> bytes:
+        data, head, client, secure, profile, route, entry, status, sent = hit
+        method, target, version, _, start, _ = head
+        fields = pick_fields(data, start, LOGGED)
+        if profile.is_trusted:
+            sender = self._context.router.sender_of(fields, client, secure)
+        else:
+            sender = Sender(client, profile.sender.scheme, profile.sender.host)
+        shaped = profile[route].fields
+        record = RequestRecord(sender, route.name, perf_counter(), shaped, "hit", None, entry)
+        request = Request(method, target, fields, client, secure, version)
+        return self._context.access_log.format(request, record, status, sent)
