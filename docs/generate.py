@@ -39,8 +39,9 @@ def option_rows(command):
     rows = []
     for option in command.params:
         if isinstance(option, click.Option) and not option.hidden:
-            plain = isinstance(option.default, str | int) and not option.is_flag
-            default = "required" if option.required else f"`{option.default}`" if plain else ""
+            value = option.default[0] if isinstance(option.default, list) else option.default
+            plain = isinstance(value, str | int) and not option.is_flag
+            default = "required" if option.required else f"`{value}`" if plain else ""
             choices = getattr(option.type, "choices", ())
             listed = f" One of {', '.join(f'`{c}`' for c in choices)}." if choices else ""
             rows.append(f"| `{option.opts[0]}` | {default} | {option.help}{listed} |")

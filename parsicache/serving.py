@@ -1,7 +1,6 @@
-"""Running a service in this process: its sockets, its signals, and its tie to a parent."""
+"""Running a service in this process: its signals, and its tie to a parent."""
 
 import asyncio
-import errno
 import ipaddress
 import logging
 import os
@@ -11,26 +10,10 @@ import sys
 
 from aiohttp import web
 
+from parsicache.listening import url_of
 from parsicache.memory import Collector
-from parsicache.values import Address
-from policies.errors import InputError
 
 log = logging.getLogger(__name__)
-
-
-def listen(address: Address, flag: str) -> socket.socket:
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-    try:
-        return socket.create_server((address.host, address.port), family=family, backlog=1024)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "unknown host"
-        if error.errno == errno.EADDRINUSE:
-            cause = "the port is already in use"
-        raise InputError(f"cannot listen on {address}: {cause}; choose another {flag}") from error
-
-
-def url_of(listener: socket.socket) -> str:
-    return f"http://{Address(*listener.getsockname()[:2])}"
 
 
 def warn_if_exposed(listener: socket.socket, token: str | None, what: str, flag: str) -> None:
@@ -54,14 +37,9 @@ class Lifetime:
         if supervised:
             loop.add_reader(sys.stdin.fileno(), self._orphaned)
 
-    async def serve(
-        self, what: str, *listeners: socket.socket, first_has_tls: bool = False
-    ) -> None:
+    async def serve(self, what: str, *urls: str) -> None:
         """Say that the service is ready, and wait for its end."""
         Collector()
-        urls = list(map(url_of, listeners))
-        if first_has_tls:
-            urls[0] = urls[0].replace("http:", "https:")
         if self._supervised:
             print(*urls, flush=True)
             os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # The parent reads no further.
@@ -86,6 +64,6 @@ async def serve_app(
     await runner.setup()
     try:
         await web.SockSite(runner, listener, backlog=1024).start()
-        await lifetime.serve(f"{what} listening on %s", listener)
+        await lifetime.serve(f"{what} listening on %s", url_of(listener))
     finally:
         await runner.cleanup()

@@ -98,3 +98,49 @@ class Address:
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Listen:
+    """One address of the data port."""
+
+    place: Address | str
+    """A text is the path of a unix socket."""
+    tls: bool | None = None
+    """None if it has no scheme."""
+    proxy_protocol: bool = False
+
+    @classmethod
+    def parse(cls, text: str) -> "Listen":
+        found = re.fullmatch(r"(?:(proxy\+)?(https?|unix)://)?(.+)", text.strip())
+        try:
+            if found and found[2] == "unix" and found[3].startswith("/"):
+                return cls(found[3], False, bool(found[1]))
+            if found and found[2] != "unix":
+                address = Address.parse(found[3].removesuffix("/") if found[2] else found[3])
+                return cls(address, found[2] == "https" if found[2] else None, bool(found[1]))
+        except InputError:
+            pass
+        raise InputError(
+            f"{text!r} is not an address such as 127.0.0.1:8080, https://[::]:443, "
+            "proxy+http://10.0.0.5:80 or unix:///run/cache.sock"
+        )
+
+
+def field_name(text: str) -> str:
+    if not re.fullmatch(r"[!#$%&'+.^_`|~0-9A-Za-z-]{1,128}", text := text.strip()):
+        raise InputError(f"{text!r} is not the name of a field")
+    return text
+
+
+def redis_url(text: str) -> str:
+    """The message does not repeat it, since it may have a password."""
+    if text.partition("://")[0] not in (
+        "redis",
+        "rediss",
+        "unix",
+        "redis+cluster",
+        "rediss+cluster",
+    ):
+        raise InputError("it is not a URL of Redis, such as redis://127.0.0.1:6379/0?name=shop")
+    return text

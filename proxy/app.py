@@ -6,6 +6,7 @@ from functools import partial
 from oracle_service.client import OracleClient
 from policies.registry import build_cache
 from proxy.catalog.catalog import Catalog
+from proxy.catalog.purge_group import PurgeGroup
 from proxy.clock import Clock
 from proxy.config.ceiling import CONNECTION, max_entries, memory_ceiling
 from proxy.config.partitions import store_identity
@@ -18,7 +19,8 @@ from proxy.pipeline.context import Context
 from proxy.pipeline.pipeline import Pipeline
 from proxy.pipeline.short.hits import FastPath
 from proxy.server.listener import Server
-from proxy.stores.registry import open_store
+from proxy.stores.redis.stream import Stream
+from proxy.stores.registry import open_store, position_path
 from proxy.upstream.origins import Origins, client_context
 
 
@@ -55,12 +57,12 @@ class Proxy:
         self.backlog = self.buffers.backlog
         self.origins = Origins(self.backlog)
         context = Context(Router(config), self.catalog, self.buffers, clock, self.origins)
+        context.purge_group = self.purge_group = _purge_group(config, site)
         self.context, self.counters, self.access_log = context, context.counters, context.access_log
         self.pipeline = Pipeline(context)
         self._fast_path = FastPath(context, self.pipeline.coalescer)
-        self.server = Server(
-            self._fast_path.answer, self.pipeline.respond, limits, self.counters, self.backlog
-        )
+        answer = self._fast_path.answer_in_group if self.purge_group else self._fast_path.answer
+        self.server = Server(answer, self.pipeline.respond, limits, self.counters, self.backlog)
         self.oracle.feed.crowded = self.server.is_crowded
         self.reloads = {"applied": 0, "refused": 0}
         self.rechecking: asyncio.Task[None] | None = None
@@ -88,10 +90,19 @@ class Proxy:
         self.access_log.configure(config.access_log, config.access_log_format)
 
         self.config, self.context.router = config, router
-        self.origins.configure(origins)
+        fixed_hosts = {r.origin: r.fixed_host for r in reversed(router.routes) if r.fixed_host}
+        self.origins.configure(origins, fixed_hosts)
         self.store.claim_sources((route.partition, route.sources) for route in router.routes)
         self.catalog.follow(partial(revised, router))
         self._fast_path.follow(router)
         self.server.limits, self.server.tls = config.limits, tls
+        self.server.trusted = router.trusted
         self.buffers.resize(config.limits.max_buffered)
         self.ceiling = memory_ceiling(config)
+
+
+def _purge_group(config: ProxyConfig, site: str) -> PurgeGroup | None:
+    if config.purge_group is None:
+        return None
+    stream = Stream(config.purge_group)
+    return PurgeGroup(stream, position_path(config.store, config.name, site, stream.key))

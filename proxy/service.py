@@ -3,20 +3,26 @@
 import contextlib
 import socket
 from collections.abc import AsyncIterator
+from functools import partial
 
 from aiohttp import web
 
 from proxy.admin.routes import MAX_REQUEST_LINE, admin_app
 from proxy.app import Proxy
+from proxy.pipeline.purging.orders import apply_here
+from proxy.server.accepting import Listener
 
 
 @contextlib.asynccontextmanager
-async def serving(proxy: Proxy, data: socket.socket, admin: socket.socket) -> AsyncIterator[None]:
+async def serving(proxy: Proxy, data: list[Listener], admin: socket.socket) -> AsyncIterator[None]:
     async with contextlib.AsyncExitStack() as started:
         await proxy.oracle.start()
         started.push_async_callback(proxy.oracle.close)
         await proxy.store.start(proxy.catalog)
         started.push_async_callback(proxy.store.close)
+        if (group := proxy.purge_group) is not None:
+            await group.start(partial(apply_here, proxy.context), proxy.store.settle)
+            started.push_async_callback(group.close)
         started.push_async_callback(proxy.access_log.close)
         started.callback(proxy.origins.close)
         started.callback(proxy.pipeline.coalescer.cancel)
@@ -26,7 +32,7 @@ async def serving(proxy: Proxy, data: socket.socket, admin: socket.socket) -> As
         await runner.setup()
         started.push_async_callback(runner.cleanup)
         await web.SockSite(runner, admin).start()
-        await proxy.server.start(data)
+        proxy.server.start(data)
         started.push_async_callback(proxy.server.drain)
         started.callback(proxy.store.seal)
         yield

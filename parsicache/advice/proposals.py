@@ -2,12 +2,9 @@
 
 import json
 import math
-import re
 import textwrap
-import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -19,6 +16,7 @@ from parsicache.advice.plan import CODE
 from parsicache.advice.reloads import is_index, needed_reloads
 from parsicache.config.assembly import Settings
 from parsicache.config.schema import DEFAULT_KEYS
+from parsicache.config.starters import site_defaults
 from policies.capacity import Capacity, format_size, readable_size
 from proxy.rules.globs import Globs
 from proxy.rules.reasons import Reason
@@ -129,7 +127,7 @@ class Proposer:
         self.withheld: list[str] = []
         """Why there is no proposal for some cause of many misses."""
         self._model, self._misses, self._settings = model, outcome.misses, settings
-        self._starter = _starters_defaults()
+        self._starter = site_defaults()
         self._for_parameters()
         self._for_cookies()
         self._for_lifetimes()
@@ -219,10 +217,3 @@ def _globs(patterns: Iterable[str], ignore_case: bool = False) -> Globs:
 def _matching(patterns: list[str], names: Iterable[bytes]) -> list[str]:
     found = list(filter(_globs(patterns).match, names))
     return [each for each in patterns if any(map(_globs([each]).match, found))]
-
-
-def _starters_defaults() -> dict[str, Any]:
-    """What `config init` drops is what is known to be safe."""
-    text = files("parsicache.config").joinpath("starter.toml").read_text("utf-8")
-    defaults: dict[str, Any] = tomllib.loads(re.sub(r"\$\w+", "0", text))["defaults"]
-    return defaults

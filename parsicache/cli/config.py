@@ -1,11 +1,7 @@
-import ipaddress
 import json
 import os
 from dataclasses import fields, replace
-from importlib.resources import files
 from pathlib import Path
-from string import Template
-from urllib.parse import urlsplit
 
 import click
 
@@ -14,8 +10,8 @@ from parsicache.cli.options import option
 from parsicache.cli.proxy import command as proxy_command
 from parsicache.cli.proxy_options import sources_of
 from parsicache.config.assembly import Settings
-from parsicache.config.kinds import checked_servers
 from parsicache.config.remarks import remarks
+from parsicache.config.starters import APPLICATIONS, starter_text
 from policies.errors import InputError
 from policies.registry import build_cache
 from proxy.config.partitions import store_identity
@@ -27,6 +23,7 @@ from proxy.limits import Buffers
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import HEURISTIC_STATUSES
 from proxy.rules.urls import url_parts
+from proxy.stores.redis.stream import Stream
 from proxy.stores.registry import open_store
 from proxy.upstream.origins import client_context
 
@@ -39,16 +36,23 @@ def command() -> None:
 
 
 @command.command("init")
-@option("--origin", type=options.SERVER, multiple=True, required=True, help="The site to cache.")
-def init(origin: tuple[str, ...]) -> None:
-    """Print a short, commented file that suits most sites."""
-    servers = checked_servers(origin)
-    template = Template(files("parsicache.config").joinpath("starter.toml").read_text("utf-8"))
-    text = template.substitute(
-        origin=json.dumps(servers[0] if len(servers) == 1 else servers, ensure_ascii=False),
-        preserve_host=json.dumps(not _is_public_site(servers[0])),
-    )
-    click.echo(text, nl=False)
+@option(
+    "--origin",
+    type=options.SERVER,
+    multiple=True,
+    required=True,
+    help="The site to cache. Repeat it for several servers or, for apt, several repositories.",
+)
+@option(
+    "--for",
+    "application",
+    type=click.Choice(APPLICATIONS),
+    default="site",
+    help="What the origin runs.",
+)
+def init(origin: tuple[str, ...], application: str) -> None:
+    """Print a short, commented file that suits most sites, or one application."""
+    click.echo(starter_text(application, origin), nl=False)
 
 
 @command.command("check")
@@ -65,7 +69,9 @@ def check(file: Path, explain: str | None) -> None:
         raise InputError(f"{file}: access_log: there is no directory for {config.access_log}")
     if config.access_log is not None and Path(config.access_log).is_dir():
         raise InputError(f"{file}: access_log: {config.access_log} is a directory")
-    try:  # Neither does any I/O.
+    try:  # None of these does any I/O.
+        if config.purge_group is not None:
+            Stream(config.purge_group)
         build_cache(
             config.policy, config.capacity, config.budget, 0, live_limit=config.limits.max_entries
         )
@@ -95,22 +101,14 @@ def load_settings(file: Path | None) -> Settings:
     return replace(settings, options=settings.options | {"origin": (_UNKNOWN_ORIGIN,)})
 
 
-def _is_public_site(url: str) -> bool:
-    """An https origin with a full name is likely to answer only to that name."""
-    host = urlsplit(url).hostname or ""
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return url.startswith("https:") and "." in host
-    return False
-
-
 def _explanation(config: ProxyConfig, text: str) -> str:
     target, host = _target_and_host(text)
     request = Request(b"GET", target, Fields.of_lines([(b"Host", host)]), b"")
     routed = Router(config).route(request)
     route = routed.route
     if route.origin is None:
+        if route.settings is not config.default_route:
+            return f"route: {route.name} has no origin, so the answer is 404"
         return "route: none matches and there is no default origin, so the answer is 404"
     servers = config.origins[route.origin].servers
     lines = [
@@ -120,10 +118,17 @@ def _explanation(config: ProxyConfig, text: str) -> str:
     if route.cache:
         key, its_host, partition = url_parts(routed.url)
         lines.append(f"cache key: {os.fsdecode(its_host + key)}")
+        if route.keys is not None:
+            cookies = (f"the cookie {name}" for name in route.settings.key_cookies)
+            lines[-1] += f", with {', '.join([*route.settings.key_headers, *cookies])}"
         lines += [f"partition: {partition.decode()}"] * bool(partition)
     else:
         lines.append("cache key: none; it is passed through (cache = false)")
-    return "\n".join([*lines, *_rules_in_force(route.settings)])
+    if server_name := config.origins[route.origin].server_name:
+        lines.insert(2, f"server name: {server_name}")
+    lines += _rules_in_force(route.settings)
+    lines += [f"  tag_fields = {json.dumps(config.tag_fields)}"] * bool(config.tag_fields)
+    return "\n".join(lines)
 
 
 def _target_and_host(text: str) -> tuple[bytes, bytes]:

@@ -12,7 +12,8 @@ from oracle_service.service import Oracle, OracleConfig
 from parsicache.cli import options
 from parsicache.cli.options import option
 from parsicache.cli.traces import Reader, reading
-from parsicache.serving import listen, serve_app, warn_if_exposed
+from parsicache.listening import listen
+from parsicache.serving import serve_app, warn_if_exposed
 from parsicache.values import Address
 from policies import kernels
 

@@ -7,7 +7,8 @@ from aiohttp import web
 from loadgen.replay.origin import origin_server
 from parsicache.cli import options
 from parsicache.cli.options import option
-from parsicache.serving import listen, serve_app
+from parsicache.listening import listen
+from parsicache.serving import serve_app
 from parsicache.values import Address
 
 

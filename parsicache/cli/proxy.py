@@ -14,14 +14,16 @@ import uvloop
 from oracle_service.predictors.registry import default_predictor
 from parsicache.children import Child
 from parsicache.cli.proxy_options import proxy_options, sources_of
-from parsicache.config.assembly import Settings, Sources
+from parsicache.config.assembly import Settings, Sources, listen_addresses
 from parsicache.config.reloading import reload
 from parsicache.config.remarks import remarks
+from parsicache.listening import listen, listening_on, url_of
 from parsicache.memory import calm_the_allocator, keep_returning_memory
-from parsicache.serving import Lifetime, listen, warn_if_exposed
+from parsicache.serving import Lifetime, warn_if_exposed
 from policies import kernels
 from proxy.app import Proxy
 from proxy.config.settings import ProxyConfig
+from proxy.server.accepting import Listener
 from proxy.service import serving
 
 log = logging.getLogger(__name__)
@@ -40,22 +42,25 @@ def command(context: click.Context, /, **_: Any) -> None:
     options = settings.options
     seed = secrets.randbits(62) if options["seed"] is None else options["seed"]
     config = settings.proxy_config(seed=seed)
-    ports = listen(options["listen"], "--listen"), listen(options["admin"], "--admin")
-    warn_if_exposed(ports[1], config.admin_token, "the admin port", "--admin-token")
-    for remark in remarks(config):
-        log.warning("%s", remark)
-    with contextlib.suppress(ValueError, OSError):  # Each client takes a descriptor or two.
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    calm_the_allocator()
-    uvloop.run(_serve(sources, settings, config, ports, early_reloads))
+    addresses = listen_addresses(options)
+    with listening_on(addresses) as sockets, listen(options["admin"], "--admin") as admin:
+        warn_if_exposed(admin, config.admin_token, "the admin port", "--admin-token")
+        for remark in remarks(config):
+            log.warning("%s", remark)
+        with contextlib.suppress(ValueError, OSError):  # Each client takes a descriptor or two.
+            most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        calm_the_allocator()
+        pairs = zip(sockets, addresses, strict=True)
+        data = [Listener(each, its.tls, its.proxy_protocol) for each, its in pairs]
+        uvloop.run(_serve(sources, settings, config, (data, admin), early_reloads))
 
 
 async def _serve(
     sources: Sources,
     settings: Settings,
     config: ProxyConfig,
-    ports: tuple[socket.socket, socket.socket],
+    ports: tuple[list[Listener], socket.socket],
     early_reloads: list[int],
 ) -> None:
     lifetime, loop = Lifetime(settings.options["supervised"]), asyncio.get_running_loop()
@@ -75,7 +80,13 @@ async def _serve(
         log.info("memory ceiling %s", proxy.ceiling)
         running = (await _what_runs(proxy)).replace("%", "%%")
         text = f"proxy listening on %s, admin on %s; {running}; on {kernels.description()}"
-        await lifetime.serve(text, *ports, first_has_tls=config.tls_cert is not None)
+        urls = ",".join(_url_of(each, config) for each in ports[0])
+        await lifetime.serve(text, urls, url_of(ports[1]))
+
+
+def _url_of(listener: Listener, config: ProxyConfig) -> str:
+    has_tls = listener.tls is not False and config.tls_cert is not None
+    return "proxy+" * listener.proxy_protocol + url_of(listener.socket, has_tls)
 
 
 async def _what_runs(proxy: Proxy) -> str:

@@ -34,11 +34,19 @@ _OPTIONS = [
         multiple=True,
         help="The site to cache: http://, https:// or unix:///path. Repeat it for several servers.",
     ),
-    option("--listen", type=options.ADDRESS, default="127.0.0.1:8080", help="The data port."),
+    option(
+        "--listen",
+        type=options.LISTEN,
+        multiple=True,
+        default=["127.0.0.1:8080"],
+        help="The data port: host:port, http://host:port, https://host:port or unix:///path. With "
+        "proxy+ before the scheme it expects the PROXY protocol. Repeat it for several.",
+    ),
     option(
         "--tls-cert",
         type=_FILE,
-        help="Speak TLS on the data port, with this certificate chain (PEM).",
+        help="The certificate chain (PEM) for the https:// addresses of --listen or, if there are "
+        "none, for those without a scheme.",
     ),
     option("--tls-key", type=_FILE, help="Its key, unless the same file has it."),
     option("--admin", type=options.ADDRESS, default="127.0.0.1:8081", help="The admin port."),
@@ -132,6 +140,17 @@ _OPTIONS = [
         type=options.NETWORKS,
         help="These may send PURGE to the data port. Without it, PURGE goes to the origin.",
     ),
+    option(
+        "--purge-group",
+        type=options.REDIS,
+        help="Share purges and invalidations with the proxies that have the same URL of Redis, "
+        "such as redis://host/0?name=shop.",
+    ),
+    option(
+        "--tag-fields",
+        type=options.FIELD_NAMES,
+        help="Response fields that name tags, beside Surrogate-Key, Cache-Tag and xkey.",
+    ),
     option("--admin-token", type=options.TOKEN, help="Require this token on the admin port."),
     option(
         "--max-object-size",
@@ -224,6 +243,10 @@ def _kind_of(flag: click.Option) -> kinds.Kind:
 
     if flag.is_flag:
         return kinds.SWITCH
+    if flag.type is options.LISTEN:
+        return kinds.Kind(kinds.TEXT.name, kinds.several(convert, may_be_empty=False))
+    if flag.type is options.FIELD_NAMES:
+        return kinds.Kind("list", kinds.several(values.field_name))
     if flag.multiple:
         return kinds.Kind("list", kinds.several(convert))
     if flag.type is options.NETWORKS:

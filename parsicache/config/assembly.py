@@ -1,12 +1,13 @@
 """One configuration from the flags, the environment and the file, in that order of precedence."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from parsicache.config.file import ConfigFile, Table, read_config
 from parsicache.config.kinds import checked_servers
 from parsicache.config.routes import resolve_routes
 from parsicache.config.schema import Schema
+from parsicache.values import Address, Listen
 from policies.errors import InputError
 from policies.registry import default_policy
 from proxy.config.settings import DEFAULT_ORIGIN, ProxyConfig
@@ -18,7 +19,7 @@ from proxy.upstream.settings import OriginSettings
 NEED_A_RESTART = (
     *("listen", "admin", "policy", "capacity", "budget", "seed", "name", "max_entries"),
     *("oracle", "oracle_timeout", "oracle_token", "max_query_rate", "predictor", "state"),
-    *("store", "store_prefix", "store_timeout", "memory_tier"),
+    *("store", "store_prefix", "store_timeout", "memory_tier", "purge_group"),
 )
 _DEFAULTS_KEY = {"default_ttl": "ttl"}
 """Where `[defaults]` has another name for an option."""
@@ -70,6 +71,7 @@ class Settings:
         options, origins = self.options | decided, self.origins()
         if not origins:
             raise InputError("name the site to cache with --origin URL, or in a --config file")
+        listen_addresses(options)
         routes, default_route = resolve_routes(self.file, self.defaults, origins)
         merged: Table = options | {
             "origins": origins,
@@ -79,6 +81,7 @@ class Settings:
             "admin_host": options["admin"].host,
             "trusted_proxies": tuple(options["trusted_proxies"] or ()),
             "purge_from": tuple(options["purge_from"] or ()),
+            "tag_fields": tuple(options["tag_fields"] or ()),
             "store": StoreConfig(
                 options["store"],
                 options["store_prefix"],
@@ -89,3 +92,20 @@ class Settings:
             "limits": Limits(**{field.name: options[field.name] for field in fields(Limits)}),
         }
         return ProxyConfig(**{field.name: merged[field.name] for field in fields(ProxyConfig)})
+
+
+def listen_addresses(options: Table) -> list[Listen]:
+    """Beside an https:// address, one without a scheme is plain. Raises InputError."""
+    addresses: list[Listen] = list(dict.fromkeys(options["listen"]))
+    places = [
+        a.place for a in addresses if not (isinstance(a.place, Address) and a.place.port == 0)
+    ]
+    if repeated := [place for place in places if places.count(place) > 1]:
+        raise InputError(f"listen: {repeated[0]} is given twice, in different ways")
+    if any(each.proxy_protocol for each in addresses) and not options["trusted_proxies"]:
+        raise InputError("listen: a proxy+ address needs trusted_proxies, which alone may connect")
+    if not any(each.tls for each in addresses):
+        return addresses
+    if not options["tls_cert"]:
+        raise InputError("listen: an https:// address needs tls_cert")
+    return [replace(each, tls=bool(each.tls)) for each in addresses]

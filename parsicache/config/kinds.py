@@ -8,8 +8,10 @@ from typing import Any
 
 from parsicache import values
 from policies.errors import InputError
-from proxy.rules.forwarding import FRAMING_FIELDS, Site
+from proxy.rules.forwarding import FRAMING_FIELDS
 from proxy.rules.freshness import HEURISTIC_STATUSES
+from proxy.rules.names import SET_BY_US, kind_of
+from proxy.rules.sites import Site
 from proxy.rules.spelling import path_readings
 from proxy.rules.storing import NEVER_STORED
 
@@ -111,8 +113,8 @@ def _path(text: str) -> str:
 
 
 def _host(text: str) -> str:
-    if re.search(r"[/\s,]|[^:]:[\d*]+$", _glob(text)):
-        raise InputError(f"{text!r} can never match: give a name without a scheme, port or path")
+    if re.search(r"[/\s,]", _glob(text)):
+        raise InputError(f"{text!r} can never match: give a name without a scheme or a path")
     if text.startswith("."):
         raise InputError(f"{text!r} can never match; did you mean `*{text}`?")
     if not text.isascii():
@@ -124,6 +126,24 @@ def _name(text: str) -> str:
     if re.search(r"[=;&,]", _glob(text)):
         raise InputError(f"{text!r} can never match: give each name alone, without a value")
     return text
+
+
+def _followed_host(text: str) -> str:
+    if not re.search(r"\w", _host(text).rpartition(":")[0] or text):
+        raise InputError(f"{text!r} would let a redirect lead the proxy to any host; name them")
+    return text
+
+
+def _key_field(text: str) -> str:
+    name = values.field_name(text).lower().encode()
+    if name in FRAMING_FIELDS or kind_of(name) & SET_BY_US:
+        advice = "; `preserve_host` caches each host apart" * (name == b"host")
+        raise InputError(f"the origin does not get a visitor's own {text}{advice}")
+    return text.strip()
+
+
+def _origin_name(value: Any) -> str | None:
+    return None if value is False else values.name(expect(value, str))
 
 
 def _lifetimes(value: Any) -> dict[int, float]:
@@ -154,6 +174,7 @@ SWITCH = Kind("true or false", lambda value: expect(value, bool))
 TEXT = Kind("text", lambda value: expect(value, str))
 FILE = Kind("file", TEXT.read)
 NAME = Kind("name", lambda value: values.name(expect(value, str)))
+ORIGIN = Kind(NAME.name, _origin_name)
 COUNT = Kind("number", _at_least(1))
 COUNT_FROM_ZERO = Kind("number", _at_least(0))
 DURATION = Kind("duration", with_unit(values.duration))
@@ -163,6 +184,12 @@ TARGET = Kind("path", _matching(r"/[!-~]*", "is not a path such as /healthz"))
 HOST = Kind("host", _matching(r"[!-~]+", "is not a host's name"))
 SERVERS = Kind("URLs", lambda value: checked_servers(several(values.server_url, False)(value)))
 HOSTS = Kind("globs", several(_host, may_be_empty=False))
+SERVER_NAME = Kind(
+    "host",
+    _matching(r"(?a)[\w-]{1,63}(\.[\w-]{1,63})*|[0-9a-f:]*::[0-9a-f:]*", "is not a host's name"),
+)
+FOLLOWED_HOSTS = Kind("globs", several(_followed_host))
+KEY_FIELDS = Kind("names", several(_key_field))
 PATHS = Kind("globs", several(_path, may_be_empty=False))
 NAMES = Kind("globs", several(_name))
 CODINGS = Kind("names", several(_matching(r"[a-z0-9-]+|\*", "is not a coding such as gzip")))

@@ -47,8 +47,8 @@ def _moved_origins(before: ProxyConfig, after: ProxyConfig) -> list[str]:
 def _left_behind(before: Router, after: Router) -> list[str]:
     partitions = {route.partition for route in after.routes}
     return [
-        f"the entries of route `{route.name}` are dropped: no route has its origin, `host` and "
-        "`request_headers` any more"
+        f"the entries of route `{route.name}` are dropped: no route has its origin, `host`, "
+        "`request_headers` and way of making entries any more"
         for route in before.routes
         if route.cache and route.origin is not None and route.partition not in partitions
     ]

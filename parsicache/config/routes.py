@@ -16,15 +16,19 @@ def resolve_routes(
 ) -> tuple[tuple[RouteSettings, ...], RouteSettings]:
     """The routes, and the settings for requests that match none. Raises InputError."""
     only = next(iter(origins)) if len(origins) == 1 else None
+    has_origin = "origin" in defaults  # As None, it refuses requests on purpose.
     defaults = {"origin": DEFAULT_ORIGIN if DEFAULT_ORIGIN in origins else only} | defaults
     if defaults["origin"] is not None or not file.routes:
         _check_origin(file, "defaults", defaults["origin"], origins)
+    _check_credentials(file, "defaults", defaults)
     routes: list[RouteSettings] = []
     for index, own in enumerate(file.routes):
         label = route_label(index)
-        route = RouteSettings(**_merged(defaults, {"name": label, **own}))
-        _check_origin(file, label, route.origin, origins)
-        routes.append(route)
+        merged = _merged(defaults, {"name": label, **own})
+        if merged["origin"] is not None or not (has_origin or "origin" in own):
+            _check_origin(file, label, merged["origin"], origins)
+        _check_credentials(file, label, merged)
+        routes.append(RouteSettings(**merged))
     _check_reachable(file, routes)
     return tuple(routes), RouteSettings(**defaults)
 
@@ -50,6 +54,17 @@ def _check_origin(file: ConfigFile, place: str, name: str | None, known: Collect
     if name not in known:
         advice = did_you_mean(name, known) or f"; the origins are {listed}"
         raise file.error(f"{place}.origin", f"no origin is named `{name}`{advice}")
+
+
+def _check_credentials(file: ConfigFile, place: str, route: Table) -> None:
+    if route.get("credential_query") and not route.get("check_access"):
+        cause = "it needs `check_access = true`, or anybody could have what one visitor has fetched"
+        raise file.error(f"{place}.credential_query", cause)
+    if route.get("check_access"):
+        fixed = {name.lower() for name in route.get("request_headers", ())}
+        if "authorization" in fixed:
+            cause = "the origin cannot check a visitor while `request_headers` sets Authorization"
+            raise file.error(f"{place}.check_access", cause)
 
 
 def _check_reachable(file: ConfigFile, routes: list[RouteSettings]) -> None:

@@ -26,10 +26,17 @@ ORIGIN_KEYS: Schema = {
         kinds.COUNT_FROM_ZERO, "Requests that may wait for a connection. Others get 503."
     ),
     "ca": Key(kinds.FILE, "Trust these CAs (PEM) for it, in place of `--origin-ca`."),
+    "server_name": Key(
+        kinds.SERVER_NAME,
+        "The name for SNI and verification. If not given, the host in a server's URL or, for an "
+        "address, the `Host` in the route's `request_headers`.",
+    ),
 }
 
 DEFAULT_KEYS: Schema = {
-    "origin": Key(kinds.NAME, "The name of the origin that serves the route."),
+    "origin": Key(
+        kinds.ORIGIN, "The name of the origin that serves the route, or `false` for a 404."
+    ),
     "cache": Key(kinds.SWITCH, "If false, nothing is stored, and nothing is dropped."),
     "ignore_query": Key(kinds.NAMES, "Query parameters to drop."),
     "keep_query": Key(kinds.NAMES, "The only query parameters to keep."),
@@ -41,6 +48,30 @@ DEFAULT_KEYS: Schema = {
     "bypass_cookies": Key(
         kinds.NAMES, "A request with one of these, in any letter case, is passed through."
     ),
+    "key_headers": Key(kinds.KEY_FIELDS, "Request fields in the cache key, whatever `Vary` says."),
+    "key_cookies": Key(
+        kinds.NAMES,
+        "Cookies in the cache key. They are never dropped, and do not make a request personal.",
+    ),
+    "compress": Key(kinds.SWITCH, "Store text with gzip, if the origin has not compressed it."),
+    "check_access": Key(
+        kinds.SWITCH,
+        "Store a file once for all users, and serve it only after the origin has answered that "
+        "very request with 304.",
+    ),
+    "credential_query": Key(
+        kinds.NAMES,
+        "Parameters, in any letter case, that the origin gets and the key and the logs do not. "
+        "It needs `check_access`.",
+    ),
+    "follow_redirects": Key(
+        kinds.FOLLOWED_HOSTS,
+        "Follow redirects to these hosts, and cache the result. Give a port that is not the "
+        "scheme's own.",
+    ),
+    "proxy_requests": Key(
+        kinds.SWITCH, "If false, a request for a whole URL, as sent to a forward proxy, gets 404."
+    ),
     "encodings": Key(
         kinds.CODINGS,
         '`Accept-Encoding` is reduced to those of these that it accepts. `"*"` leaves it as sent.',
@@ -48,6 +79,11 @@ DEFAULT_KEYS: Schema = {
     "ttl": Key(
         kinds.LIFETIMES,
         'The lifetime where the origin gives none: `"5m"`, or by status, `{ 200 = "7d" }`.',
+    ),
+    "max_page_guess": Key(
+        kinds.DURATION,
+        "The longest lifetime to guess from `Last-Modified`, but for images, fonts, audio, video, "
+        "styles and scripts.",
     ),
     "force_ttl": Key(
         kinds.LIFETIMES,
@@ -84,7 +120,10 @@ DEFAULT_KEYS: Schema = {
 
 ROUTE_KEYS: Schema = {
     "name": Key(kinds.NAME, "For the access log. If it is not given, `routes[1]` and so on."),
-    "host": Key(kinds.HOSTS, "The hosts that it matches, without a port. If not given, all."),
+    "host": Key(
+        kinds.HOSTS,
+        "The hosts that it matches, on any port unless one is given. If not given, all.",
+    ),
     "path": Key(kinds.PATHS, "The paths that it matches, without the query. If not given, all."),
     **DEFAULT_KEYS,
 }

@@ -244,6 +244,12 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         lambda p: int(p.store.available),
     ),
     Metric(
+        "parsicache_purge_group_out_of_touch",
+        "gauge",
+        "1 while it has not heard from its purge group for a second, and so validates its entries.",
+        lambda p: int(p.purge_group is not None and not p.purge_group.is_in_touch()),
+    ),
+    Metric(
         "parsicache_store_taking_stock",
         "gauge",
         "1 until the entries of an earlier run have all been found.",

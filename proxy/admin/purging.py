@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from urllib.parse import parse_qsl, unquote_to_bytes
 
-from proxy.pipeline.purging import Order
+from proxy.catalog.purges import Order
 from proxy.rules.tags import split_tags
 
 _SCHEME_AND_HOST = re.compile(

@@ -12,7 +12,7 @@ from proxy.admin.metrics import PROXY_METRICS
 from proxy.admin.purging import UnclearPurge, parse_purge
 from proxy.app import Proxy
 from proxy.limits import MAX_TARGET
-from proxy.pipeline.purging import carry_out
+from proxy.pipeline.purging.orders import carry_out
 from proxy.rules.spelling import host_name
 
 _PAGE_POLICY = (

@@ -9,6 +9,25 @@ from proxy.stores.purged import MAX_PREFIXES, PurgedNames
 
 
 @dataclass(frozen=True, slots=True)
+class Order:
+    """What has been asked to be purged. Targets are as a client would send them.
+
+    A purge group's notices hold these: add fields only with defaults.
+    """
+
+    targets: frozenset[bytes] = frozenset()
+    prefixes: frozenset[bytes] = frozenset()
+    tags: frozenset[bytes] = frozenset()
+    host: bytes | None = None
+    soft: bool = False
+    is_invalidation: bool = False
+    """A POST or the like to `host` may have changed the `targets`."""
+
+
+EVERYTHING = Order(prefixes=frozenset({b""}))
+
+
+@dataclass(frozen=True, slots=True)
 class Purge:
     target: bytes = b""
     """In its canonical spelling."""

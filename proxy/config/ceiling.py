@@ -51,7 +51,8 @@ def memory_ceiling(config: ProxyConfig) -> Ceiling:
     # A body that arrives for the memory store is there before its victims have left.
     filling = limits.max_buffered * (2 if config.store.in_memory else 1)
     urls = [url.lower() for origin in config.origins.values() for url in origin.servers]
-    tls_sides = bool(config.tls_cert) + any(url.startswith("https:") for url in urls)
+    follows = any(route.follow_redirects for route in (*config.routes, config.default_route))
+    tls_sides = bool(config.tls_cert) + (follows or any(url.startswith("https:") for url in urls))
     each = CONNECTION + CONNECTION_ALLOWANCE + tls_sides * TLS
     return Ceiling(
         int(SLACK * _bodies(config)),

@@ -3,7 +3,10 @@
 from hashlib import blake2b
 
 from proxy.config.settings import DEFAULT_ORIGIN, ProxyConfig, RouteSettings
-from proxy.rules.forwarding import Site
+from proxy.rules.sites import Site
+
+PARTITIONING_KEYS = ("key_headers", "key_cookies", "compress", "check_access", "follow_redirects")
+"""Entries that were made with one of these must never be served without it, by any release."""
 
 
 def digest(*values: object) -> int:
@@ -18,7 +21,7 @@ def store_identity(config: ProxyConfig) -> str:
 
 
 def partition_of(route: RouteSettings, config: ProxyConfig, first: ProxyConfig) -> bytes:
-    """Routes share entries only if they send the same requests for the same hosts to one origin.
+    """Routes share entries only if they make them alike, for the same hosts, from one origin.
 
     `first` is the configuration that the proxy started with, whose default origin is named by the
     store's identity already.
@@ -27,10 +30,11 @@ def partition_of(route: RouteSettings, config: ProxyConfig, first: ProxyConfig) 
         return b""
     site = _identity(config, route.origin)
     usual_site = _identity(first, DEFAULT_ORIGIN) if DEFAULT_ORIGIN in first.origins else None
-    if site == usual_site and not (route.host or route.request_headers):
+    features = [(key, getattr(route, key)) for key in PARTITIONING_KEYS if getattr(route, key)]
+    if site == usual_site and not (route.host or route.request_headers or features):
         return b""
     headers = sorted((name.lower(), value) for name, value in route.request_headers.items())
-    return b"%x" % digest(site, sorted(route.host), headers)
+    return b"%x" % digest(site, sorted(route.host), headers, *features)
 
 
 def sources_of(route: RouteSettings, config: ProxyConfig, first: ProxyConfig) -> list[int]:

@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from proxy.config.router import Router
+from proxy.rules.compression import for_any_coding
 from proxy.rules.fields import Fields
 from proxy.rules.names import COOKIE
 from proxy.rules.storing import terms_of, why_not_store
@@ -30,14 +31,15 @@ def revised(router: Router, entry: Entry) -> Entry | None:
         return None
     old = entry.freshness
     terms = terms_of(
-        entry.status, Fields.of_head(entry.head), route.defaults, old.born - old.clock_lead
+        entry.status, entry.received_fields(), route.defaults, old.born - old.clock_lead
     )
     fresh = terms.lifetime.starting(old.born, old.born, old.clock_lead)
     fresh = fresh.ending_by(old.expires).if_personal()
     if (
         why_not_store(_ANONYMOUS, terms, fresh, old.born) is not None
         or (entry.cookie_rules and terms.refused_traits & COOKIE)
-        or terms.vary != entry.vary
+        or entry.vary != (for_any_coding(terms.vary) if entry.original else terms.vary)
+        or entry.tags != terms.tags
     ):
         return None
     return replace(entry, freshness=fresh, refused_traits=terms.refused_traits, rules=route.rules)

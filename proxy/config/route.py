@@ -6,18 +6,21 @@ from functools import partial
 from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
+from proxy.config.keys import Keys
 from proxy.config.partitions import digest, partition_of, sources_of
 from proxy.config.settings import Patterns, ProxyConfig, RouteSettings
 from proxy.limits import MAX_OBJECT_IN_MEMORY, TUNNEL_IDLE
 from proxy.rules import shaping
 from proxy.rules.fields import Edits, Fields
-from proxy.rules.forwarding import Site, request_block
+from proxy.rules.forwarding import request_block
 from proxy.rules.freshness import Defaults
 from proxy.rules.globs import Globs
+from proxy.rules.locations import with_parameters
 from proxy.rules.memo import Memo, memoized
 from proxy.rules.reasons import Reason
 from proxy.rules.scanner import without_values
 from proxy.rules.senders import Sender
+from proxy.rules.sites import Site
 from proxy.upstream.settings import Timeouts
 
 T = TypeVar("T")
@@ -44,7 +47,7 @@ class Route:
         self.max_sliced_size = _given(limit, NO_LIMIT)
         """Slices are kept apart, so by default their object may exceed even the capacity."""
         self.timeouts = _timeouts(settings, config)
-        self.defaults = _defaults(settings, config.defaults)
+        self.defaults = _defaults(settings, config)
         self.drop_set_cookie = settings.drop_set_cookie
         self.bypass_cookies = Globs(map(str.encode, settings.bypass_cookies), ignore_case=True)
         headers = {name.lower(): (name, v) for name, v in settings.request_headers.items()}
@@ -59,9 +62,23 @@ class Route:
         self.rules = digest(
             *(self.cookie_rules, self.defaults, self.max_object_size, limit, self.drop_set_cookie),
             *["preserve_host"] * self.preserve_host,
+            *[settings.max_page_guess] * (settings.max_page_guess is not None),
+            *self.defaults.tag_fields,
+            *["check_access"] * settings.check_access,
         )
         """Changes whenever something does that decides what is stored, or for how long."""
-        self._query = _name_filter(settings.ignore_query, settings.keep_query)
+        self.keys = Keys(settings) if settings.key_headers or settings.key_cookies else None
+        self.compress, self.check_access = settings.compress, settings.check_access
+        self.followed_hosts = (
+            host_globs(settings.follow_redirects) if settings.follow_redirects else None
+        )
+        self.has_plain_fetches = not (
+            settings.key_cookies or settings.check_access or settings.follow_redirects
+        )
+        """The origin gets just what the cache has seen, and is asked once."""
+        credentials = Globs(map(str.encode, settings.credential_query), ignore_case=True)
+        self._credentials = shaping.NameFilter(credentials, None)
+        self._query = _name_filter(settings.ignore_query, settings.keep_query, credentials)
         self._cookies = _name_filter(settings.ignore_cookies, settings.keep_cookies)
         codings = tuple(map(str.encode, settings.encodings))
         self._shaped_encoding = memoized(partial(shaping.shaped_encoding, codings=codings))
@@ -71,7 +88,17 @@ class Route:
         self.uncached.cache, self.uncached.uncached = False, self.uncached
 
     def shaped_target(self, target: bytes) -> bytes:
+        """As the cache sees it."""
+        if self.check_access:
+            target = self.without_credentials(target)
         return shaping.shaped_target(target, self._query, self.settings.sort_query)
+
+    def signed_target(self, target: bytes) -> bytes:
+        """The same with its credentials, for the origin."""
+        return shaping.shaped_target(target, self._query, self.settings.sort_query)
+
+    def without_credentials(self, url: bytes) -> bytes:
+        return shaping.shaped_target(url, self._credentials, sort=False)
 
     def shaped_fields(self, fields: Fields) -> tuple[Fields, Reason | None]:
         """A cacheable request's fields, as both the cache and the origin see them.
@@ -85,7 +112,7 @@ class Route:
         if (cookies := values.get(b"cookie")) is not None:
             bypasses, keeps_any = self._judged_cookies(without_values(cookies))
             passes = passes or (Reason.BYPASS_COOKIE if bypasses else None)
-            if self._cookies.drops_any:
+            if self._cookies.drops_any or self.keys:
                 changes[b"cookie"] = self.kept_cookies(cookies) if keeps_any else None
         if self.settings.ignore_reload:
             changes[b"cache-control"] = shaping.without_reload(values.get(b"cache-control", b""))
@@ -95,16 +122,28 @@ class Route:
         return fields.changed(changes) if changes else fields, passes
 
     def kept_cookies(self, cookies: bytes) -> bytes | None:
+        """Those that may make a request personal."""
+        if self.keys and self.keys.cookies:
+            cookies = shaping.split_cookies(cookies, self.keys.cookies)[1]
+            return shaping.shaped_cookies(cookies, self._cookies)
         return (
             shaping.shaped_cookies(cookies, self._cookies) if self._cookies.drops_any else cookies
         )
 
+    def host_for(self, sender: Sender) -> bytes:
+        """The `Host` for the origin. Empty if it is each server's own name."""
+        return self.fixed_host or (sender.host if self.preserve_host else b"")
+
     def outgoing_fields(self, own: bytes, request: Fields, sender: Sender) -> tuple[bytes, bytes]:
-        """The `Host` for the origin, if it is not each server's own, and the other lines."""
+        """`host_for` the sender, and the other lines."""
         block = request_block(own, request, sender, self.preserve_host)
         if self.request_edits.lines:
             block = self.request_edits.applied(block)
-        return self.fixed_host or (sender.host if self.preserve_host else b""), block
+        return self.host_for(sender), block
+
+    def redirecting_head(self, head: bytes, target: bytes, host: bytes) -> bytes:
+        """With the parameters of the visitor's `target` that the origin could not pass on."""
+        return with_parameters(head, shaping.dropped_parameters(target, self._query), target, host)
 
     def edited_head(self, status: int, head: bytes) -> bytes:
         """With the route's `response_headers`."""
@@ -136,9 +175,11 @@ def _largest_whole_body(config: ProxyConfig) -> int:
     return NO_LIMIT if config.store.on_disk else MAX_OBJECT_IN_MEMORY
 
 
-def _name_filter(ignore: Patterns, keep: Patterns | None) -> shaping.NameFilter:
+def _name_filter(
+    ignore: Patterns, keep: Patterns | None, always: Globs | None = None
+) -> shaping.NameFilter:
     kept = None if keep is None else Globs(map(str.encode, keep))
-    return shaping.NameFilter(Globs(map(str.encode, ignore)), kept)
+    return shaping.NameFilter(Globs(map(str.encode, ignore)), kept, always)
 
 
 def _edits(fields: Mapping[str, str]) -> Edits:
@@ -152,7 +193,8 @@ def _timeouts(settings: RouteSettings, config: ProxyConfig) -> Timeouts:
     return Timeouts(min(connect, head), head, pause or head, pause or max(head, TUNNEL_IDLE))
 
 
-def _defaults(settings: RouteSettings, options: Defaults) -> Defaults:
+def _defaults(settings: RouteSettings, config: ProxyConfig) -> Defaults:
+    options = config.defaults
     return Defaults(
         options.ttl,
         options.stale_if_error if settings.stale_if_error is None else 0,
@@ -160,4 +202,7 @@ def _defaults(settings: RouteSettings, options: Defaults) -> Defaults:
         dict(sorted(settings.force_ttl.items())),
         settings.stale_if_error or 0,
         settings.stale_while_revalidate,
+        settings.max_page_guess,
+        settings.check_access,
+        tuple(sorted({name.lower().encode() for name in config.tag_fields})),
     )

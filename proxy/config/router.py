@@ -13,6 +13,7 @@ from proxy.rules.fields import Fields, lines_of
 from proxy.rules.memo import Memo, memoized
 from proxy.rules.reasons import Reason
 from proxy.rules.senders import Addresses, Sender, claimed_addresses, sender_of
+from proxy.rules.sites import DEFAULT_PORTS, host_and_port
 from proxy.rules.spelling import host_name, path_readings
 from proxy.rules.urls import url_parts, url_suffix
 
@@ -50,7 +51,8 @@ class HostRoutes:
         # The origin may read the path in another way, under which it must not be cached.
         for other in others:
             guards = set(other.settings.bypass_cookies) - set(route.settings.bypass_cookies)
-            if guards or not other.cache:
+            is_stricter = other.check_access or other.keys is not None
+            if guards or not other.cache or (is_stricter and other.partition != route.partition):
                 return route.uncached
         return route
 
@@ -71,6 +73,7 @@ class Routed(msgspec.Struct, gc=False):
     fields: Fields
     passes: Reason | None
     """Why the route keeps the request away from the cache."""
+    key_cookies: bytes = b""
 
 
 class Router:
@@ -92,9 +95,11 @@ class Router:
         sender = self.sender_of(request.fields, request.client, request.secure)
         route, target = self.routes_for(sender.host).place(request.target)
         fields, passes = route.shaped_fields(request.fields)
-        return Routed(
-            sender, route, target, target + self.url_suffix(sender, route), fields, passes
-        )
+        url, cookies = target + self.url_suffix(sender, route), b""
+        if route.keys is not None:
+            cookies = route.keys.cookies_of(request.fields)
+            url = route.keys.url(url, fields, cookies)
+        return Routed(sender, route, target, url, fields, passes, cookies)
 
     def sender_of(self, fields: Fields, client: bytes, secure: bool) -> Sender:
         return sender_of(fields, client, b"https" if secure else self._plain_scheme, self.trusted)
@@ -143,8 +148,9 @@ class Router:
         return reaches
 
     def _routes_for(self, host: bytes) -> HostRoutes:
-        name = host_name(host)
-        matches = tuple(route for route in self.routes if route.hosts.match(name))
+        name, port = host_and_port(host)
+        ports = [port] if port else DEFAULT_PORTS.values()
+        matches = tuple(route for route in self.routes if route.hosts.match_host(name, ports))
         if matches not in self._by_matches:
             # Overlapping patterns can make many more sets of routes than there are patterns.
             if len(self._by_matches) >= 2 * self._host_groups:

@@ -24,7 +24,7 @@ class RouteSettings:
     host: Patterns = ()
     path: Patterns = ()
     origin: str | None = DEFAULT_ORIGIN
-    """None only for requests that match no route, if there is no origin to serve them."""
+    """None if its requests are refused."""
     cache: bool = True
     ignore_query: Patterns = ()
     keep_query: Patterns | None = None
@@ -40,6 +40,14 @@ class RouteSettings:
     stale_while_revalidate: float = 0
     request_headers: Mapping[str, str] = field(default_factory=dict)
     response_headers: Mapping[str, str] = field(default_factory=dict)
+    key_headers: tuple[str, ...] = ()
+    key_cookies: Patterns = ()
+    compress: bool = False
+    check_access: bool = False
+    credential_query: Patterns = ()
+    follow_redirects: Patterns = ()
+    max_page_guess: float | None = None
+    proxy_requests: bool = True
     # Where these are None, the option of the same name holds.
     stale_if_error: float | None = None
     preserve_host: bool | None = None
@@ -69,6 +77,8 @@ class ProxyConfig:
     tls_key: str | None = None
     trusted_proxies: Networks = ()
     purge_from: Networks = ()
+    purge_group: str | None = field(default=None, repr=False)
+    tag_fields: tuple[str, ...] = ()
     preserve_host: bool = False
     public_scheme: str = "http"
     store: StoreConfig = field(default_factory=StoreConfig)

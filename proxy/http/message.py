@@ -43,6 +43,12 @@ class Request(msgspec.Struct, eq=False):
     """If so, `body` is what the client sends after the handshake."""
     interim: Callable[[bytes], None] | None = None
     """Passes a 1xx response on."""
+    has_absolute_target: bool = False
+    """It named a whole URL, as a request to a forward proxy does."""
+    key_cookies: bytes = b""
+    """The origin gets these too. They are in the cache key, and so are not among `fields`."""
+    signed_target: bytes = b""
+    """If the target had credentials, the origin gets this one, which still has them."""
 
 
 class Response(msgspec.Struct, eq=False):

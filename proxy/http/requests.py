@@ -47,6 +47,7 @@ class RequestHead(msgspec.Struct, gc=False):
     keep_alive: bool
     body: Decoder | None = None
     websocket: bool = False
+    has_absolute_target: bool = False
 
     @property
     def memory(self) -> int:
@@ -102,6 +103,7 @@ def parse_request(head: bytes) -> RequestHead:
         parsed.keep_alive = False
     if not (target.startswith(b"/") or (target == b"*" and method == b"OPTIONS")):
         target, parsed.fields = _origin_form(target, parsed.fields)
+        parsed.has_absolute_target = True
     # Servers differ on whether `#` ends a target. None may see more of it than the routes have.
     parsed.target = target.partition(b"#")[0]
     return parsed

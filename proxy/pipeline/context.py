@@ -5,7 +5,10 @@ import time
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from msgspec.structs import replace
+
 from proxy.catalog.catalog import Catalog
+from proxy.catalog.purge_group import PurgeGroup
 from proxy.clock import Clock
 from proxy.config.route import Route
 from proxy.config.router import Router
@@ -17,8 +20,10 @@ from proxy.reporting.counters import Counters
 from proxy.reporting.record import RequestRecord
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import own_lines, response_fields
+from proxy.rules.redirects import as_result
 from proxy.rules.senders import Sender
 from proxy.upstream.exchange import OriginResponse
+from proxy.upstream.following import follow
 from proxy.upstream.origin import Sent
 from proxy.upstream.origins import Origins
 from proxy.upstream.settings import Outgoing
@@ -35,6 +40,7 @@ class Context:
     counters: Counters = field(default_factory=Counters)
     costs: Costs = field(default_factory=Costs)
     access_log: AccessLog = field(default_factory=AccessLog)
+    purge_group: PurgeGroup | None = None
 
     @cached_property
     def loop(self) -> asyncio.AbstractEventLoop:
@@ -48,28 +54,48 @@ class Context:
         fields: Fields,
         record: RequestRecord,
         begun: Sent | OriginResponse | None = None,
+        is_part: bool = False,
     ) -> OriginResponse:
         """Send `request` to the origin with these fields. Raises OriginError.
 
         With `begun`, a short fetch has sent it already, and may even have the response.
         """
-        assert route.origin is not None
         if isinstance(begun, OriginResponse):
             response = begun
         else:
-            origin, began = self.origins.by_name[route.origin], time.perf_counter()
+            began, outgoing = time.perf_counter(), _outgoing(route, request, fields, record.sender)
+            outgoing.is_part = is_part
             try:
-                response = await origin.fetch(
-                    outgoing(route, request, fields, record.sender), begun
-                )
+                response = await self._fetch(route, outgoing, begun)
             finally:
                 record.origin_seconds = (record.origin_seconds or 0) + time.perf_counter() - began
-        date = self.clock.wall()
-        response.fields = response_fields(response.fields, response.site, route.preserve_host, date)
+        host, date = route.host_for(record.sender), self.clock.wall()
+        response.fields = response_fields(
+            response.fields, response.site, host, route.preserve_host, date
+        )
+        return response
+
+    async def _fetch(self, route: Route, outgoing: Outgoing, begun: Sent | None) -> OriginResponse:
+        assert route.origin is not None
+        origin, request = self.origins.by_name[route.origin], outgoing.request
+        response = await origin.fetch(outgoing, begun)
+        hosts = route.followed_hosts
+        if hosts is None or request.method not in (b"GET", b"HEAD") or request.body is not None:
+            return response
+        response, followed = await follow(
+            response, outgoing, hosts, origin, self.origins.other_hosts
+        )
+        if followed:
+            traits = None if route.check_access else request.fields.traits
+            response.fields = as_result(response.fields, followed, traits, self.clock.wall())
         return response
 
 
-def outgoing(route: Route, request: Request, fields: Fields, sender: Sender) -> Outgoing:
-    return Outgoing(
-        request, *route.outgoing_fields(own_lines(fields), fields, sender), route.timeouts
-    )
+def _outgoing(route: Route, request: Request, fields: Fields, sender: Sender) -> Outgoing:
+    if request.signed_target:
+        request = replace(request, target=request.signed_target)
+    if request.key_cookies:
+        cookies = filter(None, (request.key_cookies, fields.values.get(b"cookie")))
+        fields = fields.without({b"cookie"}).plus((b"Cookie", b"; ".join(cookies)))
+    host, block = route.outgoing_fields(own_lines(fields), fields, sender)
+    return Outgoing(request, host, block, route.timeouts, route.fixed_host)

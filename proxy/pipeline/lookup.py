@@ -1,12 +1,14 @@
 """The pipeline's first question: what does the cache have for this request?"""
 
 from policies.keys import key_of
+from proxy.catalog.table import EntryTable
 from proxy.pipeline.context import Context
 from proxy.pipeline.responding.answers import bytes_wanted
 from proxy.pipeline.transaction import SERVABLE, Cached, Found, Transaction
 from proxy.rules.names import FOR_ORIGIN
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import Verdict, judge, usable_on_error
+from proxy.rules.urls import marked_url
 from proxy.rules.vary import variant_of
 from proxy.stores.entry import Entry
 from proxy.stores.large import Cursor
@@ -18,6 +20,20 @@ _STATES = {
     Verdict.STALE: Cached.STALE,
     Verdict.REFUSED: Cached.RELOADED,
 }
+
+
+def cross_origin_url(table: EntryTable, url: bytes) -> bytes:
+    """Where the response to a request with an `Origin` is cached.
+
+    Many servers send their CORS fields, and `Vary: Origin`, only if they are asked with one. So
+    such requests have entries of their own, unless the usual entry shows that it suits them.
+    """
+    own = marked_url(url, b"cors")
+    if table.at(own) is None and (entries := table.of_url(url)):
+        usual = entries[0]
+        if b"origin" in usual.vary or b"\naccess-control-allow-origin:" in usual.head.lower():
+            return url
+    return own
 
 
 async def look_up(context: Context, transaction: Transaction) -> Found:
@@ -43,7 +59,8 @@ async def look_up(context: Context, transaction: Transaction) -> Found:
 
 
 async def _judged(context: Context, transaction: Transaction, entry: Entry) -> Found:
-    if transaction.traits & (entry.refused_traits | FOR_ORIGIN):
+    for_origin = 0 if transaction.route.check_access else FOR_ORIGIN
+    if transaction.traits & (entry.refused_traits | for_origin):
         return Found(Cached.OFF_LIMITS)
     now = context.clock.now()
     state = _STATES[judge(entry.freshness, transaction.wants, now)]
@@ -71,6 +88,8 @@ def cause_of_miss(context: Context, transaction: Transaction, found: Found) -> s
         variant = variant_of(transaction.vary, transaction.request.fields)
         cause = departures.cause_of(key_of(transaction.url + variant))
         return "variant" if cause == "first-sight" else cause
+    if found.entry is not None and transaction.route.check_access:
+        return "access-check"
     if state is Cached.STALE:
         return Reason.PURGED if found.entry and found.entry.softly_purged else "expired"
     if state is Cached.UNREADABLE:
@@ -101,6 +120,8 @@ async def _read_body(
     at_once = state is Cached.FRESH and bodies.goes_whole(entry)
     if at_once and (body := bodies.at_hand(entry)) is not None:
         return body
+    if entry.original is not None:  # Any range is cut from the decompressed body.
+        return await bodies.open(entry, range(entry.size))
     span = transaction.wanted_of_slice or bytes_wanted(
         transaction.request, entry.status, entry.head, entry.size
     )

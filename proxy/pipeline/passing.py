@@ -2,17 +2,16 @@
 
 import asyncio
 
-from proxy.catalog.purges import Purge
 from proxy.config.route import Route
 from proxy.config.router import Routed
 from proxy.http.message import Request, Stream
 from proxy.pipeline.context import Context
+from proxy.pipeline.purging.orders import invalidate
 from proxy.pipeline.responding.responses import Outcome, origin_failure, relayed
 from proxy.reporting.record import RequestRecord
 from proxy.rules.forwarding import SAFE_METHODS, named_targets
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import GONE_STATUSES
-from proxy.rules.spelling import canonical_target
 from proxy.rules.storing import without_set_cookie
 from proxy.rules.vary import vary_names
 from proxy.upstream.errors import OriginError
@@ -53,14 +52,14 @@ async def pass_through(
         response = await context.forward(route, request, request.fields, record, sent)
     except (OriginError, asyncio.CancelledError) as error:
         if unsafe and not getattr(error, "unsent", False):
-            _invalidate(context, host, {request.target})  # The origin may have acted on it.
+            invalidate(context, host, {request.target})  # The origin may have acted on it.
         if not isinstance(error, OriginError):
             raise
         return "error", origin_failure(error, forward)
     fields = response.fields
     if unsafe and response.status < 400:
         named = named_targets(request.target, host, fields, response.site)
-        if _invalidate(context, host, {request.target, *named}):
+        if invalidate(context, host, {request.target, *named}):
             await _settled(context, response.body)
     if url is not None and response.status in GONE_STATUSES:
         context.catalog.withdraw(url, request.fields, vary_names(fields), None)
@@ -74,13 +73,6 @@ def passed_status(context: Context, reason: Reason, forward: bytes = b"fwd=bypas
     """Counts a response that is passed on, and gives its `Cache-Status`."""
     context.counters.not_stored(reason)
     return b"%b; detail=%b" % (forward, reason.encode())
-
-
-def _invalidate(context: Context, host: bytes, targets: set[bytes]) -> bool:
-    """Remove what a GET for each target would have been served. False if there was nothing."""
-    routes, reaches = context.router.routes_for(host), context.router.reach_of(host)
-    purges = [Purge(canonical_target(routes.place(t)[1]), reaches=reaches) for t in targets]
-    return sum(map(context.catalog.invalidate, purges)) > 0
 
 
 async def _settled(context: Context, body: Stream) -> None:

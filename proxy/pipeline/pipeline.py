@@ -8,14 +8,15 @@ from time import perf_counter
 
 from msgspec.structs import replace
 
+from proxy.catalog.purge_group import MAX_DELAY
 from proxy.config.router import Routed
 from proxy.http.message import Request, Response, own_response
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetching import waiting
 from proxy.pipeline.fetching.coalescing import Coalescer
-from proxy.pipeline.lookup import cause_of_miss, look_up
+from proxy.pipeline.lookup import cause_of_miss, cross_origin_url, look_up
 from proxy.pipeline.passing import cached_as, pass_through, reason_to_pass
-from proxy.pipeline.purging import answer_purge_method
+from proxy.pipeline.purging.method import answer_purge_method
 from proxy.pipeline.ranges.slicing import Slicer
 from proxy.pipeline.responding import answers
 from proxy.pipeline.responding.answers import Answer
@@ -24,8 +25,9 @@ from proxy.pipeline.responding.responses import Outcome
 from proxy.pipeline.transaction import SERVABLE, Cached, Found, Transaction, first_sharing
 from proxy.reporting.record import RequestRecord
 from proxy.rules.forwarding import leaves_base_path
+from proxy.rules.names import AUTHORIZATION
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import request_directives
+from proxy.rules.reuse import no_older_than, request_directives
 
 
 class Pipeline:
@@ -36,15 +38,17 @@ class Pipeline:
 
     async def respond(self, request: Request) -> Response:
         routed = self.context.router.route(request)
+        if b"origin" in routed.fields.values:
+            routed.url = cross_origin_url(self.context.catalog.table, routed.url)
         record = RequestRecord(routed.sender, routed.route.name, perf_counter(), routed.fields)
         outcome = await self._answer(request, routed, record)
         return conclude(self.context, request, routed, record, outcome)
 
     async def _answer(self, sent: Request, routed: Routed, record: RequestRecord) -> Outcome:
-        context, route, url = self.context, routed.route, routed.url
+        context, route = self.context, routed.route
         if sent.method == b"PURGE" and context.router.purgers:
             return await answer_purge_method(context, sent)
-        if route.origin is None:
+        if route.origin is None or (sent.has_absolute_target and not route.settings.proxy_requests):
             return "error", own_response(404, "no route matches", b"detail=no-route")
         if route.base_path and leaves_base_path(sent.target):
             return "error", own_response(400, "the target has a `..` segment", b"detail=refused")
@@ -52,14 +56,7 @@ class Pipeline:
             page = cached_as(sent, routed, reason)
             return await pass_through(context, route, sent, record, reason, url=page)
 
-        request = replace(sent, target=routed.target, fields=routed.fields)
-        traits, wants = request.fields.traits, request_directives(request.fields)
-        vary, sharing = context.catalog.table.vary_names(url), first_sharing(traits, wants)
-        transaction = Transaction(
-            request, route, url, traits, wants, context.clock.now(), vary, sharing, record
-        )
-        transaction.offered_codings = sent.fields.values.get(b"accept-encoding")
-
+        transaction = self._begin(sent, routed, record)
         answer = await self._through_cache(transaction, may_slice=True)
         if (
             isinstance(answer, Answer)
@@ -71,6 +68,22 @@ class Pipeline:
         if not isinstance(answer, Answer):
             return answer
         return answer.result, await answers.respond(context, transaction, answer)
+
+    def _begin(self, sent: Request, routed: Routed, record: RequestRecord) -> Transaction:
+        context, route, url = self.context, routed.route, routed.url
+        request = replace(sent, target=routed.target, fields=routed.fields)
+        request.key_cookies = routed.key_cookies
+        traits, wants = request.fields.traits, request_directives(request.fields)
+        if route.check_access:
+            traits, request.signed_target = traits | AUTHORIZATION, route.signed_target(sent.target)
+        if context.purge_group is not None and not context.purge_group.is_in_touch():
+            wants = no_older_than(MAX_DELAY, wants)
+        vary, sharing = context.catalog.table.vary_names(url), first_sharing(traits, wants)
+        offered_codings = sent.fields.values.get(b"accept-encoding")
+        return Transaction(
+            *(request, route, url, traits, wants, context.clock.now(), vary, sharing, record),
+            offered_codings,
+        )
 
     async def _through_cache(
         self, transaction: Transaction, may_slice: bool = False
@@ -102,25 +115,20 @@ class Pipeline:
                 # Fetch. A HEAD may refresh what is cached, but never downloads what is not.
                 if offline:
                     return "error", own_response(504, "it is not cached", b"detail=only-if-cached")
-                if transaction.request.method == b"HEAD" and found.entry is None:
-                    route, request, forward = (
-                        transaction.route,
-                        transaction.request,
-                        found.forward_reason,
-                    )
-                    return await pass_through(
-                        context,
-                        route,
-                        request,
-                        transaction.record,
-                        Reason.HEAD,
-                        forward,
-                        transaction.url,
-                    )
+                is_signed = transaction.traits & AUTHORIZATION  # That may cover the method.
+                if transaction.request.method == b"HEAD" and (found.entry is None or is_signed):
+                    return await self._pass_head(transaction, found)
                 fetch = coalescer.start(transaction, found)
                 return await waiting.lead(context, fetch, transaction, found, fetch.body.reader())
             finally:
                 found.close()
+
+    async def _pass_head(self, transaction: Transaction, found: Found) -> Outcome:
+        route, request, record = transaction.route, transaction.request, transaction.record
+        page = None if route.check_access else transaction.url
+        return await pass_through(
+            self.context, route, request, record, Reason.HEAD, found.forward_reason, page
+        )
 
     def _serve(self, transaction: Transaction, found: Found) -> Answer:
         assert found.entry is not None

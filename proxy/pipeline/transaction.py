@@ -86,6 +86,7 @@ class Transaction(msgspec.Struct):
     route: Route
     url: bytes
     traits: int
+    """Under `check_access` any field may be a credential, so `AUTHORIZATION` is always one."""
     wants: Directives
     """The request's `Cache-Control`."""
     began: float
@@ -98,10 +99,12 @@ class Transaction(msgspec.Struct):
     outwaited: bool = False
     """It has given up on another's fetch, so its own gets a deadline too."""
     as_sent: bool = False
-    """The origin gets its conditions and its range, since no whole response would be stored."""
+    """The origin gets its conditions and its range: they are signed, or nothing would be stored."""
     slice_number: int | None = None
     """Set if it asks for one slice on a client's behalf. `url` is then that slice's."""
     wanted_of_slice: range | None = None
     """The bytes within that slice that are likely to be read."""
     version: bytes = b""
     """For a slice that must fit others: their strong validator."""
+    whole_size: int = 0
+    """For a slice: that of its object, if it is known."""

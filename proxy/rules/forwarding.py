@@ -6,13 +6,15 @@ poison shared entries.
 """
 
 import re
-from dataclasses import dataclass
+from functools import partial
 from urllib.parse import unquote_to_bytes, urljoin, urlsplit
 
 from proxy.rules.fields import Fields, format_date, members
+from proxy.rules.locations import public_location
 from proxy.rules.memo import memoized
 from proxy.rules.names import HOP_BY_HOP, HOP_BY_HOP_NAMES, SET_BY_US, TAG_FIELDS, kind_of
 from proxy.rules.senders import Sender
+from proxy.rules.sites import Site
 
 _VIA = b"1.1 parsicache"
 VIA_LINE = b"Via: %b\r\n" % _VIA
@@ -32,22 +34,6 @@ _NEVER_HOP_BY_HOP = frozenset(
 )
 # Some servers end a path at any white space, that of Latin-1 too, or look for ? and # once decoded.
 _DOT_DOT = re.compile(rb"[/\\;]\.\.(?:[/\\;?#\x00-\x20\x85\xa0]|\Z)")
-
-
-@dataclass(frozen=True, slots=True)
-class Site:
-    """One server of an origin, as its URL names it."""
-
-    scheme: bytes
-    authority: bytes
-    base_path: bytes = b""
-
-    @classmethod
-    def of_url(cls, text: str) -> "Site":
-        url = urlsplit(text)
-        if url.scheme == "unix":
-            return cls(b"http", b"localhost")
-        return cls(url.scheme.encode(), url.netloc.lower().encode(), url.path.rstrip("/").encode())
 
 
 def leaves_base_path(target: bytes) -> bool:
@@ -92,7 +78,10 @@ def request_block(own: bytes, request: Fields, sender: Sender, preserve_host: bo
     )
 
 
-def response_fields(response: Fields, site: Site, preserve_host: bool, now: float) -> Fields:
+def response_fields(
+    response: Fields, site: Site, host: bytes, preserve_host: bool, now: float
+) -> Fields:
+    """`host` is the `Host` that the origin got, if that was not its own name."""
     values = response.values
     hop_by_hop = _hop_by_hop(values.get(b"connection", b""))
     block = response.block_without(hop_by_hop.__contains__) + VIA_LINE
@@ -101,8 +90,9 @@ def response_fields(response: Fields, site: Site, preserve_host: bool, now: floa
     response = Fields.of_block(block)
     if b"location" not in response.values:
         return response
+    public = partial(public_location, site=site, host=host, preserve_host=preserve_host)
     return Fields.of_lines(
-        (name, _public(value, site, preserve_host) if name.lower() == b"location" else value)
+        (name, public(value) if name.lower() == b"location" else value)
         for name, value in response.lines
     )
 
@@ -115,7 +105,7 @@ def named_targets(target: bytes, host: bytes, response: Fields, site: Site) -> s
         try:
             reference = response.values[name]
             if name == b"content-location":  # `Location` has been made public already.
-                reference = _public(reference, site, preserve_host=False)
+                reference = public_location(reference, site, b"", preserve_host=False)
             url = urlsplit(urljoin(target.decode("latin-1"), reference.decode("latin-1")))
         except (KeyError, ValueError):
             continue
@@ -128,13 +118,3 @@ def named_targets(target: bytes, host: bytes, response: Fields, site: Site) -> s
 @memoized
 def _is_set_by_us(name: bytes) -> int:
     return kind_of(name) & SET_BY_US
-
-
-def _public(location: bytes, site: Site, preserve_host: bool) -> bytes:
-    """A redirect to the origin's own address would lead clients around the proxy."""
-    own = b"%b://%b" % (site.scheme, site.authority)
-    path = location if preserve_host else location.removeprefix(own)
-    if not path.startswith(site.base_path + b"/"):
-        return location
-    path = path.removeprefix(site.base_path)
-    return location if path[1:2] in (b"/", b"\\") else path

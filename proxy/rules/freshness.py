@@ -1,5 +1,6 @@
 """How long a response may be used (RFC 9111 §4.2, RFC 5861)."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -11,12 +12,19 @@ from proxy.rules.fields import Directives, Fields, directives, parse_date, secon
 HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
 HEURISTIC_SHARE = 0.1
 HEURISTIC_LIMIT = 86_400
+_PART_OF_A_PAGE = re.compile(
+    rb"(?:image|font|audio|video)/|text/css|application/wasm|(?:text|application)/(?:x-)?javascript",
+    re.IGNORECASE,
+)
 _MUST_REVALIDATE = frozenset({b"must-revalidate", b"proxy-revalidate"})
 
 
 @dataclass(frozen=True, slots=True)
 class Defaults:
-    """What the operator says of lifetimes, in seconds."""
+    """What the operator says of responses. Times are in seconds.
+
+    Stored entries have a digest of its `repr`, so later fields are left out of that.
+    """
 
     ttl: float = 0
     stale_if_error: float = 0
@@ -26,6 +34,10 @@ class Defaults:
     grace_if_error: float = 0
     """This and the next are the least that a response gets, unless it must be revalidated."""
     grace_while_revalidate: float = 0
+    max_page_guess: float | None = field(default=None, repr=False)
+    check_access: bool = field(default=False, repr=False)
+    tag_fields: tuple[bytes, ...] = field(default=(), repr=False)
+    """Beyond the usual ones."""
 
 
 class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -118,6 +130,8 @@ def lifetime_of(status: int, fields: Fields, defaults: Defaults, now: float) -> 
     date = parse_date(fields.values.get(b"date"))
     if date is None:
         date = int(now)
+    if defaults.check_access:  # It is never fresh, and may never be served stale.
+        return Lifetime(0, False, True, 0, 0, True, False, date, 0)
     stated = _explicit_lifetime(control, None if targeted else fields, date)
     explicit, no_cache = stated is not None, b"no-cache" in control
     lifetime = 0 if no_cache else stated
@@ -211,7 +225,13 @@ def _guessed_lifetime(
     modified = parse_date(fields.values.get(b"last-modified"))
     if modified is None:
         return 0
-    return min(HEURISTIC_LIMIT, max(0, date - modified) * HEURISTIC_SHARE)
+    guess, most = (
+        min(HEURISTIC_LIMIT, max(0, date - modified) * HEURISTIC_SHARE),
+        defaults.max_page_guess,
+    )
+    if most is None or _PART_OF_A_PAGE.match(fields.values.get(b"content-type", b"")):
+        return guess
+    return min(guess, most)
 
 
 def _stated_age(fields: Fields) -> int:

@@ -63,6 +63,11 @@ def range_line(span: range) -> Line:
     return b"Range", b"bytes=%d-%d" % (span.start, span.stop - 1)
 
 
+def is_not_for_a_part(name: bytes) -> bool:
+    """S3's clients check a part against any checksum that comes with it."""
+    return name in OF_A_PART or name.startswith(b"x-amz-checksum-")
+
+
 def part_of(response: Fields) -> Part | None:
     """What a 206 holds. None unless that is one range of an object of known size."""
     match = _CONTENT_RANGE.fullmatch(response.values.get(b"content-range", b""))

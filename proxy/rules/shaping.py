@@ -22,14 +22,16 @@ _ANY_COOKIE_NAME = re.compile(rb"(?:^|[;,\s])([^;,\s=]+)")
 class NameFilter:
     """Which parameters, or which cookies, a route lets through."""
 
-    def __init__(self, ignore: Globs, keep: Globs | None) -> None:
-        """With no `keep`, it allows every name that is not ignored."""
+    def __init__(self, ignore: Globs, keep: Globs | None, always: Globs | None = None) -> None:
+        """With no `keep`, it allows every name that is not ignored. `always` wins over both."""
         self.drops_any = bool(ignore) or keep is not None
-        self._ignore, self._keep = ignore, keep
+        self._ignore, self._keep, self._always = ignore, keep, always
         self.allows = memoized(self._allows)
         self.allows_parameter = memoized(lambda name: self._allows(parameter_name(name)))
 
     def _allows(self, name: bytes) -> bool:
+        if self._always and self._always.match(name):
+            return True
         return not self._ignore.match(name) and (self._keep is None or bool(self._keep.match(name)))
 
 
@@ -52,6 +54,19 @@ def shaped_target(target: bytes, names: NameFilter, sort: bool) -> bytes:
     if sort:
         kept.sort(key=parameter_name)
     return b"%b?%b" % (path, b"&".join(kept)) if kept else path
+
+
+def dropped_parameters(target: bytes, names: NameFilter) -> list[bytes]:
+    parameters = filter(None, target.partition(b"?")[2].split(b"&"))
+    return [each for each in parameters if not names.allows_parameter(each.partition(b"=")[0])]
+
+
+def split_cookies(value: bytes, names: Globs) -> tuple[bytes, bytes]:
+    """Those that any server could take for one of `names`, in the order of names; and the rest."""
+    chosen, others = list[bytes](), list[bytes]()
+    for cookie in filter(None, map(bytes.strip, value.split(b";"))):
+        (chosen if has_cookie(cookie, names) else others).append(cookie)
+    return b"; ".join(sorted(chosen, key=cookie_name)), b"; ".join(others)
 
 
 def shaped_cookies(value: bytes, names: NameFilter) -> bytes | None:

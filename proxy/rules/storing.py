@@ -43,19 +43,22 @@ def terms_of(status: int, response: Fields, defaults: Defaults, now: float) -> T
     """`now` stands in for a `Date` that is missing or malformed."""
     lifetime = lifetime_of(status, response, defaults, now)
     control, _ = response_directives(response)
+    forbidden, refused = why_never_store(status, response), _refused_traits(control, lifetime)
+    if defaults.check_access:  # A refusal is about one visitor, and says nothing of the file.
+        forbidden, refused = forbidden or (None if status == 200 else Reason.STATUS), 0
     return Terms(
         status,
-        why_never_store(status, response),
+        forbidden,
         lifetime,
         vary_names(response),
-        _refused_traits(control, lifetime),
+        refused,
         has_validator(response),
         b"etag" in response.values,
         lifetime.explicit
         or lifetime.granted
         or status in HEURISTIC_STATUSES
         or b"public" in control,
-        tags_of(response),
+        tags_of(response, defaults.tag_fields),
     )
 
 

@@ -8,8 +8,9 @@ def split_tags(value: bytes) -> list[bytes]:
     return value.replace(b",", b" ").split()
 
 
-def tags_of(response: Fields) -> tuple[bytes, ...]:
-    if response.values.keys().isdisjoint(TAG_FIELDS):
+def tags_of(response: Fields, more_fields: tuple[bytes, ...] = ()) -> tuple[bytes, ...]:
+    names = TAG_FIELDS + more_fields
+    if response.values.keys().isdisjoint(names):
         return ()
-    values = (response.values.get(name, b"") for name in TAG_FIELDS)
+    values = (response.values.get(name, b"") for name in names)
     return tuple(dict.fromkeys(tag for value in values for tag in split_tags(value)))

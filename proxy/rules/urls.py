@@ -5,7 +5,8 @@ It has up to five parts, with a space between them, and trailing spaces left out
 1. the target, as the origin gets it;
 2. the host, if the origin gets to see it;
 3. the *partition*, which keeps apart routes that must not share entries;
-4. what else the origin is told of how the request came: its scheme, and a trusted proxy's fields;
+4. what else the origin is told: the scheme, a trusted proxy's fields, the fields and cookies that
+   the route keys on, and whether the request has an `Origin`;
 5. for a slice of a large object, its number.
 """
 
@@ -15,6 +16,11 @@ from proxy.rules.spelling import canonical_target
 def url_suffix(host: bytes, partition: bytes, front: bytes) -> bytes:
     """What follows the target."""
     return b" ".join((b"", host, partition, front)).rstrip(b" ")
+
+
+def marked_url(url: bytes, mark: bytes) -> bytes:
+    """With more in its fourth part."""
+    return b"%b%b+%b" % (url, b" " * (3 - url.count(b" ")), mark)
 
 
 def url_parts(url: bytes) -> list[bytes]:

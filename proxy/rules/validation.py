@@ -27,6 +27,10 @@ def conditions_for(stored: Fields) -> list[Line]:
     return [(name, stored.values[source]) for name, source in pairs if source in stored.values]
 
 
+def has_own_copy(request: Fields) -> bool:
+    return b"if-none-match" in request.values or b"if-modified-since" in request.values
+
+
 def same_representation(stored: Fields, update: Fields) -> bool:
     """§4.3.4, §4.3.5: whether a 304, or the answer to a HEAD, speaks of what is stored."""
     if b"etag" in update.values and b"etag" in stored.values:

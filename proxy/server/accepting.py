@@ -1,4 +1,4 @@
-"""Accepting plain connections, and answering a first request that is a hit from the bare socket.
+"""Accepting connections, and answering a first plain request that is a hit from the bare socket.
 
 A balancer that keeps no connections sends one request on each. Setting up and closing the event
 loop's transport would cost such a hit more than all the rest.
@@ -8,27 +8,50 @@ import asyncio
 import errno
 import logging
 import socket
-from typing import Protocol, cast
+import ssl
+from dataclasses import dataclass
+from typing import Any, Protocol, cast
 
 from proxy.http.client import Client
 from proxy.http.peer import LONG_WRITE
+from proxy.limits import Limits
 from proxy.rules.fields import summarize
+from proxy.rules.senders import Addresses
 from proxy.server.connection import Connection, Service
+from proxy.server.proxy_protocol import read_client_address
 from proxy.server.responder import Answer
 
 log = logging.getLogger(__name__)
 
+BACKLOG = 4096
 MAX_AT_ONCE = 64
+MAX_AWAITING_HEADER = 1024
+LOG_INTERVAL = 10.0
 FIRST_READ = 16 * 1024
 PAUSE = 0.1
 """For so long nothing is accepted, once the process has run out of descriptors or memory."""
 _EXHAUSTED = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
-_NO_WAIT = int(socket.MSG_DONTWAIT)
+_NO_WAIT, _IPV4 = int(socket.MSG_DONTWAIT), int(socket.AF_INET)
+
+
+@dataclass(frozen=True)
+class Listener:
+    socket: socket.socket
+    tls: bool | None = None
+    """None means whenever there is a certificate."""
+    proxy_protocol: bool = False
 
 
 class Host(Service, Protocol):
+    tls: ssl.SSLContext | None
+    trusted: Addresses
+    limits: Limits
+
     def has_room(self) -> bool:
         """For one more connection."""
+
+    def secured(self, connection: Connection) -> asyncio.Protocol:
+        """`connection` under TLS."""
 
 
 class _Bare:
@@ -39,20 +62,31 @@ class _Bare:
 
 
 class Acceptor:
-    def __init__(self, listener: socket.socket, host: Host) -> None:
+    def __init__(self, listener: Listener, host: Host) -> None:
         self.several_came = False
         """At the last turn. Their requests were under way together, though none is now."""
         self.setting_up: set[asyncio.Task[None]] = set()
-        self._listener, self._host, self._bare = listener, host, _Bare()
-        self._family = int(listener.family)
+        self._awaiting_header: set[asyncio.Task[None]] = set()
+        self._settings, self._listener, self._host, self._bare = (
+            listener,
+            listener.socket,
+            host,
+            _Bare(),
+        )
+        self._family = int(self._listener.family)
         self._loop = asyncio.get_running_loop()
-        self._is_exhausted = False
-        listener.setblocking(False)
+        self._is_exhausted, self._quiet_until = False, 0.0
+        if self._family != socket.AF_UNIX:
+            self._listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        self._listener.listen(BACKLOG)
+        self._listener.setblocking(False)
         self._listen()
 
     def close(self) -> None:
         self._loop.remove_reader(self._listener)
         self._listener.close()
+        for task in self._awaiting_header:
+            task.cancel()
 
     def _listen(self) -> None:
         if self._listener.fileno() >= 0:
@@ -69,10 +103,17 @@ class Acceptor:
             else:
                 self._is_exhausted = False
         self.several_came = len(accepted) > 1
+        secure = self._settings.tls is not False and self._host.tls is not None
         for descriptor, peer in accepted:
             bare = socket.SocketType(self._family, socket.SOCK_STREAM, 0, descriptor)
+            address = peer[0].encode() if self._family == _IPV4 else _other_address(peer)
             try:
-                self._serve(bare, peer[0].encode())
+                if self._settings.proxy_protocol:
+                    self._serve_balancer(bare, address, secure)
+                elif secure:
+                    self._set_up_soon(self._wrapped(bare), address, True, b"")
+                else:
+                    self._serve(bare, address)
             except OSError:
                 pass  # The client has gone.
             except Exception:
@@ -95,17 +136,56 @@ class Acceptor:
             if not unsent:
                 return
             answer = unsent, b"", False
-        wrapped = socket.socket(self._family, socket.SOCK_STREAM, 0, bare.detach())
-        task = self._loop.create_task(self._set_up(wrapped, answer or data))
+        self._set_up_soon(self._wrapped(bare), address, False, answer or data)
+
+    def _serve_balancer(self, bare: socket.SocketType, address: bytes, secure: bool) -> None:
+        if not self._host.trusted.has(address):
+            self._log_refusal(address, "it is not in trusted_proxies")
+        elif len(self._awaiting_header) >= MAX_AWAITING_HEADER:
+            self._host.was_shed()
+        else:
+            task = self._loop.create_task(self._read_header(self._wrapped(bare), address, secure))
+            self._awaiting_header.add(task)
+            task.add_done_callback(self._awaiting_header.discard)
+
+    async def _read_header(self, link: socket.socket, balancer: bytes, secure: bool) -> None:
+        with link:
+            try:
+                link.setblocking(False)
+                async with asyncio.timeout(self._host.limits.client_timeout):
+                    address = await read_client_address(link) or balancer
+            except ValueError as error:
+                self._log_refusal(balancer, str(error))
+            except OSError:
+                pass  # It has gone, as a health check does, or has taken too long.
+            else:
+                # The event loop may still know this descriptor from the reads so far.
+                self._set_up_soon(link.dup(), address, secure, b"")
+
+    def _wrapped(self, bare: socket.SocketType) -> socket.socket:
+        return socket.socket(self._family, socket.SOCK_STREAM, 0, bare.detach())
+
+    def _set_up_soon(
+        self, link: socket.socket, address: bytes, secure: bool, begun: bytes | Answer
+    ) -> None:
+        connection = Connection(self._host, address, secure, begun)
+        protocol = self._host.secured(connection) if secure else connection
+        task = self._loop.create_task(self._set_up(link, protocol))
         self.setting_up.add(task)
         task.add_done_callback(self.setting_up.discard)
 
-    async def _set_up(self, wrapped: socket.socket, begun: bytes | Answer) -> None:
-        connection = Connection(self._host, secure=False, begun=begun)
+    async def _set_up(self, link: socket.socket, protocol: asyncio.Protocol) -> None:
         try:
-            await self._loop.connect_accepted_socket(lambda: connection, wrapped)
+            await self._loop.connect_accepted_socket(lambda: protocol, link)
         except OSError:
-            wrapped.close()
+            link.close()
+
+    def _log_refusal(self, address: bytes, cause: str) -> None:
+        if self._loop.time() >= self._quiet_until:
+            self._quiet_until = self._loop.time() + LOG_INTERVAL
+            log.warning(
+                "closed a connection from %s to a proxy+ address: %s", address.decode(), cause
+            )
 
     def _pause(self, error: OSError) -> None:
         if not self._is_exhausted:
@@ -113,3 +193,11 @@ class Acceptor:
         self._is_exhausted = True
         self._loop.remove_reader(self._listener)
         self._loop.call_later(PAUSE, self._listen)
+
+
+def _other_address(peer: Any) -> bytes:
+    """A client on a unix socket counts as one on loopback. One on [::] may have come by IPv4."""
+    if not isinstance(peer, tuple):
+        return b"127.0.0.1"
+    address: bytes = peer[0].encode()
+    return address.removeprefix(b"::ffff:") if b"." in address else address

@@ -52,9 +52,11 @@ class Service(Handler, Protocol):
 
 
 class Connection(RequestReader):
-    def __init__(self, service: Service, secure: bool, begun: bytes | Answer = b"") -> None:
+    def __init__(
+        self, service: Service, address: bytes, secure: bool, begun: bytes | Answer
+    ) -> None:
         """`begun` is what has been read from the bare socket, or the answer that is due to it."""
-        super().__init__(service, secure)
+        super().__init__(service, address, secure)
         self._service, self._begun = service, begun
         self._quiet = self._lingered = 0.0
         self._unsent = 0
@@ -62,8 +64,6 @@ class Connection(RequestReader):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        if address := transport.get_extra_info("peername"):
-            self.address = address[0].encode()
         begun, self._begun = self._begun, b""
         if isinstance(begun, tuple):
             self._take_answer(*begun, more_follows=False)

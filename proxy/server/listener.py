@@ -1,7 +1,6 @@
 """The data port: accepts connections, keeps their time, and drains them at the end."""
 
 import asyncio
-import socket
 import ssl
 from collections.abc import Awaitable, Callable
 
@@ -11,12 +10,11 @@ from proxy.http.requests import Refusal
 from proxy.http.tls import Tls
 from proxy.limits import MAX_REFUSED, Limits
 from proxy.reporting.counters import Counters
-from proxy.server.accepting import Acceptor
+from proxy.rules.senders import Addresses
+from proxy.server.accepting import Acceptor, Listener
 from proxy.server.connection import Connection
 from proxy.server.responder import AnswerAtOnce
 from proxy.server.shedding import Shedder
-
-BACKLOG = 4096
 
 
 class Server:
@@ -37,30 +35,20 @@ class Server:
         """Connections keep the context that they began with."""
         self._handshakes: dict[Tls, None] = {}
         """The oldest first."""
-        self._servers: list[asyncio.Server] = []
+        self.trusted = Addresses(())
         self._acceptors: list[Acceptor] = []
         self._counters = counters
         self.backlog = backlog
         self._shedder = Shedder(backlog, counters)
 
-    async def start(self, listener: socket.socket) -> None:
-        if self.tls is None:
-            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
-            listener.listen(BACKLOG)
-            self._acceptors.append(Acceptor(listener, self))
-        else:
-            loop = asyncio.get_running_loop()
-            self._servers.append(
-                await loop.create_server(self._accept, sock=listener, backlog=BACKLOG)
-            )
+    def start(self, listeners: list[Listener]) -> None:
+        self._acceptors = [Acceptor(listener, self) for listener in listeners]
         self.backlog.on_full = self._shedder.wake
         self._clock = asyncio.create_task(self._keep_time())
 
     async def drain(self) -> None:
         """Stop accepting, and let the requests under way finish."""
         self.draining = True
-        for server in self._servers:
-            server.close()
         for acceptor in self._acceptors:
             acceptor.close()
         await asyncio.gather(*(task for each in self._acceptors for task in each.setting_up))
@@ -101,15 +89,15 @@ class Server:
         self.connections.discard(connection)
         self.backlog.connections = len(self.connections)
 
-    def _accept(self) -> asyncio.Protocol:
-        if self.tls is None:
-            return Connection(self, secure=False)
+    def secured(self, connection: Connection) -> asyncio.Protocol:
+        if self.tls is None:  # A reload has just taken the certificate away.
+            return connection
         count = len(self.connections) + len(self._handshakes)
         if self._handshakes and count >= self.limits.max_connections + MAX_REFUSED:
             del self._handshakes[oldest := next(iter(self._handshakes))]
             oldest.abort()
             self.was_shed()
-        tls = Tls(Connection(self, secure=True), self.tls, None)
+        tls = Tls(connection, self.tls, None)
         self._handshakes[tls] = None
         patience = self.limits.client_timeout
         deadline = asyncio.get_running_loop().call_later(patience, tls.abort)

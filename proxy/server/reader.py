@@ -47,10 +47,9 @@ _HEAD = Input.HEAD
 
 
 class RequestReader(Responder):
-    def __init__(self, handler: Handler, secure: bool) -> None:
+    def __init__(self, handler: Handler, address: bytes, secure: bool) -> None:
         super().__init__(handler)
-        self.address = b"unknown"
-        self.secure, self.can_wait = secure, True
+        self.address, self.secure, self.can_wait = address, secure, True
         self._input = self._after_body = Input.HEAD
         self._heads = HeadReader()
         self._checked = 0
@@ -220,6 +219,7 @@ class RequestReader(Responder):
     def _begin(self, head: RequestHead) -> None:
         self.active, fields = True, end_to_end(head.fields)
         request = Request(head.method, head.target, fields, self.address, self.secure, head.version)
+        request.has_absolute_target = head.has_absolute_target
         if not head.keep_alive:
             self._input = Input.NONE
         if head.websocket or head.body is not None:

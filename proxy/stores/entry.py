@@ -6,6 +6,7 @@ import msgspec
 
 from policies.keys import Key, key_of
 from proxy.limits import FREE_METADATA, MAX_SMALL_BODY
+from proxy.rules.compression import Original, as_received
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import Freshness
 from proxy.rules.storing import Terms
@@ -57,6 +58,8 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     """Whether the origin got the visitor's `Host`. None if an earlier release stored it."""
     head_template: bytes = b""
     """In memory only. Many entries share one; see `head_templates.py`."""
+    original: Original | None = None
+    """Set if the proxy has compressed it."""
 
     @property
     def head(self) -> bytes:
@@ -79,6 +82,11 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     @property
     def is_large(self) -> bool:
         return self.size > MAX_SMALL_BODY
+
+    def received_fields(self) -> Fields:
+        """As they were before any compressing."""
+        head = self.head
+        return Fields.of_head(head) if self.original is None else as_received(head, self.original)
 
     def share_head(self) -> None:
         """To save memory. `head` stays what it was."""

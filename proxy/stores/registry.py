@@ -70,22 +70,35 @@ def _redis_store(config: StoreConfig, name: str, site: str, buffers: Buffers, ro
     if not re.fullmatch(r"[\w.:-]+", config.prefix, re.ASCII):
         raise InputError("--store-prefix may hold letters, digits and _ . : - only")
     # Importing redis is slow, and most runs do without it.
-    from proxy.stores.redis.link import ClusterLink, RedisLink
+    from proxy.stores.redis.link import open_link
     from proxy.stores.redis.markers import Markers
     from proxy.stores.redis.names import Names
     from proxy.stores.redis.store import RedisStore
 
     namespace = f"{config.prefix}:v1:{_digest(name, site)}:"
-    server = config.url.rpartition("@")[2].partition("?")[0].rpartition("://")[2]
-    clustered = config.url.partition("://")[0].endswith("+cluster")
-    link = (ClusterLink if clustered else RedisLink)(config.url, config.timeout)
-    markers = Markers(_marker_path(config, server, namespace))
+    link = open_link(config.url, config.timeout)
+    markers = Markers(_marker_path(config, _server(config.url), namespace))
     return RedisStore(link, Names(namespace.encode()), buffers, markers, room)
 
 
+def position_path(config: StoreConfig, name: str, site: str, stream: str) -> Path | None:
+    """Where a proxy notes how far this store has followed a purge group. None for memory."""
+    if config.in_memory:
+        return None
+    store = (config.url,) if config.on_disk else (_server(config.url), config.prefix, name)
+    return _state_dir(config) / f"purge-group-{_digest(*store, site, stream)}"
+
+
+def _server(url: str) -> str:
+    return url.rpartition("@")[2].partition("?")[0].rpartition("://")[2]
+
+
 def _marker_path(config: StoreConfig, *store: str) -> Path:
-    state_dir = config.state_dir or platformdirs.user_state_path("parsicache")
-    return state_dir / f"unconfirmed-purge-{_digest(*store)}"
+    return _state_dir(config) / f"unconfirmed-purge-{_digest(*store)}"
+
+
+def _state_dir(config: StoreConfig) -> Path:
+    return config.state_dir or platformdirs.user_state_path("parsicache")
 
 
 def _digest(*parts: str) -> str:

@@ -24,10 +24,10 @@ class Dialer:
         self.host = parts.hostname or ""
         self._port = parts.port or (443 if parts.scheme == "https" else 80)
         self._socket_path = unquote(parts.path) if parts.scheme == "unix" else None
-        self._has_name = self._socket_path is None
+        self.has_name = self._socket_path is None
         with contextlib.suppress(ValueError):
             ipaddress.ip_address(self.host)
-            self._has_name = False
+            self.has_name = False
         self._addresses: list[Any] = []
         """As `getaddrinfo` gives them, with the one that last answered first."""
         self._resolved_at = -math.inf
@@ -40,14 +40,14 @@ class Dialer:
         loop = asyncio.get_running_loop()
         if self._socket_path is not None:
             return (await loop.create_unix_connection(protocol, self._socket_path))[0], ""
-        if not self._has_name:
+        if not self.has_name:
             return (await loop.create_connection(protocol, self.host, self._port))[0], ""
         connected, address = await self._connect_by_name()
         return (await loop.create_connection(protocol, sock=connected))[0], address
 
     def still_has(self, address: str) -> bool:
         """Whether a connection to `address` may be used again. This keeps the addresses current."""
-        if not self._has_name:
+        if not self.has_name:
             return True
         if time.monotonic() - self._resolved_at > RESOLVE_EVERY:
             self._resolve()

@@ -21,8 +21,9 @@ from proxy.http.pipe import Pipe
 from proxy.http.tls import Tls
 from proxy.limits import MAX_HEAD
 from proxy.rules.fields import Fields
-from proxy.rules.forwarding import Site, end_to_end
+from proxy.rules.forwarding import end_to_end
 from proxy.rules.freshness import is_live_stream
+from proxy.rules.sites import Site
 from proxy.upstream.errors import BROKEN_UPLOAD, OriginError
 from proxy.upstream.responses import ResponseHead, parse_response
 from proxy.upstream.settings import Timeouts
@@ -69,6 +70,7 @@ class OriginConnection(Peer):
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool.backlog)
         self.address = ""
+        self.tls_name = ""
         self._pool = pool
         # The exchange under way, if there is a request.
         self._request: Request | None = None

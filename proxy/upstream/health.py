@@ -31,14 +31,14 @@ class Health:
 
     @property
     def up(self) -> bool:
-        return self._failures < FAILURES_TO_REST and not self._fails_checks
+        return self._failures < FAILURES_TO_REST and not self.fails_checks
 
     @property
     def worth_trying(self) -> bool:
-        return self.up or (not self._fails_checks and time.monotonic() >= self._resting_until)
+        return self.up or (not self.fails_checks and time.monotonic() >= self._resting_until)
 
     @property
-    def _fails_checks(self) -> bool:
+    def fails_checks(self) -> bool:
         return self._failed_checks >= FAILED_CHECKS_TO_GO_OUT
 
     def chosen(self) -> None:
@@ -63,7 +63,7 @@ class Health:
 
     def check_failed(self, cause: str) -> None:
         self._failed_checks += 1
-        if self._fails_checks:
+        if self.fails_checks:
             self._log_down(f"its health check failed: {cause}")
 
     def checks_ended(self) -> None:

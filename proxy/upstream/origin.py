@@ -9,8 +9,9 @@ import ssl
 
 from proxy.backlog import Backlog
 from proxy.http.message import Request
-from proxy.limits import STREAM_WINDOW
+from proxy.limits import MAX_SMALL_BODY, STREAM_WINDOW
 from proxy.rules.fields import Fields
+from proxy.upstream.choosing import Affinity, eligible, least_busy
 from proxy.upstream.early import EarlyRequest
 from proxy.upstream.errors import BROKEN_UPLOAD, Failures, OriginError
 from proxy.upstream.exchange import SOME_GET, OriginConnection, OriginResponse, Receiver
@@ -35,10 +36,16 @@ class Origin:
         self.gate = Gate()
         self.requests = self.retries = 0
         self._failures, self._backlog = failures, backlog
+        self._affinity = Affinity()
         self._checks: list[asyncio.Task[None]] = []
 
-    def configure(self, settings: OriginSettings, tls: ssl.SSLContext | None) -> None:
-        """Servers that stay keep their connections and their health."""
+    def configure(
+        self, settings: OriginSettings, tls: ssl.SSLContext | None, fixed_host: bytes
+    ) -> None:
+        """Servers that stay keep their connections and their health.
+
+        `fixed_host` is the `Host` that its first route sets. Health checks use it for TLS.
+        """
         self._stop_checks()
         old = {server.name: server for server in self.servers if not server.closed}
         self.servers = [
@@ -48,14 +55,13 @@ class Origin:
         for server in old.values():
             server.close()
         for server in self.servers:
-            server.tls = tls if server.site.scheme == b"https" else None
-            while server.tls is not None and server.idle:  # They were verified by the old CAs.
-                server.close_one_idle()
+            server.use_tls(tls, settings.server_name)
             server.health.has_alternatives = len(self.servers) > 1
             if settings.health is None:
                 server.health.checks_ended()
             else:
-                self._checks.append(asyncio.create_task(_keep_checking(server, settings)))
+                checks = _keep_checking(server, settings, fixed_host)
+                self._checks.append(asyncio.create_task(checks))
         self.gate.resize(settings.max_connections, settings.max_queued)
 
     def close(self) -> None:
@@ -63,11 +69,13 @@ class Origin:
         for server in self.servers:
             server.close()
 
-    def ready_server(self) -> OriginServer | None:
+    def ready_server(self, fixed_host: bytes) -> OriginServer | None:
         """The server whose turn it is, if a GET can be sent to it without waiting."""
         servers = self.servers
-        server = servers[0] if len(servers) == 1 else _best([*servers[1:], servers[0]])
-        return server if self.gate.inside < self.gate.limit and server.has_idle() else None
+        server = servers[0] if len(servers) == 1 else least_busy([*servers[1:], servers[0]])
+        return (
+            server if self.gate.inside < self.gate.limit and server.has_idle(fixed_host) else None
+        )
 
     def send_at_once(
         self, server: OriginServer, head: bytes, timeouts: Timeouts, receiver: Receiver
@@ -115,9 +123,9 @@ class Origin:
     async def _ask_in_turn(self, outgoing: Outgoing, sent: Sent | None) -> OriginResponse:
         if sent is None:
             self._take_turns()
-        untried, sendings = list(self.servers), 0
+        untried, sendings = eligible(self.servers), 0
         while True:
-            (server, early), sent = sent or (_best(untried), None), None
+            (server, early), sent = sent or (self._choose(untried, outgoing), None), None
             untried = [each for each in untried if each is not server]
             if early is None:
                 self._make_room_for(server)
@@ -131,6 +139,8 @@ class Origin:
             else:
                 has_hope = may_repeat and any(each.health.worth_trying for each in untried)
                 if not has_hope or await _is_sound(response):
+                    if _may_have_parts(response):
+                        self._affinity.note(outgoing.request.target, server)
                     return response
                 response.body.close()
                 sendings += 1
@@ -157,6 +167,11 @@ class Origin:
             server.health.succeeded()
         return response
 
+    def _choose(self, servers: list[OriginServer], outgoing: Outgoing) -> OriginServer:
+        if outgoing.is_part:
+            return self._affinity.server_for(outgoing.request.target, servers)
+        return least_busy(servers)
+
     def _take_turns(self) -> None:
         """Of equally good servers, the first in the list is chosen."""
         self.servers.append(self.servers.pop(0))
@@ -173,8 +188,9 @@ class Origin:
             self._checks.pop().cancel()
 
 
-def _best(servers: list[OriginServer]) -> OriginServer:
-    return min(servers, key=lambda each: (not each.health.worth_trying, each.waiting))
+def _may_have_parts(response: OriginResponse) -> bool:
+    length = int(response.fields.values.get(b"content-length", 0))
+    return response.status == 206 or (response.status == 200 and length > MAX_SMALL_BODY)
 
 
 async def _is_sound(response: OriginResponse) -> bool:
@@ -193,7 +209,7 @@ async def _is_sound(response: OriginResponse) -> bool:
     return body.ended_well or not body.ended
 
 
-async def _keep_checking(server: OriginServer, settings: OriginSettings) -> None:
+async def _keep_checking(server: OriginServer, settings: OriginSettings, fixed_host: bytes) -> None:
     assert settings.health is not None
     timeout = max(LEAST_CHECK_TIMEOUT, settings.health_interval)
     check = Outgoing(
@@ -201,6 +217,7 @@ async def _keep_checking(server: OriginServer, settings: OriginSettings) -> None
         (settings.health_host or "").encode(),
         b"User-Agent: parsicache health check\r\n",
         Timeouts(timeout, timeout, timeout, timeout),
+        fixed_host or (settings.health_host or "").encode(),
     )
     while True:
         try:

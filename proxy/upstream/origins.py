@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from policies.errors import InputError
 from proxy.backlog import Backlog
 from proxy.upstream.errors import Failures
+from proxy.upstream.following import OtherHosts
 from proxy.upstream.origin import Origin
 from proxy.upstream.settings import OriginSettings
 
@@ -31,6 +32,7 @@ class Origins:
         self.by_name: dict[str, Origin] = {}
         """Former ones too: a request that was routed before a reload may still need its origin."""
         self.current: list[Origin] = []
+        self.other_hosts = OtherHosts(self.failures, backlog)
 
     @property
     def requests(self) -> int:
@@ -40,15 +42,22 @@ class Origins:
     def retries(self) -> int:
         return sum(origin.retries for origin in self.by_name.values())
 
-    def configure(self, wanted: Mapping[str, tuple[OriginSettings, ssl.SSLContext | None]]) -> None:
+    def configure(
+        self,
+        wanted: Mapping[str, tuple[OriginSettings, ssl.SSLContext | None]],
+        fixed_hosts: Mapping[str | None, bytes],
+    ) -> None:
+        """`fixed_hosts` has a `Host` that a route sets, by origin."""
+        self.other_hosts.reset({name: settings.ca for name, (settings, _) in wanted.items()})
         for origin in self.current:
             if origin.name not in wanted:
                 origin.close()
         for name, (settings, tls) in wanted.items():
             origin = self.by_name.setdefault(name, Origin(name, self.failures, self._backlog))
-            origin.configure(settings, tls)
+            origin.configure(settings, tls, fixed_hosts.get(name, b""))
         self.current = [self.by_name[name] for name in wanted]
 
     def close(self) -> None:
+        self.other_hosts.reset({})
         for origin in self.current:
             origin.close()

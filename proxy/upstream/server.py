@@ -5,6 +5,7 @@ fields. This one sends what it is given, and no target can choose the host.
 """
 
 import asyncio
+import contextlib
 import ssl
 import time
 from collections import deque
@@ -13,7 +14,9 @@ from proxy.backlog import Backlog
 from proxy.http.message import Request
 from proxy.http.reads import SizedReads, read_buffer
 from proxy.http.tls import Tls
-from proxy.rules.forwarding import SAFE_METHODS, Site
+from proxy.rules.forwarding import SAFE_METHODS
+from proxy.rules.sites import Site
+from proxy.rules.spelling import host_name
 from proxy.upstream.dialing import Dialer
 from proxy.upstream.early import EarlyRequest
 from proxy.upstream.errors import Failures, OriginError
@@ -34,9 +37,13 @@ class OriginServer:
         self.site = Site.of_url(url)
         self.health = Health(url)
         self.tls: ssl.SSLContext | None = None
+        self.server_name: str | None = None
+        self._unproven_names: set[str] = set()
+        """Routes' hosts that its certificate lacks. Its address is verified in their place."""
         self.waiting = 0
         """Requests whose heads it has yet to answer."""
         self.idle: deque[tuple[float, OriginConnection]] = deque()
+        self.max_idle = MAX_IDLE_CONNECTIONS
         self._dialer = Dialer(url)
         self._failures = failures
         self.backlog, self._read_buffer = backlog, read_buffer()
@@ -51,15 +58,24 @@ class OriginServer:
             try:
                 if early is not None:
                     return await early.response()
-                if self.has_idle(MAX_IDLE_TIME if repeatable else UNREPEATABLE_IDLE_TIME):
+                patience = MAX_IDLE_TIME if repeatable else UNREPEATABLE_IDLE_TIME
+                if self.has_idle(outgoing.fixed_host, patience):
                     return await self.idle.pop()[1].exchange(request, head, chunked, timeouts)
             except OriginError as error:
                 if not (repeatable and error.unanswered):
                     raise
-            connection = await self._connect(timeouts.connect)
+            connection = await self._connect_for(outgoing.fixed_host, timeouts.connect)
             return await connection.exchange(request, head, chunked, timeouts)
         finally:
             self.waiting -= 1
+
+    def use_tls(self, context: ssl.SSLContext | None, server_name: str | None) -> None:
+        """It does nothing unless this is an https server."""
+        if self.site.scheme == b"https":
+            self.tls, self.server_name = context, server_name
+            self._unproven_names.clear()
+            while self.idle:  # They were verified by the old CAs.
+                self.close_one_idle()
 
     def body_failed(self, request: Request, error: OriginError) -> None:
         self._failures.record(self.name, request, error)
@@ -67,7 +83,7 @@ class OriginServer:
 
     def release(self, connection: OriginConnection) -> None:
         self.idle.append((time.monotonic(), connection))
-        if self.closed or len(self.idle) > MAX_IDLE_CONNECTIONS:
+        if self.closed or len(self.idle) > self.max_idle:
             self.close_one_idle()
 
     def close_one_idle(self) -> None:
@@ -105,9 +121,11 @@ class OriginServer:
             block,
         )
 
-    def has_idle(self, max_idle_time: float = MAX_IDLE_TIME) -> bool:
-        """If so, the last of `idle` can be used. Those that cannot are closed."""
+    def has_idle(self, fixed_host: bytes, max_idle_time: float = MAX_IDLE_TIME) -> bool:
+        """If so, the last of `idle` can be used. Those that cannot ever be are closed."""
         while self.idle:
+            if self.tls is not None and not self._bring_forward(self._tls_name(fixed_host)):
+                return False
             since, connection = self.idle[-1]
             if (
                 time.monotonic() - since < max_idle_time
@@ -118,9 +136,38 @@ class OriginServer:
             self.idle.pop()[1].transport.close()
         return False
 
-    async def _connect(self, timeout: float) -> OriginConnection:
+    def _bring_forward(self, tls_name: str) -> bool:
+        """Make the latest idle connection that was opened under this name the last."""
+        for place, found in enumerate(reversed(self.idle), 1):
+            if found[1].tls_name == tls_name:
+                del self.idle[-place]
+                self.idle.append(found)
+                return True
+        return False
+
+    def _tls_name(self, fixed_host: bytes) -> str:
+        if self.server_name or self._dialer.has_name or not fixed_host:
+            return self.server_name or self._dialer.host
+        name = host_name(fixed_host).strip(b"[]").decode(errors="replace")
+        return self._dialer.host if name in self._unproven_names else name
+
+    async def _connect_for(self, fixed_host: bytes, timeout: float) -> OriginConnection:
+        name = self._tls_name(fixed_host)
+        try:
+            return await self._connect(name, timeout)
+        except _WrongName:
+            if self.server_name or name == self._dialer.host:
+                raise
+            with contextlib.suppress(_WrongName):  # Earlier releases verified the address.
+                connection = await self._connect(self._dialer.host, timeout)
+                self._unproven_names.add(name)
+                return connection
+            raise
+
+    async def _connect(self, tls_name: str, timeout: float) -> OriginConnection:
         connection, tcp = OriginConnection(self), None
-        tls = Tls(connection, self.tls, self._dialer.host) if self.tls else None
+        connection.tls_name = tls_name
+        tls = Tls(connection, self.tls, tls_name) if self.tls else None
         reads = SizedReads(tls or connection, self._read_buffer, self.backlog)
         try:
             async with asyncio.timeout(timeout):
@@ -132,8 +179,9 @@ class OriginServer:
             text = "connecting to the origin took too long"
             raise OriginError("timeout", text, unsent=True) from None
         except ssl.SSLError as error:
-            cause = _tls_failure(error)
-            raise OriginError("tls", f"TLS with the origin failed: {cause}", unsent=True) from None
+            cause, code = _tls_failure(error), getattr(error, "verify_code", None)
+            kind = _WrongName if code in _NAME_MISMATCHES else OriginError
+            raise kind("tls", f"TLS with the origin failed: {cause}", unsent=True) from None
         except OSError as error:
             raise OriginError("unreachable", "the origin cannot be reached", unsent=True) from error
         finally:
@@ -142,8 +190,13 @@ class OriginServer:
         return connection
 
 
+class _WrongName(OriginError):
+    """The server's certificate is not for the name that was asked for."""
+
+
+_NAME_MISMATCHES = (62, 64)
 _STRICT_CHECKS = range(80, 95)
-"""OpenSSL's codes for what only its strict verification refuses, from x509_vfy.h."""
+"""Both are OpenSSL's codes, from x509_vfy.h. Only its strict verification gives the latter."""
 
 
 def _tls_failure(error: ssl.SSLError) -> str:

@@ -17,6 +17,7 @@ class OriginSettings:
     max_connections: int | None = None
     max_queued: int = 1024
     ca: str | None = None
+    server_name: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +37,10 @@ class Outgoing(msgspec.Struct):
     block: bytes
     """Its other fields."""
     timeouts: Timeouts
+    fixed_host: bytes = b""
+    """`host`, if the operator has chosen it. A visitor must never choose the name for TLS."""
+    is_part: bool = False
+    """Its bytes will be joined with others, which a server of its own may not match."""
 
     @property
     def repeatable(self) -> bool:

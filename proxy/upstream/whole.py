@@ -46,6 +46,8 @@ class Outline(msgspec.Struct):
         values = self.fields.values
         if parse_date(values.get(b"date")) is None or not _VALUES_TO_READ.isdisjoint(values):
             return None
+        if defaults.tag_fields:
+            return None
         terms = terms_of(self.status, self.fields, defaults, 0)
         is_guessed = not (terms.lifetime.explicit or terms.lifetime.granted)
         return None if is_guessed and b"last-modified" in values else terms

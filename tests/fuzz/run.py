@@ -2,6 +2,9 @@
 
 It needs `pip install atheris`. TARGET is request, scanner, response, chunks or rules. The run takes
 ten minutes, and keeps its inputs under `build/fuzz`. Add one that fails to `test_targets.py`.
+
+Under AddressSanitizer, compile the kernel with it but link without it, and preload atheris's
+`asan_with_fuzzer.so`. With gcc's own runtime the fuzzer sees no coverage, and so tests nothing.
 """
 
 import re

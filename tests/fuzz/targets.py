@@ -17,6 +17,7 @@ from proxy.rules.fields import Fields, lines_of, new_scanner, render
 from proxy.rules.freshness import Defaults, is_live_stream
 from proxy.rules.globs import Globs
 from proxy.rules.names import kind_in_response
+from proxy.rules.sites import Site
 from proxy.rules.storing import terms_of, why_not_store
 from proxy.rules.tags import tags_of
 from proxy.rules.urls import object_and_slice, slice_url, target_of, url_parts, url_suffix
@@ -27,7 +28,7 @@ SCANNERS = [new_scanner(compiled) for compiled in _COMPILED]
 RESPONSE_SCANNERS = [new_scanner(compiled, kind_in_response) for compiled in _COMPILED]
 REWRITES = {b"cookie": lambda value: value[2:].strip() or None, b"range": None, b"referer": b"new"}
 NOW = 2_000_000_000.0
-SITE = forwarding.Site(b"http", b"origin.test", b"/base")
+SITE = Site(b"http", b"origin.test", b"/base")
 TRUSTED = senders.Addresses((ip_network("10.0.0.0/8"),))
 NAMES = shaping.NameFilter(Globs([b"utm_*", b"*a*b"]), None)
 
@@ -104,7 +105,9 @@ def response(data):
         length = fields.values.get(b"content-length")
         assert length is None or b"%d" % int(length) == length
         assert not (method == b"HEAD" and parsed.keep_alive and length not in (None, b"0"))
-        check_strict(passed_on := forwarding.response_fields(fields, SITE, False, NOW))
+        check_strict(
+            passed_on := forwarding.response_fields(fields, SITE, b"site.test", False, NOW)
+        )
         assert passed_on.values == Fields.of_lines(passed_on.lines).values
         assert passed_on.values.get(b"content-length") == length
         assert b"transfer-encoding" not in passed_on.values
@@ -141,7 +144,7 @@ def rules(data):
     except (Refusal, Malformed):
         return
     sent = forwarding.end_to_end(asked.fields)
-    got = forwarding.response_fields(answered.fields, SITE, False, NOW)
+    got = forwarding.response_fields(answered.fields, SITE, b"site.test", False, NOW)
     if asked.target != b"*":
         _check_target(asked.target)
     _check_sender(asked.fields)

@@ -94,7 +94,9 @@ async def test_waiters_finish_when_the_leader_leaves(each_store):
     assert (len(rig.origin.seen), rig.proxy.catalog.tickets.open) == (1, 0)
 
 
-async def test_everything_is_freed_when_all_leave_a_hanging_origin(rig):
+async def test_everything_is_freed_when_all_leave_a_hanging_origin(configured):
+    rig = await configured("", "--origin-timeout", "1s")
+
     async def hang(request):
         await request.reader.read()
 

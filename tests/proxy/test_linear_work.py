@@ -39,6 +39,10 @@ access_log_format = "json"
 preserve_host = true
 ignore_query = ["*a*a*b", "utm_*"]
 sort_query = true
+compress = true
+key_headers = ["Accept-Language"]
+key_cookies = ["*a*a*d"]
+follow_redirects = ["*a*a*.invalid"]
 ignore_cookies = ["*a*a*b"]
 bypass_cookies = ["*a*a*a*c"]
 response_headers = { X-Frame-Options = "DENY" }
@@ -61,7 +65,7 @@ REQUEST_FIELDS = [
     "accept-language accept-charset accept-encoding user-agent referer",
     "cache-control cookie x-forwarded-for x-forwarded-proto x-forwarded-host x-forwarded-port",
     "pragma connection upgrade via forwarded expect",
-    "if-none-match range if-range x-real-ip",
+    "if-none-match range if-range x-real-ip origin x-purge-method",
     "if-modified-since authorization if-match if-unmodified-since",
     "host",
     "content-length",

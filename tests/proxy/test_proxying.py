@@ -68,10 +68,7 @@ async def test_redirects_are_not_followed_and_do_not_lead_around_the_proxy(start
     for given, shown in [
         (f"http://localhost:{origin.port}/base/dir/", "/dir/"),
         ("http://other.test/base/x", "http://other.test/base/x"),
-        (
-            f"http://localhost:{origin.port}/base//evil.test",
-            f"http://localhost:{origin.port}/base//evil.test",
-        ),
+        (f"http://localhost:{origin.port}/base//evil.test", "/.//evil.test"),
     ]:
         origin.answer = lambda request, to=given: reply("", {"Location": to}, 302, None)
         assert (await rig.get("/dir"))["Location"] == shown

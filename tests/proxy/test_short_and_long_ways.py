@@ -24,6 +24,9 @@ ROUTE_KEYS = [
     "drop_set_cookie = true",
     'request_headers = { Accept-Language = "fr", If-None-Match = "" }',
     'response_headers = { X-Frame-Options = "DENY", ETag = "" }',
+    'key_headers = ["X-A", "Accept-Language"]',
+    'key_cookies = ["a"]',
+    "compress = true",
 ]
 TARGETS = ["/", "/a/1", "/a/1?utm_x=1", "/a/2?b=1&a=2", "/a/%32", "/a/../no/1", "/no/1", "/b;c"]
 VARIES = [
@@ -82,6 +85,10 @@ def settings(rng):
         path = "/no/*"
         cache = false
         [[routes]]
+        path = "/a/2"
+        host = "b.test"
+        check_access = true
+        [[routes]]
         host = "a.test"
         path = "/a/*"
         {keys()}
@@ -96,12 +103,17 @@ def answer(seed, request):
         "ETag": rng.choice(['"0"', None]),
         "Last-Modified": rng.choice(["Fri, 01 Jan 1999 00:00:00 GMT", None]),
         "Set-Cookie": rng.choice([None] * 9 + ["a=1"]),
+        "Content-Type": rng.choice([None, "text/html"]),
+        "Access-Control-Allow-Origin": rng.choice([None, None, "*"]),
     }
     fields["Date"] = rng.choice([None] + ["Wed, 18 May 2033 03:33:20 GMT"] * 3)
     fields |= rng.choice([{}] * 11 + RESPONSE_FIELDS)
     control = rng.choice(["max-age=60", "public, max-age=60", "max-age=3", None, "private"])
     body = b"" if request.method == "HEAD" else b"%x" % zlib.crc32(repr(request.lines).encode())
-    return reply(body, fields, rng.choice([200, 200, 200, 200, 404, 301, 204]), control)
+    status = rng.choice([200, 200, 200, 200, 404, 301, 204])
+    return reply(
+        body * 9, fields | {"Location": "/moved"} if status == 301 else fields, status, control
+    )
 
 
 def random_head(rng, usual):
@@ -192,11 +204,12 @@ async def test_a_second_request_shares_a_short_fetch_even_if_the_first_client_le
     assert len(held.origin.seen) == 3
 
 
-async def test_a_short_fetch_ends_with_its_only_client(held):
+async def test_a_short_fetch_is_stored_though_its_only_client_leaves(held):
     (await begin_short_fetch(held)).writer.transport.abort()
-    await until(lambda: not held.proxy.catalog.tickets.open)
+    await until(lambda: not held.waiting)
     held.go.set()
-    assert (await held.get("/held")).cache == "fwd=uri-miss; stored"
+    await until(lambda: not held.proxy.catalog.tickets.open)
+    assert (await held.get("/held")).cache == "hit"
 
 
 async def test_a_purge_overtakes_a_short_fetch(held):

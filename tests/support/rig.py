@@ -22,6 +22,7 @@ from policies.registry import parse_policy
 from proxy.app import Proxy
 from proxy.clock import Clock as ProxyClock
 from proxy.config.settings import ProxyConfig
+from proxy.server.accepting import Listener
 from proxy.service import serving
 from proxy.stores.registry import StoreConfig
 from proxy.upstream.settings import OriginSettings
@@ -173,5 +174,5 @@ async def _serve(stack, origin, clock, config):
     data, admin = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
     ports = [listener.getsockname()[1] for listener in (data, admin)]
     running = await stack.enter_async_context(contextlib.AsyncExitStack())
-    await running.enter_async_context(serving(proxy, data, admin))
+    await running.enter_async_context(serving(proxy, [Listener(data)], admin))
     return Rig(proxy, origin, clock, *ports, running)

@@ -43,4 +43,4 @@ def test_a_wheel_of_the_images_files_runs_the_demo_from_any_directory(tmp_path, 
     report = json.loads(parsicache("demo", "--limit", "300", "--json"))
     assert (report["trace"], report["requests"], report["errors"]) == ("synthetic", 300, 0)
     assert (site / "proxy/admin/live.html").exists()
-    assert (site / "parsicache/config/starter.toml").exists()
+    assert (site / "parsicache/config/starters/site.toml").exists()

@@ -13,7 +13,7 @@ from proxy.pipeline.fetching.unshared import LASTING, UnsharedUrls
 from proxy.pipeline.transaction import Found, Sharing, Transaction
 from proxy.rules.names import AUTHORIZATION, CONDITIONAL, COOKIE, FOR_ORIGIN
 from proxy.rules.ranges import asked_range
-from proxy.rules.validation import CLIENT_CONDITIONS
+from proxy.rules.validation import CLIENT_CONDITIONS, has_own_copy
 from proxy.rules.vary import variant_of
 
 _Name = tuple[bytes, bytes, int]
@@ -50,10 +50,7 @@ class Coalescer:
 
     def start(self, transaction: Transaction, found: Found) -> Fetch:
         if transaction.traits & CONDITIONAL:
-            validates = found.entry is not None and found.entry.has_validator
-            transaction.as_sent = transaction.as_sent or (
-                not validates and self._whole_is_in_vain(transaction)
-            )
+            transaction.as_sent = transaction.as_sent or self._goes_as_sent(transaction, found)
         if transaction.request.method != b"GET":
             transaction = replace(transaction, request=replace(transaction.request, method=b"GET"))
         variant = None
@@ -64,6 +61,9 @@ class Coalescer:
     def refresh_behind(self, transaction: Transaction, found: Found) -> None:
         """Revalidate an entry that has just been served stale, unless that is under way."""
         assert found.entry is not None
+        is_plain = transaction.request.method == b"GET" and not transaction.traits & CONDITIONAL
+        if transaction.traits & AUTHORIZATION and not is_plain:
+            return  # Its credentials may be valid only for the request that it was.
         url, variant = transaction.url, found.entry.variant
         under_way = any((url, variant, kind) in self._joinable for kind in (0, COOKIE))
         if under_way or len(self._unattended) >= MAX_UNATTENDED:
@@ -83,6 +83,11 @@ class Coalescer:
         if len(self._unattended) < MAX_UNATTENDED:
             self._unattended.add(fetch)
         return fetch in self._unattended
+
+    def is_worth_finishing(self, fetch: Fetch) -> bool:
+        """Whether later requests may be served its response, and none waits for its connection."""
+        origin = self._context.origins.by_name[fetch.transaction.route.origin or ""]
+        return fetch in self._names and not origin.gate.queued
 
     def relist(self, fetch: Fetch) -> Fetch | None:
         """Its URL has changed. If another fetch has that one, and has had its head, return it."""
@@ -118,10 +123,17 @@ class Coalescer:
             and not tickets.why_void(fetch.ticket, transaction.vary, variant, fetch.tags)
         )
 
-    def _whole_is_in_vain(self, transaction: Transaction) -> bool:
-        """Whether the whole response is unlikely to be stored, or is more than we can cut up."""
+    def _goes_as_sent(self, transaction: Transaction, found: Found) -> bool:
+        """Whether the origin gets the request's own range and conditions, and none of ours."""
         fields = transaction.request.fields
-        if transaction.traits & (AUTHORIZATION | FOR_ORIGIN) or b"no-store" in transaction.wants:
+        if transaction.route.check_access:
+            return found.entry is None or has_own_copy(fields)
+        if transaction.traits & AUTHORIZATION:  # A signature may cover them.
+            return True
+        if found.entry is not None and found.entry.has_validator:
+            return False
+        # The whole response is unlikely to be stored, or is more than we can cut up.
+        if transaction.traits & FOR_ORIGIN or b"no-store" in transaction.wants:
             return True
         several_ranges = b"," in fields.values.get(b"range", b"") and not asked_range(fields)
         return several_ranges or self._is_never_shared(transaction)

@@ -1,6 +1,7 @@
 """One GET to the origin, whose response may be stored and shared.
 
-A fetch is a task of its own, so it outlives the client that began it for as long as another waits.
+A fetch is a task of its own, so it outlives the client that began it: for as long as another waits,
+or for a while if a later request could be served its response.
 The response is stored before any client gets its last byte: a client that has read a whole
 response can count on the next request seeing it, as in the simulator.
 
@@ -20,6 +21,7 @@ from proxy.http.pipe import Pipe
 from proxy.http.wakeup import Wakeup
 from proxy.limits import MAX_SMALL_BODY, MOST_HELD
 from proxy.pipeline.context import Context
+from proxy.pipeline.fetching.compressing import Compressor, compress
 from proxy.pipeline.fetching.origin_request import Fetched, apply_rules, ask
 from proxy.pipeline.fetching.shared_body import SharedBody
 from proxy.pipeline.fetching.unstored import report_unstored
@@ -35,6 +37,9 @@ from proxy.upstream.exchange import OriginResponse
 from proxy.upstream.origin import Sent
 
 log = logging.getLogger(__name__)
+
+STREAM_PATIENCE = 4.0
+"""How long a body of unknown length is read on after its last client has left amid it."""
 
 
 class Phase(Enum):
@@ -53,6 +58,9 @@ class Phase(Enum):
     ENDED = auto()
 
 
+_OPEN_ENDED = (Phase.ASKING, Phase.MEASURING)
+
+
 class Owner(Protocol):
     """The coalescer, which lets requests join a fetch."""
 
@@ -60,6 +68,7 @@ class Owner(Protocol):
     def relist(self, fetch: "Fetch") -> "Fetch | None": ...
     def unlist(self, fetch: "Fetch") -> None: ...
     def may_go_on_alone(self, fetch: "Fetch") -> bool: ...
+    def is_worth_finishing(self, fetch: "Fetch") -> bool: ...
     def ended(self, fetch: "Fetch") -> None: ...
 
 
@@ -96,12 +105,14 @@ class Fetch:
         self._begun = begun
         self._pipe: Pipe | None = None
         self._writer: Writer | None = None
+        self._deadline: asyncio.TimerHandle | None = None
         self._task: asyncio.Task[None] | None = context.loop.create_task(self._run())
 
     @property
     def tags(self) -> tuple[bytes, ...] | None:
         """None until the response's head has come."""
-        return tags_of(self.outcome.fields) if isinstance(self.outcome, Fetched) else None
+        more = self.transaction.route.defaults.tag_fields
+        return tags_of(self.outcome.fields, more) if isinstance(self.outcome, Fetched) else None
 
     def cancel(self) -> None:
         self._end()
@@ -111,7 +122,10 @@ class Fetch:
 
     async def _run(self) -> None:
         try:
+            asked, compressor = self.transaction, None
             fetched, self._pipe = await self._ask_origin()
+            if asked.route.compress:
+                compressor = await compress(fetched, asked, self._pipe, self.body.buffers.backlog)
             old, old_body = self._old, self._old_body if fetched.validated else None
             if isinstance(old_body, bytes):
                 fetched.whole = old_body
@@ -125,7 +139,9 @@ class Fetch:
                 self.only_source |= old_body is not None
                 await self._plan(fetched)
                 self._decide(fetched)
-                await self._pump(fetched, old_body if isinstance(old_body, Cursor) else self._pipe)
+                if self.body.readers or self.phase in (Phase.STORING, Phase.MEASURING):
+                    copied = old_body if isinstance(old_body, Cursor) else None
+                    await self._pump(fetched, copied or compressor or self._pipe)
             self._decide(fetched)
         except OriginError as error:
             self._decide(error.with_traceback(None))  # Its frames would make a cycle with us.
@@ -152,7 +168,8 @@ class Fetch:
             self.only_source = True
             if (rival := self._owner.relist(self)) is not None:
                 rival.only_source, reason = True, Reason.OVERTAKEN
-        if fetched.status in GONE_STATUSES:
+        # Under `check_access`, a 404 may be how the origin refuses this one visitor.
+        if fetched.status in GONE_STATUSES and not self.transaction.route.check_access:
             request, vary = self.transaction.request.fields, vary_names(fetched.fields)
             context.catalog.withdraw(self.transaction.url, request, vary, self.ticket)
         reason = reason or apply_rules(
@@ -185,7 +202,7 @@ class Fetch:
         shared = len(self.body.readers) > 1 and size <= self._context.catalog.room_without_claim()
         return size <= MOST_HELD or shared
 
-    async def _pump(self, fetched: Fetched, source: Pipe | Cursor) -> None:
+    async def _pump(self, fetched: Fetched, source: Pipe | Cursor | Compressor) -> None:
         body, length = self.body, fetched.length
         while True:
             piece = await source.read()
@@ -289,9 +306,20 @@ class Fetch:
 
     def _deserted(self) -> None:
         """The last reader has gone. A body of unknown length may be a stream that never ends."""
-        wanted = self.outlives_readers and self.phase in (Phase.ASKING, Phase.MEASURING)
-        goes_on = wanted or self.phase in (Phase.CLAIMING, Phase.STORING)
+        goes_on = self.phase in (Phase.CLAIMING, Phase.STORING)
+        if self.phase in _OPEN_ENDED:
+            goes_on = self.outlives_readers or self._owner.is_worth_finishing(self)
+            if not (self.outlives_readers or self._deadline):
+                patience = self.transaction.route.timeouts.head
+                if self.phase is Phase.MEASURING:
+                    patience = min(patience, STREAM_PATIENCE)
+                self._deadline = self._context.loop.call_later(patience, self._give_up)
         if not (goes_on and self._owner.may_go_on_alone(self)):
+            self.cancel()
+
+    def _give_up(self) -> None:
+        self._deadline = None
+        if self.phase in _OPEN_ENDED and not self.body.readers:
             self.cancel()
 
     def _close_writer(self) -> None:
@@ -303,6 +331,8 @@ class Fetch:
         if self.phase is Phase.ENDED:
             return
         self.phase = Phase.ENDED
+        if self._deadline is not None:
+            self._deadline.cancel()
         self.body.end("the origin's response was cut short")
         if isinstance(self._begun, tuple):
             self._begun[1].drop()

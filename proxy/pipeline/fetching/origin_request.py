@@ -9,6 +9,7 @@ from proxy.http.pipe import Pipe
 from proxy.limits import MAX_SMALL_BODY, SLICE
 from proxy.pipeline.context import Context
 from proxy.pipeline.transaction import Transaction
+from proxy.rules.compression import Original, as_compressed
 from proxy.rules.fields import Fields, parse_date
 from proxy.rules.names import CONDITIONAL, COOKIE, PERSONAL
 from proxy.rules.ranges import OF_A_PART, Part, is_partial, part_of, range_line, version_of
@@ -42,13 +43,16 @@ class Fetched(msgspec.Struct):
     not_stored: Reason | None = None
     can_be_joined: bool = True
     """False if all of its readers would have to go at the pace of the slowest."""
+    original: Original | None = None
+    """Set if the proxy has compressed the body. `fields` are still those of the plain one."""
 
     @property
     def head(self) -> bytes:
         """For a client: the status line and the fields, without `Content-Length`."""
         if self.entry is not None and b"age" not in self.fields.values:
             return self.entry.head
-        return self.status_line + self.fields.block_without(_is_length)
+        fields = self.fields if self.original is None else as_compressed(self.fields)
+        return self.status_line + fields.block_without(_is_length)
 
     @property
     def date(self) -> float:
@@ -67,29 +71,27 @@ async def ask(
     begun: Sent | OriginResponse | None,
 ) -> tuple[Fetched, Pipe]:
     """Validates `old`, if it is given. A confirmed response comes without its body."""
-    fields = as_matched(transaction.request.fields)
-    if transaction.traits & CONDITIONAL and not transaction.as_sent:
-        fields = fields.without(CLIENT_CONDITIONS)
-    if (number := transaction.slice_number) is not None:
-        fields = fields.plus(range_line(range(number * SLICE, (number + 1) * SLICE)))
+    fields, number = _fields_to_send(transaction), transaction.slice_number
 
     async def get(fields: Fields) -> OriginResponse:
-        return await context.forward(
-            transaction.route, transaction.request, fields, transaction.record, begun
-        )
+        route, request, record = transaction.route, transaction.request, transaction.record
+        return await context.forward(route, request, fields, record, begun, number is not None)
 
     if old is None:
         response = await get(fields)
     else:
-        stored = Fields.of_head(old.head)
-        response = await get(Fields.of_lines(fields.lines + conditions_for(stored)))
+        stored = old.received_fields()
+        conditions = conditions_for(stored)
+        if transaction.route.check_access:  # A date must not confirm what the `ETag` would not.
+            del conditions[1:]
+        response = await get(Fields.of_lines(fields.lines + conditions))
         if response.status == 304 and same_representation(stored, response.fields):
             first_line = old.head[: old.head.index(b"\n") + 1]
             part = None if number is None else Part.slice(number, old.whole_size)
             updated = freshened(stored, response.fields)
-            return Fetched(
-                old.status, first_line, updated, None, old.size, part, True
-            ), response.body
+            confirmed = Fetched(old.status, first_line, updated, None, old.size, part, True)
+            confirmed.original = old.original
+            return confirmed, response.body
         if response.status == 304:  # It confirms something else than what we hold.
             response = await get(fields)
     fetched = _as_it_came(response)
@@ -156,6 +158,20 @@ def entry_for(
     if request.kinds & COOKIE:
         entry.cookie_rules = route.cookie_rules
     return entry
+
+
+def _fields_to_send(transaction: Transaction) -> Fields:
+    fields = as_matched(transaction.request.fields)
+    if transaction.traits & CONDITIONAL and not (
+        transaction.as_sent or transaction.route.check_access
+    ):
+        fields = fields.without(CLIENT_CONDITIONS)
+    if (number := transaction.slice_number) is None:
+        return fields
+    start, stop = number * SLICE, (number + 1) * SLICE
+    if start < transaction.whole_size:  # Some origins refuse a range that goes past the end.
+        stop = min(stop, transaction.whole_size)
+    return fields.plus(range_line(range(start, stop)))
 
 
 def _as_it_came(response: OriginResponse) -> Fetched:

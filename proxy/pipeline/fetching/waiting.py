@@ -12,7 +12,7 @@ from proxy.pipeline.responding import responses
 from proxy.pipeline.responding.answers import Answer, from_entry
 from proxy.pipeline.responding.responses import Outcome
 from proxy.pipeline.transaction import Found, Sharing, Transaction
-from proxy.rules.names import CONDITIONAL, COOKIE
+from proxy.rules.names import AUTHORIZATION, CONDITIONAL, COOKIE
 from proxy.rules.ranges import asked_range
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import ERROR_STATUSES, Verdict, judge, usable_on_error
@@ -87,6 +87,8 @@ def is_far_ahead(transaction: Transaction, answer: Answer) -> bool:
     """Whether the request's range would have to wait long for the bytes before it."""
     fetch = answer.fetch
     if fetch is None or fetch.only_source or fetch.body.ended or transaction.as_sent:
+        return False
+    if transaction.traits & AUTHORIZATION:  # It can have no slices.
         return False
     asked = asked_range(transaction.request.fields) if transaction.traits & CONDITIONAL else None
     if asked is None or answer.status != 200:
@@ -217,4 +219,5 @@ def _answer(
         fetched.part,
         fetch if whole is None else None,
         fetched.not_stored,
+        fetched.original,
     )

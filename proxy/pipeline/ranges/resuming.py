@@ -65,7 +65,7 @@ class Resumable:
         request = replace(transaction.request, interim=None)
         try:
             response = await self._context.forward(
-                transaction.route, request, fields, transaction.record
+                transaction.route, request, fields, transaction.record, is_part=True
             )
         except OriginError as error:
             raise BrokenBody(str(error)) from error

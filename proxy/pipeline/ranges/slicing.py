@@ -22,7 +22,7 @@ from proxy.pipeline.responding.answers import Answer, bytes_wanted
 from proxy.pipeline.responding.responses import Outcome
 from proxy.pipeline.transaction import Transaction, first_sharing
 from proxy.rules.fields import Fields, directives
-from proxy.rules.names import CONDITIONAL, FOR_ORIGIN, PERSONAL
+from proxy.rules.names import AUTHORIZATION, CONDITIONAL, FOR_ORIGIN, PERSONAL
 from proxy.rules.ranges import asked_range, version_of
 from proxy.rules.reasons import Reason
 from proxy.rules.urls import slice_url
@@ -55,7 +55,8 @@ class Slicer:
 
     def is_for(self, transaction: Transaction) -> bool:
         """For a request that has found no whole entry."""
-        if transaction.traits & FOR_ORIGIN or b"no-store" in transaction.wants:
+        # Credentials may be a signature over the request's own range, or over its having none.
+        if transaction.traits & (FOR_ORIGIN | AUTHORIZATION) or b"no-store" in transaction.wants:
             return False
         fields = transaction.request.fields
         if transaction.request.method == b"GET" and asked_range(fields) is not None:
@@ -67,7 +68,8 @@ class Slicer:
             return await self._without_slices(transaction, way)
         known = self.known(transaction)
         leading = transaction_for_slice(transaction, *_lead(transaction, known))
-        leading.vary = transaction.vary if known is None else known.vary
+        if known is not None:
+            leading.vary, leading.whole_size = known.vary, known.size
         lead = await self.obtain(leading)
         if not isinstance(lead, Answer):
             return lead
@@ -153,15 +155,10 @@ class _OtherSlices:
     async def get(self, number: int, span: range) -> Answer:
         lead, transaction = self.lead.entry, transaction_for_slice(self.transaction, number, span)
         assert lead is not None
-        transaction.version, transaction.vary, transaction.wants = (
-            lead.version,
-            lead.vary,
-            directives(b""),
-        )
-        transaction.began, transaction.record = (
-            self.slicer.context.clock.now(),
-            replace(transaction.record),
-        )
+        transaction.version, transaction.whole_size = lead.version, lead.whole_size
+        transaction.vary, transaction.wants = lead.vary, directives(b"")
+        transaction.began = self.slicer.context.clock.now()
+        transaction.record = replace(transaction.record)
         transaction.sharing = first_sharing(transaction.traits, transaction.wants)
         transaction.request.interim = None
         answer = await self.slicer.obtain(transaction)

@@ -7,7 +7,9 @@ from proxy.pipeline.context import Context
 from proxy.pipeline.fetching.fetch import Fetch
 from proxy.pipeline.ranges.resuming import Resumable
 from proxy.pipeline.responding import responses
+from proxy.pipeline.responding.decompressing import decompressed
 from proxy.pipeline.transaction import Found, Transaction
+from proxy.rules.compression import Original, accepts_gzip, plain_head
 from proxy.rules.fields import Fields
 from proxy.rules.names import CONDITIONAL
 from proxy.rules.ranges import Part, wanted_range
@@ -37,6 +39,8 @@ class Answer(msgspec.Struct):
     fetch: Fetch | None = None
     """Set while the body may still be arriving."""
     not_stored: Reason | None = None
+    original: Original | None = None
+    """Set if the proxy has compressed it."""
 
     def close(self) -> None:
         if not isinstance(self.body, bytes):
@@ -60,7 +64,9 @@ def from_entry(
         if transaction.slice_number is None
         else Part.slice(transaction.slice_number, entry.whole_size)
     )
-    return Answer(result, entry.status, entry.head, ours, found.take(), entry.size, entry, part)
+    answer = Answer(result, entry.status, entry.head, ours, found.take(), entry.size, entry, part)
+    answer.original = entry.original
+    return answer
 
 
 def bytes_wanted(request: Request, status: int, head: bytes, size: int) -> range:
@@ -77,6 +83,8 @@ def bytes_wanted(request: Request, status: int, head: bytes, size: int) -> range
 async def respond(context: Context, transaction: Transaction, answer: Answer) -> Response:
     """Answers the request's conditions and range, unless the origin has."""
     try:
+        if answer.original is not None and not _takes_compressed(transaction):
+            await _make_plain(context, transaction, answer, answer.original)
         if answer.entry is not None and not isinstance(answer.body, bytes):
             answer.body = Resumable(
                 context, transaction, answer.body, answer.entry.version, answer.size
@@ -91,6 +99,22 @@ async def respond(context: Context, transaction: Transaction, answer: Answer) ->
         return Response(answer.status, answer.head + answer.ours, answer.body, sized=False)
     length = responses.length_line(answer.status, answer.size)
     return Response(answer.status, answer.head + length + answer.ours, answer.body)
+
+
+def _takes_compressed(transaction: Transaction) -> bool:
+    is_whole = b"range" not in transaction.request.fields.values
+    may_change = b"no-transform" not in transaction.wants
+    return is_whole and may_change and accepts_gzip(transaction.offered_codings or b"")
+
+
+async def _make_plain(
+    context: Context, transaction: Transaction, answer: Answer, original: Original
+) -> None:
+    if answer.fetch and original.size is None and b"range" in transaction.request.fields.values:
+        await answer.fetch.body.until_stored(LENGTH_PATIENCE)
+        answer.fetch = None  # The size that it knows is the compressed one.
+    answer.head, answer.size = plain_head(answer.head), original.size
+    answer.body = decompressed(answer.body, original.size, context.buffers.backlog)
 
 
 async def _conditionally(request: Request, answer: Answer) -> Response | None:

@@ -3,12 +3,17 @@
 from functools import partial
 from time import perf_counter
 
+from msgspec.structs import replace
+
+from proxy.config.route import Route
 from proxy.config.router import Routed
 from proxy.http.message import Request, Response
 from proxy.pipeline.context import Context
+from proxy.pipeline.passing import reason_to_pass
 from proxy.pipeline.responding.responses import Outcome
 from proxy.reporting.record import RequestRecord
 from proxy.rules.reasons import Reason
+from proxy.rules.redirects import REDIRECT_STATUSES
 
 
 def conclude(
@@ -16,12 +21,22 @@ def conclude(
 ) -> Response:
     """`sent` is the request as it came."""
     result, response = outcome
-    if routed.route.response_edits.lines:
-        response.head = routed.route.edited_head(response.status, response.head)
+    route = routed.route
+    if response.status in REDIRECT_STATUSES and not (routed.passes or reason_to_pass(sent)):
+        response.head = route.redirecting_head(response.head, sent.target, routed.sender.host)
+    if route.response_edits.lines:
+        response.head = route.edited_head(response.status, response.head)
     count(context, routed.target, record, result)
     if context.access_log.path is not None:
-        response.sent = partial(context.access_log.add, sent, record, response.status)
+        logged = _without_credentials(sent, route) if route.check_access else sent
+        response.sent = partial(context.access_log.add, logged, record, response.status)
     return response
+
+
+def _without_credentials(sent: Request, route: Route) -> Request:
+    referer = route.without_credentials(sent.fields.values.get(b"referer", b""))
+    fields = sent.fields.changed({b"referer": referer})
+    return replace(sent, target=route.without_credentials(sent.target), fields=fields)
 
 
 def count(context: Context, target: bytes, record: RequestRecord, result: str) -> None:

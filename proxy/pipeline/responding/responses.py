@@ -2,7 +2,7 @@
 
 from proxy.http.message import Response, Stream, own_response, status_line
 from proxy.rules.fields import Fields
-from proxy.rules.ranges import OF_A_PART
+from proxy.rules.ranges import is_not_for_a_part
 from proxy.rules.validation import block_of_304
 from proxy.stores.entry import Entry
 from proxy.upstream.errors import OriginError
@@ -61,4 +61,4 @@ def unsatisfiable(size: int, ours: bytes) -> Response:
 
 def partial_head(fields: Fields, span: range, size: int) -> bytes:
     where = b"Content-Range: bytes %d-%d/%d\r\n" % (span.start, span.stop - 1, size)
-    return status_line(206) + fields.without(OF_A_PART).block + where + _LENGTH % len(span)
+    return status_line(206) + fields.block_without(is_not_for_a_part) + where + _LENGTH % len(span)

@@ -10,6 +10,7 @@ from proxy.config.router import Router
 from proxy.http.client import Client
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetching.coalescing import Coalescer
+from proxy.pipeline.lookup import cross_origin_url
 from proxy.pipeline.responding import responses
 from proxy.pipeline.short.hit_log import HitLog
 from proxy.pipeline.short.profiles import Profile, Profiles, RouteProfile
@@ -18,6 +19,7 @@ from proxy.pipeline.short.sending import ShortSender
 from proxy.rules.fields import Fields, pick_fields
 from proxy.rules.forwarding import end_to_end
 from proxy.rules.names import CONDITIONAL, DIRECTED, FOR_ORIGIN, NEEDS_JUDGING
+from proxy.rules.redirects import REDIRECT_STATUSES
 from proxy.rules.reuse import Verdict, judge, request_directives
 from proxy.rules.scanner import Summarized
 from proxy.rules.validation import not_modified
@@ -36,7 +38,7 @@ class FastPath:
         self._body_at_hand = context.catalog.bodies.at_hand
         self._clock = context.clock.now
         self._backlog = context.buffers.backlog
-        self._counters = context.counters
+        self._counters, self._group = context.counters, context.purge_group
         self._access_log, self._log = context.access_log, HitLog(context).add
         self.follow(context.router)
 
@@ -58,6 +60,8 @@ class FastPath:
         route, cached_target = profile.place(target)
         shaped = profile[route]
         url = cached_target + shaped.url_suffix
+        if shaped.has_longer_key:
+            url = self._longer_key(url, route, shaped, data, head)
         if shaped.passes or (found := self._cached_at(url)) is None:
             is_sent = self._send(connection, data, head, profile, route, cached_target, url)
             return (b"", b"", profile.keep_alive) if is_sent else None
@@ -67,6 +71,8 @@ class FastPath:
         else:
             entry = self._variant(url, found, route, shaped, data, head)
         if entry is None or entry.rules != route.rules or entry.status == 204:
+            return None
+        if entry.original is not None and not shaped.takes_gzip:
             return None
 
         kinds, fresh, now = shaped.fields.kinds, entry.freshness, self._clock()
@@ -84,6 +90,8 @@ class FastPath:
         else:
             lines = responses.WHOLE_HIT % (entry.head, entry.size, now - fresh.born)
             body = body if method == b"GET" else b""
+            if status > 300 and status in REDIRECT_STATUSES:
+                lines = route.redirecting_head(lines, target, profile.sender.host)
         if route.response_edits.lines:
             lines = route.edited_head(status, lines)
 
@@ -92,6 +100,19 @@ class FastPath:
         if self._access_log.path is not None:
             self._log((data, head, client, secure, profile, route, entry, status, len(body)))
         return lines + profile.ending, body, profile.keep_alive
+
+    def answer_in_group(self, connection: Client, data: bytes, head: Summarized) -> Hit | None:
+        """It takes the place of `answer` in a proxy that is in a purge group."""
+        assert self._group is not None
+        return self.answer(connection, data, head) if self._group.is_in_touch() else None
+
+    def _longer_key(
+        self, url: bytes, route: Route, shaped: RouteProfile, data: bytes, head: Summarized
+    ) -> bytes:
+        if (keys := route.keys) is not None:
+            sent = end_to_end(all_fields(data, head))
+            url = keys.url(url, route.shaped_fields(sent)[0], keys.cookies_of(sent))
+        return cross_origin_url(self._table, url) if b"origin" in shaped.fields.values else url
 
     def _variant(
         self,

@@ -14,6 +14,7 @@ from proxy.pipeline.responding import answers, responses
 from proxy.pipeline.responding.responses import Outcome
 from proxy.pipeline.short.passes import ShortPass
 from proxy.pipeline.transaction import Cached, Found, Sharing, Transaction
+from proxy.rules.compression import is_compressible
 from proxy.rules.fields import Fields, directives
 from proxy.rules.reasons import Reason
 from proxy.rules.storing import terms_of
@@ -48,8 +49,10 @@ class ShortMiss(ShortPass):
         try:
             head, self.response = self.take_head(response), response
             if (
-                route.drop_set_cookie and response.outline.forbidden
-            ) or catalog.store.has_writes_to_await:
+                (route.drop_set_cookie and response.outline.forbidden)
+                or (route.compress and is_compressible(response.outline.fields))
+                or catalog.store.has_writes_to_await
+            ):
                 self.hand_over()
                 return
             entry, date = self._entry_for(response, head)
@@ -88,11 +91,10 @@ class ShortMiss(ShortPass):
         self.continue_in_task(answer, at_end=reader.close)
 
     def cancel(self) -> None:
-        """A response that has come is stored all the same."""
-        is_asking = self.connection is not None
-        super().cancel()
-        if is_asking:
-            self.context.catalog.hand_back(self._give_up_ticket())
+        """A response that has come is stored all the same. A `Fetch` may wait for one."""
+        self.client = None
+        if self.connection is not None:
+            self.hand_over()
 
     def _entry_for(self, response: WholeResponse, head: bytes) -> tuple[Entry | Reason, int]:
         """With the response's date."""
@@ -141,10 +143,11 @@ class ShortMiss(ShortPass):
 
     def _transaction(self) -> Transaction:
         routed, request = self.request.routed(), self.request.as_sent(self.client)
+        offered_codings = request.fields.values.get(b"accept-encoding")
         request.target, request.fields = routed.target, routed.fields
         return Transaction(
             *(request, routed.route, routed.url, routed.fields.traits, _NO_DIRECTIVES, self.began),
-            *((), Sharing.WITH_ANY, self.record),
+            *((), Sharing.WITH_ANY, self.record, offered_codings),
         )
 
     def _give_up_ticket(self) -> Ticket:

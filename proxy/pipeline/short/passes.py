@@ -16,6 +16,7 @@ from proxy.pipeline.short.requests import ShortRequest
 from proxy.reporting.record import RequestRecord
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import VIA_LINE, response_fields
+from proxy.rules.redirects import REDIRECT_STATUSES
 from proxy.upstream.exchange import SOME_GET, OriginConnection
 from proxy.upstream.origin import Origin, Sent
 from proxy.upstream.server import OriginServer
@@ -69,12 +70,10 @@ class ShortPass(msgspec.Struct, eq=False):
         outline = response.outline
         if outline.goes_as_it_is:
             return b"".join((outline.status_line, response.block, VIA_LINE))
-        preserve_host, now = self.request.route.preserve_host, self.context.clock.wall()
-        fields = Fields.of_block(response.block)
-        return (
-            outline.status_line
-            + response_fields(fields, self.server.site, preserve_host, now).block
-        )
+        route, now = self.request.route, self.context.clock.wall()
+        fields, host = Fields.of_block(response.block), route.host_for(self.request.sender)
+        fields = response_fields(fields, self.server.site, host, route.preserve_host, now)
+        return outline.status_line + fields.block
 
     def relay(self, result: str, head: bytes, response: WholeResponse, cache_status: bytes) -> None:
         body = response.body
@@ -87,6 +86,8 @@ class ShortPass(msgspec.Struct, eq=False):
         if client is None:
             return
         self.client = None
+        if status > 300 and status in REDIRECT_STATUSES and not request.shaped.passes:
+            head = request.route.redirecting_head(head, request.head[1], request.sender.host)
         if request.route.response_edits.lines:
             head = request.route.edited_head(status, head)
         count(context, request.target, self.record, result)

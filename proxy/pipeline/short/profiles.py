@@ -11,10 +11,12 @@ from proxy.config.router import Router
 from proxy.http.heads import Malformed, parse_fields
 from proxy.http.message import ending
 from proxy.http.requests import Refusal, checked_request
+from proxy.rules.compression import accepts_gzip
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import end_to_end, names_other_fields
 from proxy.rules.names import SHOWN_EMPTY, SHOWN_WHOLE, SHOWN_WITHOUT_VALUES, folded, kind_of
 from proxy.rules.reasons import Reason
+from proxy.rules.reuse import request_directives
 from proxy.rules.scanner import Rewrites
 from proxy.rules.senders import depends_on_addresses
 from proxy.rules.vary import USUAL_SPELLINGS, Names, as_matched, variant_of
@@ -32,6 +34,9 @@ class RouteProfile(msgspec.Struct):
     url_suffix: bytes
     rewrites: Rewrites
     """What becomes of the whole head's fields on their way to the origin."""
+    has_longer_key: bool
+    """Its URL in the cache needs more than `url_suffix`."""
+    takes_gzip: bool
     variants: dict[Names, bytes | None] = {}
 
     def variant(self, vary: Names) -> bytes | None:
@@ -72,7 +77,11 @@ class Profile(dict[Route, RouteProfile]):
         fields, passes = route.shaped_fields(self._fields)
         rewrites = {} if passes else _rewrites(route, self._fields, fields)
         suffix = self._router.url_suffix(self.sender, route)
-        self[route] = shaped = RouteProfile(fields, passes, suffix, rewrites)
+        has_longer_key = route.keys is not None or b"origin" in fields.values
+        takes_gzip = accepts_gzip(self._fields.values.get(b"accept-encoding", b""))
+        takes_gzip &= b"no-transform" not in request_directives(fields)
+        shaped = RouteProfile(fields, passes, suffix, rewrites, has_longer_key, takes_gzip)
+        self[route] = shaped
         return shaped
 
 

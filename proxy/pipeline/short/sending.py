@@ -43,11 +43,13 @@ class ShortSender:
         method, sent_target, _, _, start, _ = head
         if not (client.can_wait and profile.may_fetch) or method != b"GET" or len(data) > MAX_READ:
             return False
-        if route.origin is None or (route.base_path and leaves_base_path(sent_target)):
+        if route.origin is None or not route.has_plain_fetches:
+            return False
+        if route.base_path and leaves_base_path(sent_target):
             return False
         context, shaped = self._context, profile[route]
         origin = context.origins.by_name[route.origin]
-        if (server := origin.ready_server()) is None:
+        if (server := origin.ready_server(route.fixed_host)) is None:
             return False
         if (own_lines := forwarded_lines(data, start, shaped.rewrites)) is None:
             return False

@@ -199,3 +199,9 @@ class ClusterLink(RedisLink):
                 step = self._client.scan(start, match=pattern, count=256, target_nodes=node)
                 cursors, names = await self._bounded(step, 0)
                 yield names
+
+
+def open_link(url: str, timeout: float) -> RedisLink:
+    """Raises InputError."""
+    is_cluster = url.partition("://")[0].endswith("+cluster")
+    return (ClusterLink if is_cluster else RedisLink)(url, timeout)

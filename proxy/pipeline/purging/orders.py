@@ -1,47 +1,50 @@
-"""Carrying out a purge, whether it came to the admin port or as PURGE to the data port."""
+"""Carrying out an order to purge, wherever it has come from."""
 
-import json
-from dataclasses import dataclass
-
-from proxy.catalog.purges import Purge
+from proxy.catalog.purges import Order, Purge
 from proxy.config.router import Router
-from proxy.http.message import Request, Response, own_response, status_line
 from proxy.pipeline.context import Context
-from proxy.pipeline.responding.responses import Outcome, cache_status, length_line
 from proxy.rules.spelling import canonical_prefix, canonical_target
 
 
-@dataclass(frozen=True, slots=True)
-class Order:
-    """What the operator has asked to purge. Targets are as a client would send them."""
-
-    targets: frozenset[bytes] = frozenset()
-    prefixes: frozenset[bytes] = frozenset()
-    tags: frozenset[bytes] = frozenset()
-    host: bytes | None = None
-    soft: bool = False
-
-
 async def carry_out(context: Context, orders: list[Order]) -> dict[str, object]:
-    """Returns the answer to give, as JSON."""
-    purges = [purge for order in orders for purge in _purges(context.router, order)]
-    purged = sum([await context.catalog.purge(purge) for purge in purges])
+    """Here and in the whole purge group. Returns the answer to give, as JSON."""
+    purged, group = await apply_here(context, orders), context.purge_group
+    published = group is None or await group.publish(orders)
     answer: dict[str, object] = {
         "purged": purged,
-        "confirmed": await context.catalog.store.settle(),
+        "confirmed": await context.catalog.store.settle() and published,
     }
     if not purged and (hint := _hint(context.router, orders[0])):
         answer["hint"] = hint
     return answer
 
 
-async def answer_purge_method(context: Context, request: Request) -> Outcome:
-    if not context.router.may_purge(request):
-        return "error", own_response(403, "this address may not purge", b"detail=refused")
-    body = json.dumps(await carry_out(context, [Order(frozenset({request.target}))])).encode()
-    fields = b"Content-Type: application/json\r\nCache-Control: no-store\r\n"
-    ours = length_line(200, len(body)) + cache_status(b"detail=purge")
-    return "bypass", Response(200, status_line(200) + fields + ours, body)
+async def apply_here(context: Context, orders: list[Order]) -> int:
+    purged = 0
+    for order in orders:
+        if order.is_invalidation:
+            purged += _invalidate_here(context, order)
+        else:
+            for purge in _purges(context.router, order):
+                purged += await context.catalog.purge(purge)
+    return purged
+
+
+def invalidate(context: Context, host: bytes, targets: set[bytes]) -> bool:
+    """Remove what a GET for each target would have been served. False if there was nothing."""
+    routes = context.router.routes_for(host)
+    cached = frozenset(routes.place(target)[1] for target in targets)  # Without credentials.
+    order = Order(cached, host=host, is_invalidation=True)
+    if context.purge_group is not None:
+        context.purge_group.announce(order)
+    return _invalidate_here(context, order) > 0
+
+
+def _invalidate_here(context: Context, order: Order) -> int:
+    host = order.host or b""
+    routes, reaches = context.router.routes_for(host), context.router.reach_of(host)
+    targets = (canonical_target(routes.place(target)[1]) for target in order.targets)
+    return sum(context.catalog.invalidate(Purge(target, reaches=reaches)) for target in targets)
 
 
 def _purges(router: Router, order: Order) -> list[Purge]:

@@ -1,0 +1,184 @@
+"""Proxies that hear each other's purges and invalidations, through a stream in Redis.
+
+Each reads on from its *position*, the last notice that it has applied. If that notice is no longer
+in the stream, others may be gone too, so it purges everything. A proxy that has not read to the end
+within the last second is *out of touch*, and must not trust what it stored before that.
+"""
+
+import asyncio
+import contextlib
+import logging
+import re
+import secrets
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from proxy.catalog.purges import EVERYTHING, Order
+from proxy.rules.spelling import canonical_target
+from proxy.stores.redis.stream import Stream, StreamError
+
+log = logging.getLogger(__name__)
+
+MAX_DELAY = 1
+"""Seconds after a purge for which another proxy may still serve the page."""
+POLL_INTERVAL = 0.1
+MAX_UNSENT = 10_000
+MAX_NAME = 512
+"""Anybody can cause an invalidation, so one with a longer target is announced by its start."""
+NOTICE_VERSION = 1
+_CUT_ESCAPE = re.compile(rb"%.?\Z")
+_POSITION_HEADER = b"parsicache purge group position, version 1\n"
+
+
+class _Notice(msgspec.Struct, array_like=True):
+    version: int
+    sender: int
+    orders: list[Order]
+
+
+class PurgeGroup:
+    def __init__(self, stream: Stream, position_file: Path | None) -> None:
+        """With no `position_file`, nothing that is stored outlives this process."""
+        self._stream, self._position_file = stream, position_file
+        self._sender = secrets.randbits(62)
+        self._position: bytes | None = None
+        self._saved_position: bytes | None = None
+        self._in_touch_until, self._has_warned = 0.0, False
+        self._unsent: list[Order] = []
+        self._sending = asyncio.Lock()
+        self._tasks: list[asyncio.Task[None]] = []
+
+    def is_in_touch(self) -> bool:
+        return time.monotonic() < self._in_touch_until
+
+    async def start(
+        self, apply: Callable[[list[Order]], Awaitable[Any]], settle: Callable[[], Awaitable[bool]]
+    ) -> None:
+        """`settle` says whether the store has made all purges so far permanent."""
+        self._apply, self._settle = apply, settle
+        self._position = self._saved_position = _read_position(self._position_file)
+        await self._poll()
+        self._tasks = [
+            asyncio.create_task(job) for job in (self._keep_polling(), self._keep_saving())
+        ]
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        if not await self.publish([]) and self._unsent:
+            log.warning("the purge group never heard of some purges; repeat them on another proxy")
+        await self._save_position()
+        await self._stream.close()
+
+    async def publish(self, orders: list[Order]) -> bool:
+        """False if Redis does not have them yet. They are then sent once it is back."""
+        self._enqueue(orders)
+        with contextlib.suppress(StreamError):
+            if not self._has_warned:
+                await self._send()
+                return True
+        return False
+
+    def announce(self, invalidation: Order) -> None:
+        """It is sent with the next poll."""
+        if max(map(len, (invalidation.host or b"", *invalidation.targets))) > MAX_NAME:
+            starts = (canonical_target(target)[:MAX_NAME] for target in invalidation.targets)
+            invalidation = Order(prefixes=frozenset(_CUT_ESCAPE.sub(b"", each) for each in starts))
+        self._enqueue([invalidation])
+
+    def _enqueue(self, orders: list[Order]) -> None:
+        self._unsent += orders
+        if len(self._unsent) > MAX_UNSENT:
+            self._unsent = [EVERYTHING]
+
+    async def _keep_polling(self) -> None:
+        while True:
+            await asyncio.sleep(POLL_INTERVAL)
+            await self._poll()
+
+    async def _poll(self) -> None:
+        try:
+            await self._send()
+            await self._catch_up()
+        except StreamError as error:
+            if not self._has_warned:
+                log.warning(
+                    "out of touch with the purge group, so entries are validated: %s", error
+                )
+            self._has_warned = True
+        else:
+            if self._has_warned:
+                log.info("in touch with the purge group again")
+            self._has_warned = False
+
+    async def _send(self) -> None:
+        async with self._sending:
+            orders, self._unsent = self._unsent, []
+            try:
+                await self._stream.add([self._notice([each]) for each in dict.fromkeys(orders)])
+            except BaseException:
+                self._enqueue(orders)
+                raise
+
+    async def _catch_up(self) -> None:
+        while True:
+            asked, position = time.monotonic(), self._position
+            notices = None if position is None else await self._stream.read_after(position)
+            if notices is None:
+                await self._start_cold()
+                notices = []
+            elif not notices:
+                self._in_touch_until = asked + MAX_DELAY
+                return
+            for position, data in notices:
+                await self._apply(self._orders_in(data))
+                self._position = position
+
+    async def _start_cold(self) -> None:
+        (position,) = await self._stream.add([self._notice([])])
+        if self._position is not None:
+            log.warning("the purge group no longer has all purges since ours; starting cold")
+        await self._apply([EVERYTHING])
+        self._position = position
+
+    def _notice(self, orders: list[Order]) -> bytes:
+        return msgspec.msgpack.encode(_Notice(NOTICE_VERSION, self._sender, orders))
+
+    def _orders_in(self, data: bytes) -> list[Order]:
+        """A notice that cannot be read may have been about anything."""
+        with contextlib.suppress(msgspec.DecodeError):
+            notice = msgspec.msgpack.decode(data, type=_Notice)
+            if notice.version == NOTICE_VERSION:
+                return [] if notice.sender == self._sender else notice.orders
+        return [EVERYTHING]
+
+    async def _keep_saving(self) -> None:
+        while True:
+            await self._save_position()
+            await asyncio.sleep(MAX_DELAY)
+
+    async def _save_position(self) -> None:
+        """An older position only makes the next run purge more, so a failure does no harm."""
+        position, file = self._position, self._position_file
+        if file and position and position != self._saved_position and await self._settle():
+            self._saved_position = position
+            await asyncio.to_thread(_write_position, file, position)
+
+
+def _read_position(file: Path | None) -> bytes | None:
+    with contextlib.suppress(OSError):
+        text = file.read_bytes() if file else b""
+        if text.startswith(_POSITION_HEADER) and text.endswith(b"\n"):
+            return text[len(_POSITION_HEADER) : -1]
+    return None
+
+
+def _write_position(file: Path, position: bytes) -> None:
+    with contextlib.suppress(OSError):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(_POSITION_HEADER + position + b"\n")

@@ -1,0 +1,1 @@
+"""Purges and invalidations, whether they are asked for here or of another proxy of the group."""
