@@ -161,3 +161,10 @@ class Processes:
         service = self.parsicache("proxy", *named, "--admin", admin, *arguments, **options)
         service.admin = f"http://{admin}"
         return service
+
+    def proxy_for(self, application, origins, **options):
+        """On the file from `config init --for` alone."""
+        named = (word for origin in origins for word in ("--origin", origin))
+        file = self.directory / f"{application}.toml"
+        file.write_text(cli("config", "init", "--for", application, *named, check=True).stdout)
+        return self.proxy(None, "--config", file, **options)

@@ -7,17 +7,16 @@ import pytest
 from yarl import URL
 
 from tests.support.mediawiki import PASSWORD, USER, start_mediawiki
-from tests.support.processes import cli, fetch, free_port
+from tests.support.processes import fetch, free_port
 
 ENCODINGS = ["gzip, deflate, br, zstd", "gzip, deflate, br", "br, gzip", "gzip,deflate", "gzip"]
 PAGES = ["Main_Page", "Alpha", "Beta_(letter)", "Caf%C3%A9"]
 
 
-@pytest.fixture
-def proxy(processes, tmp_path):
+@pytest.fixture(params=["site", pytest.param("mediawiki", marks=pytest.mark.slow)])
+def proxy(processes, request):
     wiki = start_mediawiki(processes, port := free_port())
-    (file := tmp_path / "site.toml").write_text(cli("config", "init", "--origin", wiki.url).stdout)
-    return processes.proxy(None, "--config", file, port=port)
+    return processes.proxy_for(request.param, [wiki.url], port=port)
 
 
 async def api(editor, **parameters):
