@@ -130,13 +130,18 @@ def _told_by_name(name: str, sessions: Globs) -> str:
     return "its name suggests that it chooses the page" if _CHOICE.search(name) else ""
 
 
-def _names(facts: Facts) -> frozenset[str]:
+def suggests_a_choice(name: str) -> bool:
+    is_session = _SESSION.search(name) is not None
+    return bool(_PLAIN_NAME.fullmatch(name) and _CHOICE.search(name)) and not is_session
+
+
+def names_in(facts: Facts) -> frozenset[str]:
     cookies = dict(facts.request).get("cookie", "").encode(errors="replace").decode()
     return frozenset(name.strip("= ") for name in cookies.split(";")) - {""}
 
 
 def _groups(model: Model) -> dict[frozenset[str], _Group]:
-    log, names = model.log, [_names(facts) for facts in model.log.facts]
+    log, names = model.log, [names_in(facts) for facts in model.log.facts]
     groups = {each: _Group() for each in names}
     if not any(groups):
         return groups

@@ -32,6 +32,10 @@ def is_index(target: str) -> bool:
     return bool(_INDEX.search(target.partition("?")[0]))
 
 
+def is_page(target: str) -> bool:
+    return bool(_PAGE.search(target.partition("?")[0]))
+
+
 def needed_reloads(model: Model) -> dict[str, str]:
     """The targets whose reloads must reach the origin, each with the reason."""
     log, count = model.log, len(model.log.urls)
@@ -55,6 +59,6 @@ def needed_reloads(model: Model) -> dict[str, str]:
             needed[target] = "is an index or a signature, which must match other files"
         elif is_habitual[code]:
             needed[target] = "is reloaded on most requests, as by a program that needs it new"
-        elif reloads[code] and least[code] < most[code] and not _PAGE.search(target.split("?")[0]):
+        elif reloads[code] and least[code] < most[code] and not is_page(target):
             needed[target] = "is a file that changed, and may have to match others"
     return needed

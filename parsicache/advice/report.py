@@ -8,7 +8,8 @@ from loadgen.reports.tables import Table
 from parsicache.advice.caveats import assumes_lifetimes, caveats
 from parsicache.advice.gains import LEAST_GAIN, Finding
 from parsicache.advice.model import Outcome
-from parsicache.advice.proposals import TOP, comment
+from parsicache.advice.proposals import TOP, Proposal, comment
+from parsicache.advice.suggestions import Suggestion
 from parsicache.advice.verdict import HEURISTICS, Verdict
 from policies.capacity import Capacity
 
@@ -21,6 +22,7 @@ MEANINGS = {
     "purged": "purged, or changed by a POST or the like",
     "variant": "cached only for other values of its Vary",
     "reload": "the client asked for the origin's word",
+    "access-check": "the origin was asked to approve it",
     "collapsed": "shared another request's fetch",
     "status": "its status is not stored",
     "no-freshness": "the origin gave no lifetime",
@@ -41,6 +43,7 @@ def blocks(verdict: Verdict) -> list[Block]:
     return [
         *sentences(verdict),
         *_findings(verdict),
+        *map(_suggestion, verdict.suggestions),
         *[Table("Not proposed", [], [], notes=verdict.withheld)] * bool(verdict.withheld),
         *[_causes(verdict)] * bool(verdict.expected.misses),
         *_capacities(verdict),
@@ -89,6 +92,9 @@ def as_json(verdict: Verdict) -> dict[str, Any]:
         "misses": expected.misses,
         "findings": [_finding(each) for each in verdict.findings],
         "all_safe_findings": verdict.all_safe and _finding(verdict.all_safe),
+        "suggestions": [
+            _in_json(each.proposal) | {"share": each.share} for each in verdict.suggestions
+        ],
         "withheld": verdict.withheld,
         "sampled_share": model.share,
         "caveats": caveats(verdict),
@@ -96,16 +102,27 @@ def as_json(verdict: Verdict) -> dict[str, Any]:
 
 
 def _finding(finding: Finding) -> dict[str, Any]:
-    proposal = finding.proposal
-    return {
-        "what": proposal.what,
-        "lines": proposal.lines,
+    return _in_json(finding.proposal) | {
         "gain": finding.gain,
         "byte_gain": finding.byte_gain,
         "capacity": finding.capacity.as_json(),
+    }
+
+
+def _in_json(proposal: Proposal) -> dict[str, Any]:
+    return {
+        "what": proposal.what,
+        "lines": proposal.lines,
         "safe": proposal.safe,
         "risk": proposal.risk or None,
     }
+
+
+def _suggestion(suggestion: Suggestion) -> Block:
+    title = (
+        f"Worth trying, with a gain that no log can tell: {suggestion.share:.1%} of GETs concerned"
+    )
+    return Lines(title, f"{comment(suggestion.proposal.what)}\n{suggestion.proposal.lines}")
 
 
 def _which_capacity(verdict: Verdict) -> str:

@@ -15,6 +15,7 @@ from parsicache.advice.gains import LEAST_GAIN, Finding, weigh
 from parsicache.advice.model import Model, Outcome
 from parsicache.advice.plan import log_of, plan_of
 from parsicache.advice.proposals import Proposal, Proposer, more_room, together
+from parsicache.advice.suggestions import Suggestion, suggestions
 from parsicache.config.assembly import Settings
 from policies.capacity import Capacity
 from policies.errors import InputError
@@ -59,6 +60,7 @@ class Verdict:
     findings: list[Finding] = field(default_factory=list)
     all_safe: Finding | None = None
     withheld: list[str] = field(default_factory=list)
+    suggestions: list[Suggestion] = field(default_factory=list)
     by_lifetime: dict[int, float] = field(default_factory=dict)
     """The hit ratio if the lifetimes that the log does not give were so many seconds."""
 
@@ -159,6 +161,7 @@ def _add_findings(verdict: Verdict, trials: _Trials, probe: Outcome) -> None:
         found += [room] * room.is_worthwhile
     verdict.findings = sorted(found, key=lambda each: -each.gain)
     verdict.withheld = proposer.withheld
+    verdict.suggestions = suggestions(verdict.model, trials.question.settings)
 
 
 def _combined(alone: list[Finding], trials: _Trials, probe: Outcome) -> list[Finding]:

@@ -12,6 +12,7 @@ from proxy.http.message import Request
 from proxy.reporting.record import RequestRecord
 from proxy.rules.memo import memoized
 from proxy.rules.shaping import cookie_name
+from proxy.rules.urls import marks_of
 
 LineFormat = Callable[[Request, RequestRecord, int, int], bytes]
 """It takes the request as it was sent, its record, the status, and the bytes of body sent."""
@@ -53,6 +54,7 @@ def common_time() -> bytes:
 def json_line(request: Request, record: RequestRecord, status: int, sent: int) -> bytes:
     now, entry, values = time.time(), record.entry, request.fields.values
     origin_seconds = record.origin_seconds
+    variant = entry and entry.variant + marks_of(entry.url)
     line = {
         "time": f"{_iso_time(now // 1)}.{int(now % 1 * 1000):03d}Z",
         "client": _text(record.sender.address),
@@ -64,7 +66,7 @@ def json_line(request: Request, record: RequestRecord, status: int, sent: int) -
         "route": record.route,
         "result": record.result,
         "reason": record.cause,
-        "variant": _digest(entry.variant) if entry and entry.variant else None,
+        "variant": _digest(variant) if variant else None,
         "lifetime": round(entry.freshness.expires - entry.freshness.born, 3) if entry else None,
         "validator": entry.has_validator if entry else None,
         "cache_control": None if record.cache_control is None else _text(record.cache_control),

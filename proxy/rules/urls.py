@@ -23,6 +23,11 @@ def marked_url(url: bytes, mark: bytes) -> bytes:
     return b"%b%b+%b" % (url, b" " * (3 - url.count(b" ")), mark)
 
 
+def marks_of(url: bytes) -> bytes:
+    """What sets it apart from others of the same target, host, partition and scheme."""
+    return (url + b"   ").split(b" ")[3].partition(b"+")[2]
+
+
 def url_parts(url: bytes) -> list[bytes]:
     """The target, the host and the partition."""
     return (url + b"  ").split(b" ", 3)[:3]

@@ -10,6 +10,7 @@ from parsicache.cli.config import load_config
 from parsicache.cli.proxy import command
 from parsicache.cli.proxy_options import sources_of
 from parsicache.config.schema import ORIGIN_KEYS, ROUTE_KEYS
+from parsicache.config.starters import APPLICATIONS, starter_text
 from policies.errors import InputError
 from proxy.config.router import Router
 from proxy.config.settings import RouteSettings
@@ -164,3 +165,20 @@ def test_init_check_and_explain(tmp_path):
         done = cli(*words, file)
         assert (done.returncode, done.stderr.count("\n")) == (2, 1)
         assert "defaults.ignore_querry: unknown key; did you mean `ignore_query`?" in done.stderr
+
+
+@pytest.mark.parametrize("application", APPLICATIONS)
+@pytest.mark.parametrize("url", ["http://127.0.0.1:8000", "https://[::1]/a$b", "https://a.test/"])
+def test_the_file_for_each_application_is_valid(tmp_path, application, url):
+    (file := tmp_path / "site.toml").write_text(starter_text(application, [url]))
+    assert load_config(file).origins
+
+
+def test_explain_shows_the_key_without_credentials_and_what_else_is_in_it(tmp_path):
+    keys = 'key_headers = "X-Country"\nkey_cookies = "lang"\ncompress = true\ncheck_access = true'
+    keys += '\ncredential_query = "sig"\nfollow_redirects = "*.cdn.test"'
+    (file := tmp_path / "site.toml").write_text(f'{APP}server_name = "a.test"\n{routes(keys)}')
+    shown = cli("config", "check", file, "--explain", "/a?sig=secret&v=1").stdout
+    assert "cache key: /a?v=1, with X-Country, the cookie lang\n" in shown
+    assert "server name: a.test" in shown
+    assert all(f"  {line.split()[0]} = " in shown for line in keys.splitlines())

@@ -222,3 +222,35 @@ def test_capacity_is_advised_for_bytes_too(verdict_on):
     short = verdict_on(rows, capacity="2MiB")
     assert proposed(short) == [{"capacity": "16MiB"}]
     assert short.findings[0].byte_gain == pytest.approx(60 / 74)
+
+
+SIGNED = "?X-Amz-Date=1&X-Amz-Signature="
+
+
+@pytest.mark.parametrize(
+    ("row", "keys"),
+    [
+        (lambda n: stored(f"/{n % 30}/", 60_000), {"compress": True}),
+        (lambda n: stored(f"/{n % 30}/", 60_000, variant="gzip"), None),
+        (lambda n: stored(f"/{n % 30}.jpg", 60_000), None),
+        (lambda n: unstored(f"/{n % 5}.zip", "authorization"), {"check_access": True}),
+        (lambda n: unstored(f"/{n}.zip", "authorization"), None),
+        (
+            lambda n: stored(f"/{n % 5}.zip{SIGNED}{n}"),
+            {"check_access": True, "credential_query": ["X-Amz-*"]},
+        ),
+        (lambda n: unstored("/", "cookie", cookies=["lang", "session"]), {"key_cookies": ["lang"]}),
+        (lambda n: unstored("/", "cookie", cookies=["user_lang_token"]), None),
+        (
+            lambda n: unstored(f"/{n % 5}.zip", "status", status=307),
+            {"follow_redirects": ["files.example.com"]},
+        ),
+        (lambda n: unstored("/account/", "status", status=302), None),
+    ],
+)
+def test_keys_whose_gain_no_log_can_tell_are_suggested_where_they_apply(verdict_on, row, keys):
+    rows = list(map(row, range(60)))
+    found = report.as_json(verdict_on(rows))["suggestions"]
+    assert [tomllib.loads(each["lines"])["defaults"] for each in found] == [keys] * bool(keys)
+    for each in found:
+        assert not verdict_on(rows, each["lines"]).suggestions
