@@ -9,6 +9,10 @@ from policies.capacity import parse_size
 from policies.errors import InputError
 
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+_HOST = re.compile(
+    r"\[?(?:|(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?|(?:[\dA-Fa-f]*:){2}[\dA-Fa-f:.]*(?:%[\w.-]+)?)\]?",
+    re.ASCII,
+)
 
 
 def duration(text: str) -> float:
@@ -92,7 +96,11 @@ class Address:
     @classmethod
     def parse(cls, text: str) -> "Address":
         host, _, port = text.strip().rpartition(":")
-        if not re.fullmatch(r"\d{1,5}", port, re.ASCII) or int(port) > 65_535 or "/" in host:
+        if (
+            not re.fullmatch(r"\d{1,5}", port, re.ASCII)
+            or int(port) > 65_535
+            or not _HOST.fullmatch(host)
+        ):
             raise InputError(f"{text!r} is not an address such as 127.0.0.1:8080")
         return cls(host.strip("[]") or "127.0.0.1", int(port))
 

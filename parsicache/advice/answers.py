@@ -18,7 +18,10 @@ FOREVER = float(MAX_SECONDS)
 _NOW = 2_000_000_000
 _PARTS_OF_A_200 = (206, 304)
 # What a row of our own log says of its own request, whatever is in the cache.
-_NEVER_A_HIT = ("purged", "reload", "collapsed", "vanished", "rules", "overtaken", "access-check")
+_NEVER_A_HIT = (
+    *("purged", "reload", "collapsed", "vanished", "rules", "overtaken"),
+    *("access-check", "out-of-touch"),
+)
 _OUR_OWN_FAULTS = (Reason.BUFFERS_FULL, Reason.STORE_FULL, Reason.STORE_UNAVAILABLE)
 
 

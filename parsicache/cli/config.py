@@ -126,6 +126,8 @@ def _explanation(config: ProxyConfig, text: str) -> str:
         lines.append("cache key: none; it is passed through (cache = false)")
     if server_name := config.origins[route.origin].server_name:
         lines.insert(2, f"server name: {server_name}")
+    if not route.settings.proxy_requests:
+        lines.append("a client that asks for it through the cache as its proxy gets 404")
     lines += _rules_in_force(route.settings)
     lines += [f"  tag_fields = {json.dumps(config.tag_fields)}"] * bool(config.tag_fields)
     return "\n".join(lines)

@@ -13,6 +13,7 @@ from policies.registry import default_policy
 from proxy.config.settings import DEFAULT_ORIGIN, ProxyConfig
 from proxy.limits import Limits
 from proxy.rules.freshness import Defaults
+from proxy.rules.senders import Addresses
 from proxy.stores.registry import StoreConfig
 from proxy.upstream.settings import OriginSettings
 
@@ -104,6 +105,11 @@ def listen_addresses(options: Table) -> list[Listen]:
         raise InputError(f"listen: {repeated[0]} is given twice, in different ways")
     if any(each.proxy_protocol for each in addresses) and not options["trusted_proxies"]:
         raise InputError("listen: a proxy+ address needs trusted_proxies, which alone may connect")
+    on_socket = any(each.proxy_protocol and isinstance(each.place, str) for each in addresses)
+    if on_socket and not Addresses(tuple(options["trusted_proxies"])).has(b"127.0.0.1"):
+        raise InputError(
+            "listen: a unix socket's clients count as 127.0.0.1; put that in trusted_proxies"
+        )
     if not any(each.tls for each in addresses):
         return addresses
     if not options["tls_cert"]:

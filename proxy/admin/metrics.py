@@ -246,7 +246,7 @@ PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_purge_group_out_of_touch",
         "gauge",
-        "1 while it has not heard from its purge group for a second, and so validates its entries.",
+        "1 while it has not heard from its purge group for a second, and so trusts no older entry.",
         lambda p: int(p.purge_group is not None and not p.purge_group.is_in_touch()),
     ),
     Metric(

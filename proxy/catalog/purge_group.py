@@ -19,7 +19,7 @@ import msgspec
 
 from proxy.catalog.purges import EVERYTHING, Order
 from proxy.rules.spelling import canonical_target
-from proxy.stores.redis.stream import Stream, StreamError
+from proxy.stores.redis.stream import BATCH, Stream, StreamError
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +48,7 @@ class PurgeGroup:
         self._position: bytes | None = None
         self._saved_position: bytes | None = None
         self._in_touch_until, self._has_warned = 0.0, False
+        self._can_save = True
         self._unsent: list[Order] = []
         self._sending = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
@@ -103,12 +104,12 @@ class PurgeGroup:
 
     async def _poll(self) -> None:
         try:
-            await self._send()
-            await self._catch_up()
+            while not await self._exchange():
+                pass
         except StreamError as error:
             if not self._has_warned:
                 log.warning(
-                    "out of touch with the purge group, so entries are validated: %s", error
+                    "out of touch with the purge group, so entries are refetched: %s", error
                 )
             self._has_warned = True
         else:
@@ -125,24 +126,31 @@ class PurgeGroup:
                 self._enqueue(orders)
                 raise
 
-    async def _catch_up(self) -> None:
-        while True:
-            asked, position = time.monotonic(), self._position
-            notices = None if position is None else await self._stream.read_after(position)
-            if notices is None:
-                await self._start_cold()
-                notices = []
-            elif not notices:
-                self._in_touch_until = asked + MAX_DELAY
-                return
-            for position, data in notices:
-                await self._apply(self._orders_in(data))
-                self._position = position
+    async def _exchange(self) -> bool:
+        """Send our notices, and apply the next of the group's. True if those were the last."""
+        await self._send()
+        asked, position = time.monotonic(), self._position
+        notices = None if position is None else await self._stream.read_after(position)
+        if notices is None:
+            await self._start_cold()
+            return False
+        for position, data in notices:
+            await self._apply(self._orders_in(data))
+            self._position = position
+        if is_last := len(notices) < BATCH:
+            self._in_touch_until = asked + MAX_DELAY
+        return is_last
 
     async def _start_cold(self) -> None:
-        (position,) = await self._stream.add([self._notice([])])
+        # If Redis has gone back to a snapshot, a proxy that is away cannot tell what it has missed.
+        went_back = self._position is not None and await self._stream.has_before(self._position)
+        (position,) = await self._stream.add([self._notice([EVERYTHING] * went_back)])
         if self._position is not None:
             log.warning("the purge group no longer has all purges since ours; starting cold")
+        elif self._position_file is not None:
+            log.warning(
+                "starting cold, with no place in the purge group at %s", self._position_file
+            )
         await self._apply([EVERYTHING])
         self._position = position
 
@@ -166,8 +174,14 @@ class PurgeGroup:
         """An older position only makes the next run purge more, so a failure does no harm."""
         position, file = self._position, self._position_file
         if file and position and position != self._saved_position and await self._settle():
-            self._saved_position = position
-            await asyncio.to_thread(_write_position, file, position)
+            try:
+                await asyncio.to_thread(_write_position, file, position)
+            except OSError as error:
+                if self._can_save:
+                    log.warning("a restart may be cold: cannot write %s: %s", file, error.strerror)
+                self._can_save = False
+            else:
+                self._saved_position, self._can_save = position, True
 
 
 def _read_position(file: Path | None) -> bytes | None:
@@ -179,6 +193,5 @@ def _read_position(file: Path | None) -> bytes | None:
 
 
 def _write_position(file: Path, position: bytes) -> None:
-    with contextlib.suppress(OSError):
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_bytes(_POSITION_HEADER + position + b"\n")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_bytes(_POSITION_HEADER + position + b"\n")

@@ -59,6 +59,8 @@ async def look_up(context: Context, transaction: Transaction) -> Found:
 
 
 async def _judged(context: Context, transaction: Transaction, entry: Entry) -> Found:
+    if transaction.trusts_from and entry.freshness.born < transaction.trusts_from:
+        return Found(Cached.IN_DOUBT)
     for_origin = 0 if transaction.route.check_access else FOR_ORIGIN
     if transaction.traits & (entry.refused_traits | for_origin):
         return Found(Cached.OFF_LIMITS)
@@ -92,6 +94,8 @@ def cause_of_miss(context: Context, transaction: Transaction, found: Found) -> s
         return "access-check"
     if state is Cached.STALE:
         return Reason.PURGED if found.entry and found.entry.softly_purged else "expired"
+    if state is Cached.IN_DOUBT:
+        return "out-of-touch"
     if state is Cached.UNREADABLE:
         return "vanished"
     return "reload" if state is Cached.RELOADED or transaction.traits & FOR_ORIGIN else "variant"

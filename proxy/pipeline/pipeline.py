@@ -27,7 +27,7 @@ from proxy.reporting.record import RequestRecord
 from proxy.rules.forwarding import leaves_base_path
 from proxy.rules.names import AUTHORIZATION
 from proxy.rules.reasons import Reason
-from proxy.rules.reuse import no_older_than, request_directives
+from proxy.rules.reuse import request_directives
 
 
 class Pipeline:
@@ -76,14 +76,14 @@ class Pipeline:
         traits, wants = request.fields.traits, request_directives(request.fields)
         if route.check_access:
             traits, request.signed_target = traits | AUTHORIZATION, route.signed_target(sent.target)
-        if context.purge_group is not None and not context.purge_group.is_in_touch():
-            wants = no_older_than(MAX_DELAY, wants)
         vary, sharing = context.catalog.table.vary_names(url), first_sharing(traits, wants)
-        offered_codings = sent.fields.values.get(b"accept-encoding")
-        return Transaction(
-            *(request, route, url, traits, wants, context.clock.now(), vary, sharing, record),
-            offered_codings,
+        transaction = Transaction(
+            request, route, url, traits, wants, context.clock.now(), vary, sharing, record
         )
+        transaction.offered_codings = sent.fields.values.get(b"accept-encoding")
+        if context.purge_group is not None and not context.purge_group.is_in_touch():
+            transaction.trusts_from = transaction.began - MAX_DELAY
+        return transaction
 
     async def _through_cache(
         self, transaction: Transaction, may_slice: bool = False

@@ -26,6 +26,8 @@ class Cached(Enum):
     """Fresh, but the request wants the origin's word."""
     OFF_LIMITS = auto()
     """An entry that a request with these credentials or conditions may not have."""
+    IN_DOUBT = auto()
+    """An entry that the purge group may have purged."""
     UNREADABLE = auto()
     """An entry whose body has vanished, or cannot be read now."""
     OTHER_VARIANTS = auto()
@@ -38,6 +40,7 @@ _FORWARD_REASONS = {
     Cached.STALE: b"fwd=stale",
     Cached.RELOADED: b"fwd=request",
     Cached.OFF_LIMITS: b"fwd=request",
+    Cached.IN_DOUBT: b"fwd=miss",
     Cached.UNREADABLE: b"fwd=miss",
     Cached.OTHER_VARIANTS: b"fwd=vary-miss",
     Cached.NOTHING: b"fwd=uri-miss",
@@ -96,6 +99,8 @@ class Transaction(msgspec.Struct):
     record: RequestRecord
     offered_codings: bytes | None = None
     """`Accept-Encoding` as the client sent it."""
+    trusts_from: float = 0
+    """While the purge group is out of reach: an entry born before this may have been purged."""
     outwaited: bool = False
     """It has given up on another's fetch, so its own gets a deadline too."""
     as_sent: bool = False

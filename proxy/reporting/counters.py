@@ -8,7 +8,7 @@ from proxy.rules.reasons import Reason
 RESULTS = ("hit", "miss", "revalidated", "stale", "bypass", "error")
 MISS_CAUSES = (
     *("first-sight", "evicted", "expired", "variant", "reload", "collapsed", "vanished"),
-    *("rules", "error", "access-check", *map(str, Reason)),
+    *("rules", "error", "access-check", "out-of-touch", *map(str, Reason)),
 )
 """Why a request was not answered from the cache. `docs/monitoring.md` explains each."""
 

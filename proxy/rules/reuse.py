@@ -1,7 +1,6 @@
 """Whether a stored response may answer a request (RFC 9111 §4, §5.2.1; RFC 5861)."""
 
 from enum import Enum, auto
-from types import MappingProxyType
 
 from proxy.rules.fields import MAX_SECONDS, Directives, Fields, directives, seconds
 from proxy.rules.freshness import Freshness
@@ -26,11 +25,6 @@ def request_directives(request: Fields) -> Directives:
     if value is None:  # §5.4
         value = b"no-cache" if b"no-cache" in request.values.get(b"pragma", b"").lower() else b""
     return directives(value)
-
-
-def no_older_than(age: int, wants: Directives) -> Directives:
-    own = seconds(wants.get(b"max-age"))
-    return MappingProxyType({**wants, b"max-age": b"%d" % (age if own is None else min(age, own))})
 
 
 def judge(fresh: Freshness, wants: Directives, now: float) -> Verdict:

@@ -26,16 +26,18 @@ class Affinity:
 
     def server_for(self, target: bytes, servers: list[OriginServer]) -> OriginServer:
         """The one that last sent it, or else the same one in every run and every replica."""
-        path = target.partition(b"?")[0]
-        latest = self._latest.get(hash(path))
-        return max(
-            servers,
-            key=lambda s: (s.health.worth_trying, s.name == latest, key_of(s.name.encode() + path)),
-        )
+        return max(servers, key=lambda each: (each.health.worth_trying, self._rank(target, each)))
+
+    def has_moved(self, target: bytes, servers: list[OriginServer]) -> bool:
+        """Whether its next part will come from another server than the last one did."""
+        return not max(servers, key=lambda each: self._rank(target, each)).health.worth_trying
 
     def note(self, target: bytes, server: OriginServer) -> None:
-        key = hash(target.partition(b"?")[0])
+        key = hash(target)
         self._latest[key] = server.name
         self._latest.move_to_end(key)
         if len(self._latest) > MAX_REMEMBERED:
             self._latest.popitem(last=False)
+
+    def _rank(self, target: bytes, server: OriginServer) -> tuple[bool, int]:
+        return server.name == self._latest.get(hash(target)), key_of(server.name.encode() + target)

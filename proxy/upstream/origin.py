@@ -91,6 +91,10 @@ class Origin:
         connection.begin(SOME_GET, head, timeouts, receiver)
         return connection
 
+    def has_moved(self, target: bytes) -> bool:
+        """Whether its parts that are cached may be from a server that is now left out."""
+        return len(self.servers) > 1 and self._affinity.has_moved(target, self.servers)
+
     def ended(self, server: OriginServer) -> None:
         server.waiting -= 1
         self.gate.leave()

@@ -6,6 +6,7 @@ fields. This one sends what it is given, and no target can choose the host.
 
 import asyncio
 import contextlib
+import re
 import ssl
 import time
 from collections import deque
@@ -26,6 +27,7 @@ from proxy.upstream.settings import Outgoing
 
 MAX_IDLE_CONNECTIONS = 256
 MAX_IDLE_TIME = 30.0
+_NAME = re.compile(r"[\w-]{1,63}(?:\.[\w-]{1,63})*", re.ASCII)
 SMALL_UPLOAD = 16 * 1024
 UNREPEATABLE_IDLE_TIME = 0.5
 """A request that cannot be sent twice avoids connections that the origin may be about to close."""
@@ -148,8 +150,9 @@ class OriginServer:
     def _tls_name(self, fixed_host: bytes) -> str:
         if self.server_name or self._dialer.has_name or not fixed_host:
             return self.server_name or self._dialer.host
-        name = host_name(fixed_host).strip(b"[]").decode(errors="replace")
-        return self._dialer.host if name in self._unproven_names else name
+        name = host_name(fixed_host).decode(errors="replace")
+        is_usable = name not in self._unproven_names and _NAME.fullmatch(name)
+        return name if is_usable else self._dialer.host
 
     async def _connect_for(self, fixed_host: bytes, timeout: float) -> OriginConnection:
         name = self._tls_name(fixed_host)

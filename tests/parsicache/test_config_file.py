@@ -34,6 +34,10 @@ def routes(*bodies):
         (APP + 'listen = "a:1"', "origins.app.listen: unknown key here; it belongs at the top"),
         ('[defaults]\npath = "/"', "it belongs under `[[routes]]`"),
         ("listen = 8080", "listen: it must be a list or text in quotes, not a whole number"),
+        ('listen = "*:80"', "listen: '*:80' is not an address"),
+        ('listen = "a:1,a:2"', "listen: 'a:1,a:2' is not an address"),
+        ('listen = "::1"', "listen: '::1' is not an address"),
+        (f'listen = "proxy+unix:///a"\ntrusted_proxies = "10.0.0.1"\n{APP}', "count as 127.0.0.1"),
         ("listen = []", "listen: it is an empty list"),
         ('listen = ["unix://run/a"]', "listen: 'unix://run/a' is not an address such as"),
         (f'listen = ["https://[::]:443"]\n{APP}', "listen: an https:// address needs tls_cert"),
@@ -172,6 +176,22 @@ def test_init_check_and_explain(tmp_path):
 def test_the_file_for_each_application_is_valid(tmp_path, application, url):
     (file := tmp_path / "site.toml").write_text(starter_text(application, [url]))
     assert load_config(file).origins
+
+
+def test_the_file_for_apt_takes_repositories_that_overlap(tmp_path):
+    urls = ["http://a", "http://a/d", "http://a:80/d/", "https://a/d//e", "http://a:81/x/../d"]
+    (file := tmp_path / "site.toml").write_text(starter_text("apt", urls))
+    routes_for = Router(config := load_config(file)).routes_for
+    for host, path, server in [
+        (b"a", b"/d/x", "http://a"),
+        (b"a", b"/d/e/x", "https://a"),
+        (b"a:81", b"/d/x", "http://a:81"),
+    ]:
+        assert config.origins[routes_for(host).place(path)[0].origin].servers == (server,)
+
+
+def test_the_file_for_pypi_takes_the_url_that_pip_knows():
+    assert 'origin = "https://a.test"\n' in starter_text("pypi", ["https://a.test/simple/"])
 
 
 def test_explain_shows_the_key_without_credentials_and_what_else_is_in_it(tmp_path):

@@ -58,6 +58,10 @@ async def test_a_purge_removes_what_it_names_and_no_more(site, target, fields, g
     [
         ("/blog/*.html", {}),
         ("/*/a*", {}),
+        ("/blog/.+", {}),
+        ("/blog/[ab]", {}),
+        ("/blog/*", {"X-Purge-Method": "exact"}),
+        ("/", {"xkey": "post.+"}),
         ("/blog/.*\\.html", REGEX),
         ("/(a+)+$", REGEX),
         ("/blog/[ab]", REGEX),

@@ -61,6 +61,16 @@ async def test_an_objects_slices_come_from_one_server_and_end_with_it(configured
     assert ours and theirs and ours.isdisjoint(theirs)
 
 
+async def test_a_download_is_whole_after_its_server_is_left_out(configured, origin, second):
+    origin.answer, second.answer = strict_file('"a"'), strict_file('"b"')
+    rig = await configured(both(second))
+    await rig.get("/", {"Range": "bytes=0-9"})
+    used = origin if origin.seen else second
+    servers = rig.proxy.origins.current[0].servers
+    next(each for each in servers if each.name.endswith(f":{used.port}")).health.check_failed("503")
+    assert (await rig.get("/", {"Range": "bytes=0-"})).body == DATA
+
+
 @pytest.fixture
 async def named(tmp_path):
     """An https origin with `certify` to set its names, and the `names` of its handshakes."""
@@ -96,6 +106,7 @@ async def test_an_address_is_greeted_under_the_host_that_each_route_sets(configu
         ("127.0.0.1", 'server_name = "a.test"', 502),
         ("127.0.0.1", '[defaults]\nrequest_headers = { Host = "a.test" }', 200),
         ("b.test", '[defaults]\nrequest_headers = { Host = "a.test" }', 502),
+        ("127.0.0.1", '[defaults]\nrequest_headers = { Host = "a..test" }', 200),
         ("site.test", "[defaults]\npreserve_host = true", 502),
     ],
 )
@@ -113,7 +124,8 @@ async def give_up(rig, *arguments):
 
 
 @pytest.mark.parametrize("page", [reply("page"), chunked_head() + chunk(b"page") + chunk(b"")])
-async def test_a_slow_page_is_stored_though_its_client_has_given_up(rig, page):
+@pytest.mark.parametrize("control", [None, "no-cache"])
+async def test_a_slow_page_is_stored_though_its_client_has_given_up(rig, page, control):
     go = asyncio.Event()
 
     async def slow(request):
@@ -123,7 +135,7 @@ async def test_a_slow_page_is_stored_though_its_client_has_given_up(rig, page):
         return page[-3:]
 
     rig.origin.answer = slow
-    await give_up(rig)
+    await give_up(rig, "/", {"Cache-Control": control})
     go.set()
     await until(lambda: not rig.proxy.catalog.tickets.open)
     assert (await rig.get()).cache == "hit"

@@ -11,11 +11,15 @@ from tests.support.processes import eventually
 from tests.support.redis_server import RedisServer
 
 
+def fields(request):
+    return {"xkey": request.target[1:], "Cache-Control": "max-age=60, stale-if-error=60"}
+
+
 class Group:
     def __init__(self, processes, origin):
         self.processes, self.origin, self.edition = processes, origin, 1
         self.redis = RedisServer(processes).start()
-        origin.answer = lambda request: reply(str(self.edition), {"xkey": request.target[1:]})
+        origin.answer = lambda request: reply(str(self.edition), fields(request))
 
     def member(self, store="memory", name="shop"):
         directory = self.processes.directory
@@ -91,7 +95,7 @@ async def test_a_member_that_was_frozen_serves_no_purged_page_as_it_wakes(group)
     assert await waiting == [2]
 
 
-async def test_while_redis_is_away_entries_are_validated_and_purges_wait(group):
+async def test_while_redis_is_away_entries_are_refetched_and_purges_wait(group):
     first, second = group.member(), group.member()
     await editions(second, "/purged", "/changed", "/kept")
     group.redis.service.freeze()
@@ -111,3 +115,25 @@ async def test_a_notice_that_cannot_be_read_purges_everything(group):
     group.redis.client.xadd("parsicache-purges:v1:shop", {"message": b"\xc1 of a later release"})
     await asyncio.sleep(1)
     assert await editions(proxy, "/a") == [2]
+
+
+async def test_a_member_that_starts_without_redis_serves_nothing_old_even_stale(group):
+    await editions(proxy := group.member("disk"), "/a")
+    proxy.stop()
+    group.redis.service.kill()
+    group.origin.answer = lambda request: reply("down", status=503)
+    await asyncio.sleep(1)
+    assert (await get(group.member("disk").port, "/a")).status == 503
+
+
+async def test_a_purge_is_not_lost_when_redis_goes_back_to_a_snapshot(group):
+    first, second = group.member(), group.member("disk")
+    await editions(second, "/a")
+    second.stop()
+    group.redis.client.save()
+    await group.purge(first, "/a")
+    await asyncio.sleep(0.5)
+    group.redis.service.kill()
+    group.redis.start()
+    await until(lambda: "starting cold" in first.log.read_text())
+    assert await editions(group.member("disk"), "/a") == [2]

@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 from parsicache.config.kinds import checked_servers
 from policies.errors import InputError
 from proxy.rules.sites import Site
+from proxy.rules.spelling import path_readings
 
 APPLICATIONS = ("site", "wordpress", "mediawiki", "apt", "pypi", "registry", "s3")
 
@@ -48,8 +49,10 @@ purge_from = ["127.0.0.1", "::1"]""",
 def starter_text(application: str, urls: Sequence[str]) -> str:
     """Raises InputError."""
     if application == "apt":
-        parts = _repositories(list(dict.fromkeys(urls)))
+        parts = _repositories(urls)
     else:
+        if application == "pypi":  # Clients add that themselves, and the files are beside it.
+            urls = [re.sub(r"(?<!/)/simple/?$", "", url) for url in urls]
         servers = checked_servers(urls)
         parts = {
             "origin": _toml(servers[0] if len(servers) == 1 else servers),
@@ -65,27 +68,37 @@ def site_defaults() -> dict[str, Any]:
     return defaults
 
 
-def _repositories(urls: list[str]) -> dict[str, str]:
+def _repositories(urls: Sequence[str]) -> dict[str, str]:
     """A request names its repository by host and path, and goes there with the same path."""
-    origins: dict[str, str] = {}
-    routes, first = [], dict[str, str]()
+    servers: dict[tuple[str, str], str] = {}
     for url in urls:
         if url.startswith("unix:"):
             raise InputError(f"--origin: apt names a repository by its URL, which {url} has not")
         site = Site.of_url(url)
-        name = re.sub(r"[^\w.:-]", "", site.authority.decode())
-        origins.setdefault(name, (b"%b://%b" % (site.scheme, site.authority)).decode())
         host = site.authority.decode() + ":80" * (urlsplit(url).port is None)
-        base = site.base_path.decode()
-        unchanging = _toml([f"{base}/*.deb", f"{base}/*.udeb", f"{base}/*/by-hash/*"])
-        start = f"[[routes]]\nhost = {_toml(host)}\norigin = {_toml(name)}\n"
-        routes.append(
-            f'{start}path = {unchanging}\nforce_ttl = {{ 200 = "30d" }}   # These never change.\n'
-        )
-        routes.append(f"{start}path = {_toml(base + '/*')}\n")
-        first = first or {"first_name": name, "first_unchanging": unchanging}
-    tables = (f"[origins.{_toml(name)}]\nservers = {_toml(url)}\n" for name, url in origins.items())
-    return first | {"repositories": "\n".join(tables), "repository_routes": "\n".join(routes)}
+        path = path_readings(site.base_path + b"/")[0].decode(errors="replace")
+        servers.setdefault((host, path), (b"%b://%b" % (site.scheme, site.authority)).decode())
+    names = {
+        url: re.sub(r"[^\w.:-]+", "-", url.removeprefix("http://").replace("://", "-"))
+        for url in servers.values()
+    }
+    routes = []
+    for host, path in sorted(servers, key=lambda each: -len(each[1])):  # The first match wins.
+        start = f"[[routes]]\nhost = {_toml(host)}\norigin = {_toml(names[servers[host, path]])}\n"
+        routes.append(f'{start}path = {_unchanging(path)}\nforce_ttl = {{ 200 = "30d" }}\n')
+        routes.append(f"{start}path = {_toml(path + '*')}\n")
+    tables = (f"[origins.{_toml(name)}]\nservers = {_toml(url)}\n" for url, name in names.items())
+    (_, first_path), first_url = next(iter(servers.items()))
+    return {
+        "repositories": "\n".join(tables),
+        "repository_routes": "\n".join(routes),
+        "first_name": names[first_url],
+        "first_unchanging": _unchanging(first_path),
+    }
+
+
+def _unchanging(path: str) -> str:
+    return _toml([f"{path}*.deb", f"{path}*.udeb", f"{path}*/by-hash/*"])
 
 
 def _toml(value: object) -> str:

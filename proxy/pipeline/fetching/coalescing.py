@@ -86,8 +86,11 @@ class Coalescer:
 
     def is_worth_finishing(self, fetch: Fetch) -> bool:
         """Whether later requests may be served its response, and none waits for its connection."""
-        origin = self._context.origins.by_name[fetch.transaction.route.origin or ""]
-        return fetch in self._names and not origin.gate.queued
+        asked = fetch.transaction
+        is_reload = asked.wants.keys() & {b"no-cache", b"no-store"} == {b"no-cache"}
+        is_reload = is_reload and not (asked.traits & AUTHORIZATION or self._is_never_shared(asked))
+        origin = self._context.origins.by_name[asked.route.origin or ""]
+        return (fetch in self._names or is_reload) and not origin.gate.queued
 
     def relist(self, fetch: Fetch) -> Fetch | None:
         """Its URL has changed. If another fetch has that one, and has had its head, return it."""

@@ -20,12 +20,13 @@ _TAG_FIELDS = (
 )
 _MAGENTO_FIELD = b"x-magento-tags-pattern"
 _UNREAD_FIELDS = (b"x-purge-regex", b"x-cache-tags-pattern", b"x-ban-url")
-_MAGENTO_TAG = re.compile(rb"\(\(\^\|,\)([\w:-]++)\(,\|\$\)\)(?:\|(?!\Z)|\Z)")
+_MAGENTO_TAG = re.compile(rb"\(\(\^\|,\)([\w.:-]++)\(,\|\$\)\)(?:\|(?!\Z)|\Z)")
 _LITERAL_AND_END = re.compile(
     rb"((?:[^\\^$*+?()\[\]{}|.]|\.(?![*+?{])|\\\W)*+)(\$|(?:\.\*|\(\.\*\))\$?|)"
 )
 _ESCAPE = re.compile(rb"\\(.)")
 _IN_A_PATTERN = re.compile(rb"[*^$()]")
+_LIKE_A_PATTERN = re.compile(rb"[*\\]|[.\]]\+|\$\Z|\A[^?\[]*+\[")
 _USAGE = "a pattern may name one prefix, as /blog/* does, or /blog/.* with X-Purge-Method: regex"
 
 
@@ -39,9 +40,10 @@ async def answer_purge_method(context: Context, request: Request) -> Outcome:
     try:
         orders = orders_of(request)
         answer = await carry_out(context, orders)
-        # A page may have such a name. If none was cached, it was more likely meant as a pattern.
-        if not answer["purged"] and any(b"*" in target for target in orders[0].targets):
-            raise UnreadPattern(_USAGE)
+        # A page or a tag may have such a name. If none has, it was more likely meant as a pattern.
+        names = (name for order in orders for name in order.targets | order.tags)
+        if not answer["purged"] and any(map(_LIKE_A_PATTERN.search, names)):
+            raise UnreadPattern(f"nothing has this name; {_USAGE}")
     except UnreadPattern as error:
         return "error", own_response(400, str(error), b"detail=refused")
     body = json.dumps(answer).encode()
@@ -66,7 +68,7 @@ def orders_of(request: Request) -> list[Order]:
         return [_of_regular_expression(target)]
     if method not in (b"default", b"exact"):
         raise UnreadPattern("X-Purge-Method is default, exact or regex")
-    if target.endswith(b"*") and b"*" not in target[:-1]:
+    if method == b"default" and target.endswith(b"*") and b"*" not in target[:-1]:
         return [Order(prefixes=frozenset({target[:-1].removesuffix(b".")}))]
     return [Order(frozenset({target}))]
 

@@ -67,7 +67,9 @@ class Slicer:
         if (way := self._way(transaction)) in (Way.WHOLE, Way.AS_SENT):
             return await self._without_slices(transaction, way)
         known = self.known(transaction)
-        leading = transaction_for_slice(transaction, *_lead(transaction, known))
+        origin = self.context.origins.by_name[transaction.route.origin or ""]
+        is_in_doubt = origin.has_moved(transaction.request.target)
+        leading = transaction_for_slice(transaction, *_lead(transaction, known, is_in_doubt))
         if known is not None:
             leading.vary, leading.whole_size = known.vary, known.size
         lead = await self.obtain(leading)
@@ -190,7 +192,9 @@ def transaction_for_slice(transaction: Transaction, number: int, span: range) ->
     )
 
 
-def _lead(transaction: Transaction, known: SlicedObject | None) -> tuple[int, range]:
+def _lead(
+    transaction: Transaction, known: SlicedObject | None, is_in_doubt: bool
+) -> tuple[int, range]:
     """The slice that is to lead, and the bytes of it that are likely to be read.
 
     A missing one is preferred. If the object has changed, that then shows before the head goes out.
@@ -207,7 +211,8 @@ def _lead(transaction: Transaction, known: SlicedObject | None) -> tuple[int, ra
     endless = (
         asked is not None and asked.last is None and b"only-if-cached" not in transaction.wants
     )
-    checked = numbers[:1] if endless else numbers  # A player seldom reads such a range to its end.
+    # A player seldom reads such a range to its end.
+    checked = numbers[:1] if endless and not is_in_doubt else numbers
     number = next((n for n in checked if n not in known.slices), numbers.start)
     start = number * SLICE
     return number, range(max(0, wanted.start - start), min(SLICE, wanted.stop - start))

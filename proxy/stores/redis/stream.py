@@ -9,7 +9,7 @@ from policies.errors import InputError
 
 MAX_LENGTH = 100_000
 TIMEOUT = 0.5
-_BATCH = 256
+BATCH = 256
 _POSITION = re.compile(rb"\d{1,19}-\d{1,19}")
 
 
@@ -27,6 +27,8 @@ class Stream:
         options = dict(parse_qsl(query, keep_blank_values=True))
         if not re.fullmatch(r"[\w.:-]{1,128}", name := options.pop("name", "default"), re.ASCII):
             raise InputError("purge_group: a name has up to 128 letters, digits and _ . : -")
+        if "decode_responses" in options:
+            raise InputError("purge_group: notices are not text, so leave out decode_responses")
         try:
             self._link = open_link(f"{server}?{urlencode(options)}".removesuffix("?"), TIMEOUT)
         except InputError as error:
@@ -38,18 +40,23 @@ class Stream:
         """Gives their positions. Raises StreamError."""
         positions = []
         start = ("XADD", self.key, "MAXLEN", "~", MAX_LENGTH, "*", "message")
-        for first in range(0, len(messages), _BATCH):
-            positions += await self._run([(*start, m) for m in messages[first : first + _BATCH]])
+        for first in range(0, len(messages), BATCH):
+            positions += await self._run([(*start, m) for m in messages[first : first + BATCH]])
         return positions
 
     async def read_after(self, position: bytes) -> list[tuple[bytes, bytes]] | None:
-        """The next few, each with its position. None if `position` is not in the stream."""
+        """Up to `BATCH`, each with its position. None if `position` is not in the stream."""
         if not _POSITION.fullmatch(position):
             return None
-        (found,) = await self._run([("XRANGE", self.key, position, "+", "COUNT", _BATCH)])
+        (found,) = await self._run([("XRANGE", self.key, position, "+", "COUNT", BATCH + 1)])
         if not found or found[0][0] != position:
             return None
         return [(place, fields.get(b"message", b"")) for place, fields in found[1:]]
+
+    async def has_before(self, position: bytes) -> bool:
+        """Raises StreamError."""
+        command = ("XRANGE", self.key, "-", position, "COUNT", 1)
+        return bool(_POSITION.fullmatch(position) and (await self._run([command]))[0])
 
     async def close(self) -> None:
         await self._link.close()
