@@ -96,7 +96,7 @@ class Proxy:
         self.catalog.follow(partial(revised, router))
         self._fast_path.follow(router)
         self.server.limits, self.server.tls = config.limits, tls
-        self.server.trusted = router.trusted
+        self.server.trusted, self.access_log.credentials = router.trusted, router.credentials
         self.buffers.resize(config.limits.max_buffered)
         self.ceiling = memory_ceiling(config)
 

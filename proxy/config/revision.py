@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from proxy.config.router import Router
 from proxy.rules.compression import for_any_coding
+from proxy.rules.cors import with_origin
 from proxy.rules.fields import Fields
 from proxy.rules.names import COOKIE
 from proxy.rules.storing import terms_of, why_not_store
@@ -35,10 +36,11 @@ def revised(router: Router, entry: Entry) -> Entry | None:
     )
     fresh = terms.lifetime.starting(old.born, old.born, old.clock_lead)
     fresh = fresh.ending_by(old.expires).if_personal()
+    vary = for_any_coding(terms.vary) if entry.original else terms.vary
     if (
         why_not_store(_ANONYMOUS, terms, fresh, old.born) is not None
         or (entry.cookie_rules and terms.refused_traits & COOKIE)
-        or entry.vary != (for_any_coding(terms.vary) if entry.original else terms.vary)
+        or entry.vary not in (vary, with_origin(vary, entry.head))
         or entry.tags != terms.tags
     ):
         return None

@@ -90,15 +90,12 @@ class Route:
     def shaped_target(self, target: bytes) -> bytes:
         """As the cache sees it."""
         if self.check_access:
-            target = self.without_credentials(target)
+            target = shaping.shaped_target(target, self._credentials, sort=False)
         return shaping.shaped_target(target, self._query, self.settings.sort_query)
 
     def signed_target(self, target: bytes) -> bytes:
         """The same with its credentials, for the origin."""
         return shaping.shaped_target(target, self._query, self.settings.sort_query)
-
-    def without_credentials(self, url: bytes) -> bytes:
-        return shaping.shaped_target(url, self._credentials, sort=False)
 
     def shaped_fields(self, fields: Fields) -> tuple[Fields, Reason | None]:
         """A cacheable request's fields, as both the cache and the origin see them.

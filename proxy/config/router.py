@@ -10,9 +10,11 @@ from proxy.config.route import Route
 from proxy.config.settings import ProxyConfig
 from proxy.http.message import Request
 from proxy.rules.fields import Fields, lines_of
+from proxy.rules.globs import Globs
 from proxy.rules.memo import Memo, memoized
 from proxy.rules.reasons import Reason
 from proxy.rules.senders import Addresses, Sender, claimed_addresses, sender_of
+from proxy.rules.shaping import NameFilter
 from proxy.rules.sites import DEFAULT_PORTS, host_and_port
 from proxy.rules.spelling import host_name, path_readings
 from proxy.rules.urls import url_parts, url_suffix
@@ -83,6 +85,10 @@ class Router:
         """`first` is the configuration that the proxy started with, if this is a later one."""
         first = first or config
         self.routes = [Route(s, config, first) for s in (*config.routes, config.default_route)]
+        secret = [name.encode() for r in self.routes for name in r.settings.credential_query]
+        self.credentials = (
+            NameFilter(Globs(set(secret), ignore_case=True), None) if secret else None
+        )
         self.purgers = Addresses(config.purge_from)
         self.usual_scheme = first.public_scheme.encode()
         self._plain_scheme = config.public_scheme.encode()

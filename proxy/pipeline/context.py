@@ -86,8 +86,10 @@ class Context:
             response, outgoing, hosts, origin, self.origins.other_hosts
         )
         if followed:
-            traits = None if route.check_access else request.fields.traits
-            response.fields = as_result(response.fields, followed, traits, self.clock.wall())
+            traits, now = request.fields.traits, self.clock.wall()
+            response.fields = as_result(
+                response.status, response.fields, followed, traits, route.defaults, now
+            )
         return response
 
 

@@ -5,6 +5,7 @@ from proxy.catalog.table import EntryTable
 from proxy.pipeline.context import Context
 from proxy.pipeline.responding.answers import bytes_wanted
 from proxy.pipeline.transaction import SERVABLE, Cached, Found, Transaction
+from proxy.rules.cors import suits_any_origin
 from proxy.rules.names import FOR_ORIGIN
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import Verdict, judge, usable_on_error
@@ -23,17 +24,10 @@ _STATES = {
 
 
 def cross_origin_url(table: EntryTable, url: bytes) -> bytes:
-    """Where the response to a request with an `Origin` is cached.
-
-    Many servers send their CORS fields, and `Vary: Origin`, only if they are asked with one. So
-    such requests have entries of their own, unless the usual entry shows that it suits them.
-    """
+    """Requests with an `Origin` have entries of their own, unless the usual one suits them."""
     own = marked_url(url, b"cors")
-    if table.at(own) is None and (entries := table.of_url(url)):
-        usual = entries[0]
-        if b"origin" in usual.vary or b"\naccess-control-allow-origin:" in usual.head.lower():
-            return url
-    return own
+    usual = table.of_url(url) if table.at(own) is None else []
+    return url if usual and suits_any_origin(usual[0].vary, usual[0].head) else own
 
 
 async def look_up(context: Context, transaction: Transaction) -> Found:

@@ -4,10 +4,13 @@ import asyncio
 import logging
 import sys
 
+from msgspec.structs import replace
+
 from policies.errors import InputError
 from proxy.http.message import Request
 from proxy.reporting.log_lines import LINE_FORMATS
 from proxy.reporting.record import RequestRecord
+from proxy.rules.shaping import NameFilter, shaped_target
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +26,8 @@ class AccessLog:
         self.path: str | None = None
         """None while there is no log."""
         self.format = LINE_FORMATS["combined"]
+        self.credentials: NameFilter | None = None
+        """The parameters that no line may show. A `Referer` may have those of any route."""
         self._pending: list[bytes] = []
         self._pending_bytes = 0
         self._writer: asyncio.Task[None] | None = None
@@ -45,7 +50,15 @@ class AccessLog:
             await asyncio.wait([self._writer], timeout=2)
 
     def add(self, request: Request, record: RequestRecord, status: int, sent: int) -> None:
-        self.add_lines([self.format(request, record, status, sent)])
+        self.add_lines([self.line(request, record, status, sent)])
+
+    def line(self, request: Request, record: RequestRecord, status: int, sent: int) -> bytes:
+        if (credentials := self.credentials) is not None:
+            referer = shaped_target(request.fields.values.get(b"referer", b""), credentials, False)
+            fields = request.fields.changed({b"referer": referer})
+            target = shaped_target(request.target, credentials, False)
+            request = replace(request, target=target, fields=fields)
+        return self.format(request, record, status, sent)
 
     def add_lines(self, lines: list[bytes]) -> None:
         if self._pending_bytes > MAX_PENDING_BYTES:

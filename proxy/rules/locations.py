@@ -23,9 +23,11 @@ def public_location(location: bytes, site: Site, host: bytes, preserve_host: boo
         path = found[3] if found[3].startswith(b"/") else b"/" + found[3]
     elif _NOT_RELATIVE.match(location):
         return location
-    if not path.startswith(site.base_path + b"/"):
+    rest = path.removeprefix(site.base_path)
+    if site.base_path and rest != path and rest[:1] in b"/?#":
+        path = b"/" + rest.removeprefix(b"/")
+    elif not path.startswith(b"/"):
         return location
-    path = path.removeprefix(site.base_path)
     # As it stands, a browser would read the start of such a path as a host.
     return b"/." + path if path[1:2] in (b"/", b"\\") else path
 

@@ -1,12 +1,15 @@
 """Which redirects the proxy follows itself, with what, and how their result may be cached."""
 
+import math
 import re
 from urllib.parse import urljoin
 
 from proxy.rules.control import response_directives
-from proxy.rules.fields import Fields, Line, members
+from proxy.rules.fields import Fields, members
 from proxy.rules.freshness import Defaults
 from proxy.rules.globs import Globs
+from proxy.rules.names import AUTHORIZATION, COOKIE
+from proxy.rules.reasons import Reason
 from proxy.rules.sites import DEFAULT_PORTS, Site
 from proxy.rules.storing import terms_of
 
@@ -26,7 +29,8 @@ _FOR_ANY_HOST = frozenset(
 _SET_COOKIE = frozenset({b"set-cookie", b"set-cookie2"})
 _ABOUT_ITS_HOST = _SET_COOKIE | {b"alt-svc", b"strict-transport-security", b"clear-site-data"}
 _LIFETIME_FIELDS = frozenset({b"cache-control", b"cdn-cache-control", b"expires", b"age"})
-_LIFETIME_DIRECTIVES = (b"max-age", b"s-maxage", b"immutable")
+_LIFETIME_DIRECTIVES = (b"max-age", b"s-maxage", b"immutable", b"public")
+_PERSONAL_FIELDS = ((AUTHORIZATION, b"Authorization"), (COOKIE, b"Cookie"))
 
 Redirect = tuple[int, Fields]
 """Its status and its fields."""
@@ -63,30 +67,40 @@ def from_another_host(response: Fields) -> Fields:
 
 
 def as_result(
-    response: Fields, redirects: list[Redirect], traits: int | None, now: float
+    status: int,
+    response: Fields,
+    redirects: list[Redirect],
+    traits: int,
+    rules: Defaults,
+    now: float,
 ) -> Fields:
     """The last response, with what the redirects before it have said of caching.
 
-    A redirect that grants access to one visitor must not leave the file open to all. `traits` are
-    the request's, or None if every use of the result will be checked. `no-store` and `no-cache`
-    are taken to be about the link, which is often signed and soon expires.
+    A redirect that grants access to one visitor must not leave the file open to all, here or in a
+    cache after us. `traits` are the request's.
     """
-    added: list[Line] = []
-    lifetimes, is_private = [], False
-    for status, fields in redirects:
-        added += [line for line in fields.lines if line[0].lower() in {*_SET_COOKIE, b"vary"}]
-        terms = terms_of(status, fields, Defaults(), now)
-        lifetimes += [terms.lifetime.seconds] * terms.lifetime.explicit
-        says_private = b"private" in response_directives(fields)[0]
-        is_private |= traits is not None and (says_private or bool(traits & terms.refused_traits))
-    own = members(response.values.get(b"cache-control", b""))
-    shortest = min(filter(None, lifetimes), default=None)
-    if is_private:
-        control = [b"private", *(each for each in own if each.lower() != b"public")]
-    elif shortest and shortest < terms_of(200, response, Defaults(), now).lifetime.seconds:
-        others = (each for each in own if not each.lower().startswith(_LIFETIME_DIRECTIVES))
-        control = [b"max-age=%d" % shortest, *others]
+    carried = (line for _, fields in redirects for line in fields.lines)
+    added = [line for line in carried if line[0].lower() in {*_SET_COOKIE, b"vary"}]
+    terms = terms_of(status, response, rules, now)
+    if rules.check_access or terms.forbidden in (Reason.PRIVATE, Reason.NO_STORE):
+        return Fields.of_lines(response.lines + added)
+    refused, is_private, left = 0, False, math.inf
+    for its_status, fields in redirects:
+        its = terms_of(its_status, fields, Defaults(), now)
+        control, _ = response_directives(fields)
+        refused, is_private = refused | its.refused_traits, is_private or b"private" in control
+        if b"no-store" in control or b"no-cache" in control:
+            left = 0
+        elif its.lifetime.explicit:
+            left = min(left, max(0, its.lifetime.seconds - its.lifetime.age))
+    added += [(b"Vary", name) for trait, name in _PERSONAL_FIELDS if refused & trait]
+    if is_private or traits & refused:
+        directive = b"private"
+    elif left < terms.lifetime.seconds - terms.lifetime.age or not left:
+        directive = b"max-age=%d" % left if left else b"no-cache"
     else:
         return Fields.of_lines(response.lines + added)
-    added.append((b"Cache-Control", b", ".join(control)))
+    own = members(response.values.get(b"cache-control", b""))
+    others = (each for each in own if not each.lower().startswith(_LIFETIME_DIRECTIVES))
+    added.append((b"Cache-Control", b", ".join([directive, *others])))
     return Fields.of_lines(response.without(_LIFETIME_FIELDS).lines + added)

@@ -60,6 +60,8 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     """In memory only. Many entries share one; see `head_templates.py`."""
     original: Original | None = None
     """Set if the proxy has compressed it."""
+    redirected_to: int = 0
+    """As in `OriginResponse`. A 304 from elsewhere is about another file."""
 
     @property
     def head(self) -> bytes:

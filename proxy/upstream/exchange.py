@@ -41,6 +41,8 @@ class OriginResponse(msgspec.Struct):
     body: Pipe
     site: Site
     """The server that gave it."""
+    redirected_to: int = 0
+    """If redirects were followed to it, a digest of the path at their end."""
 
 
 class Pool(Protocol):

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 from msgspec.structs import replace
 
+from policies.keys import key_of
 from proxy.backlog import Backlog
 from proxy.rules import redirects
 from proxy.rules.globs import Globs
@@ -91,6 +92,8 @@ async def follow(
         else:
             request.target = target.removeprefix(own.base_path)
             response = await origin.fetch(replace(outgoing, request=request))
+    if followed:  # The query is often a signature, and the host one of several that are alike.
+        response.redirected_to = key_of(target.partition(b"?")[0])
     return response, followed
 
 

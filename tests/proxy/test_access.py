@@ -184,3 +184,21 @@ async def test_a_request_with_credentials_goes_as_it_was_signed(rig, is_cached, 
     seen = rig.origin.seen[-1]
     assert (seen.method, seen["Authorization"]) == (method, "signed")
     assert {name: seen[name] for name in ("Range", "If-None-Match") if seen[name]} == own
+
+
+async def test_the_fields_of_one_visitors_304_do_not_reach_the_next(configured):
+    rig = await configured(CHECKED)
+    rig.origin.answer = lambda r: reply(
+        "file", {"ETag": '"1"', "X-User": r["X-User"]}, 304 if r["If-None-Match"] else 200
+    )
+    users = [None, "ann", None]
+    assert [(await rig.get("/", {"X-User": user}))["X-User"] for user in users] == users
+
+
+async def test_no_route_logs_the_credentials_in_a_referer(configured, tmp_path):
+    text = CHECKED.replace("[defaults]", '[[routes]]\npath = "/private/*"')
+    rig = await configured(text, "--access-log", log := tmp_path / "access.log")
+    for _ in range(2):
+        await rig.get("/logo", {"Referer": "/private/a?X-Sig=1&page=2"})
+    await rig.stop()
+    assert log.read_text().count('"/private/a?page=2"') == 2

@@ -151,3 +151,20 @@ async def test_a_compressed_entry_outlives_a_restart_and_new_rules(configured, t
     await until(lambda: not rig.proxy.store.taking_stock)
     assert (await rig.get()).body == gzip.decompress((await rig.get("/", GZIP)).body) == text(2000)
     assert len(origin.seen) == 1
+
+
+async def test_a_304_that_forbids_transforming_has_the_plain_body_fetched(configured):
+    rig = await configured(ON)
+    rig.origin.answer = serving(text(2000))
+    await rig.get()
+    rig.clock.advance(61)
+    rig.origin.answer = serving(text(2000), cache="max-age=60, no-transform")
+    assert (await rig.get("/", GZIP)).body == text(2000)
+
+
+async def test_a_body_that_turns_out_too_long_to_decompress_is_not_stored(configured, monkeypatch):
+    monkeypatch.setattr("proxy.pipeline.fetching.fetch.MAX_COMPRESSED", 10**6)
+    rig = await configured(ON)
+    rig.origin.answer = serving(b"a" * 2 * 10**6, chunked=True)
+    assert (await rig.get()).body == b"a" * 2 * 10**6
+    assert not rig.proxy.catalog.table.body_bytes

@@ -60,19 +60,20 @@ async def test_entries_from_before_a_key_was_added_are_not_served(configured):
 
 async def test_an_entry_made_without_origin_does_not_break_cors(rig):
     def answer(request):
-        site = request["Origin"]
+        site = request["Origin"] if request["Origin"] != "https://refused.test" else None
         return reply("font", {"Access-Control-Allow-Origin": site, "Vary": site and "Origin"})
 
     rig.origin.answer = answer
+    assert not (await rig.get("/", {"Origin": "https://refused.test"}))["Vary"]
     for site in [None, "https://a.test", None, "https://b.test"] * 2:
         assert (await rig.get("/", {"Origin": site}))["Access-Control-Allow-Origin"] == site
-    assert len(rig.origin.seen) == 3
+    assert len(rig.origin.seen) == 4
 
 
-@pytest.mark.parametrize(("allowed", "fetches"), [("*", 1), (None, 2)])
-async def test_origins_share_an_entry_that_does_not_vary_on_them(rig, allowed, fetches):
+@pytest.mark.parametrize(("allowed", "fetches"), [("*", 1), ("https://default.test", 3), (None, 3)])
+async def test_origins_share_only_an_entry_that_allows_them_all(rig, allowed, fetches):
     rig.origin.answer = lambda request: reply("font", {"Access-Control-Allow-Origin": allowed})
-    for site in (None, "https://a.test", "https://b.test", None):
+    for site in (None, "https://a.test", "https://b.test") * 2:
         await rig.get("/", {"Origin": site})
     assert len(rig.origin.seen) == fetches
 

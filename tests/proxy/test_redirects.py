@@ -14,6 +14,9 @@ from tests.support.http import Origin, reply
         ("http://10.0.0.1:8000", "site.test", "https://SITE.test:8000/a", "/a"),
         ("http://10.0.0.1:8000", "site.test:8080", "//site.test:8000?a", "/?a"),
         ("http://127.0.0.1:8000", "", "http://localhost:8000", "/"),
+        ("http://app/base", "", "http://app/base?a", "/?a"),
+        ("http://app/base", "", "http://app/basement", "/basement"),
+        ("http://app/base", "", "relative", None),
         ("http://app", "site.test", "http://app:80/a", "/a"),
         ("http://10.0.0.1:8000", "site.test:8000", "https://site.test:8000/a", None),
         ("http://10.0.0.1:8000", "site.test", "https://site.test/a", None),
@@ -68,7 +71,7 @@ def redirect(location, cache=None, **fields):
 
 async def test_the_result_is_cached_under_the_first_url_and_gets_no_secrets(configured, files):
     rig = await configured(following(files, 'request_headers = { X-Token = "ours" }'))
-    rig.origin.answer = redirect(f"{files.url}/a%2Fb?sig=1", "no-store")
+    rig.origin.answer = redirect(f"{files.url}/a%2Fb?sig=1")
     files.answer = lambda request: reply("file", {"Set-Cookie": "theirs=1"})
     first, second = await rig.get("/a", {"X-Api-Key": "1", "Accept": "a/b"}), await rig.get("/a")
     assert (first.text, first["Set-Cookie"], second.cache) == ("file", None, "hit")
@@ -105,12 +108,17 @@ async def test_the_origin_itself_keeps_the_credentials(configured, origin):
 
 @pytest.mark.parametrize(
     ("asked", "cache"),
-    [({"Authorization": "ann"}, None), ({"Cookie": "a=1"}, None), ({}, "private")],
+    [
+        ({"Authorization": "ann"}, None),
+        ({"Cookie": "a=1"}, None),
+        ({}, "private"),
+        ({}, "max-age=0"),
+    ],
 )
 async def test_a_redirect_for_one_visitor_opens_the_file_to_no_other(
     configured, files, asked, cache
 ):
-    rig = await configured(following(files, 'force_ttl = "1h"'))
+    rig = await configured(following(files, 'stale_if_error = "1h"'))
     rig.origin.answer = redirect(files.url, cache)
     assert (await rig.get("/", asked)).text == "file"
     rig.origin.answer = lambda request: reply("refused", status=403, cache=None)
@@ -144,3 +152,35 @@ async def test_a_host_with_tls_is_verified_and_one_that_fails_gives_502(configur
     rig.origin.answer = lambda request: redirect(f"https:/{request.target}:{port}/")(request)
     assert (await rig.get("/localhost")).text == "body"
     assert (await rig.get("/127.0.0.1")).cache.endswith("detail=origin-tls")
+
+
+@pytest.mark.parametrize("more", ["", "check_access = true"])
+async def test_a_304_from_another_file_confirms_nothing(configured, files, clock, more):
+    rig, dated = await configured(following(files, more)), {"Last-Modified": clock.date(-100)}
+    files.answer = lambda r: reply(r.target, dated, 304 if r["If-Modified-Since"] else 200)
+    for target, cache in (("/secret?1", "uri-miss"), ("/secret?2", "304"), ("/login", "stale")):
+        rig.origin.answer = redirect(files.url + target, "no-store")
+        answer = await rig.get()
+        assert answer.text == target.replace("2", "1") and answer.cache.endswith(f"{cache}; stored")
+
+
+@pytest.mark.parametrize("own", [{"Authorization": "ann"}, {"Cookie": "user=ann"}])
+async def test_a_user_does_not_get_the_result_of_a_strangers_redirect(configured, files, own):
+    rig = await configured(following(files))
+    files.answer = lambda request: reply(request.target, cache="public, max-age=600")
+    rig.origin.answer = lambda r: redirect(files.url + ("/full" if r[next(iter(own))] else "/in"))(
+        r
+    )
+    assert [(await rig.get("/", each)).text for each in ({}, own, {})] == ["/in", "/full", "/in"]
+    assert len(files.seen) == 2
+
+
+@pytest.mark.parametrize(("cache", "age"), [(None, None), ("max-age=3600", 3595)])
+async def test_the_result_expires_with_whichever_has_less_time_left(configured, files, cache, age):
+    rig = await configured(following(files, 'ttl = "1h"'))
+    rig.origin.answer = redirect(files.url, "max-age=600", Age=None if age else 595)
+    files.answer = lambda request: reply("file", {"Age": age}, cache=cache)
+    await rig.get()
+    assert (await rig.get()).cache == "hit"
+    rig.clock.advance(6)
+    assert (await rig.get()).cache != "hit"

@@ -21,7 +21,7 @@ GZIP_FORMAT = 31
 MAX_ON_THE_LOOP = 16 * 1024
 """So many bytes take less time to compress than to hand to a thread and back."""
 MAX_COMPRESSED = 64 * 2**20
-"""A range of a compressed entry costs decompressing all that is before it."""
+"""Plain bytes. A range of a compressed entry costs decompressing all that is before it."""
 _ZLIB_MEMORY = 272 * 1024
 
 
@@ -33,15 +33,15 @@ class Compressor:
         self._zlib = zlib.compressobj(LEVEL, wbits=GZIP_FORMAT)
         self._charge = Charge(backlog)
         self._charge.set(_ZLIB_MEMORY)
-        self._size, self._has_ended = 0, False
+        self.plain_size, self._has_ended = 0, False
 
     async def read(self) -> bytes:
         if self._has_ended:
             return b""
         piece = await self._source.read()
-        self._size += len(piece)
+        self.plain_size += len(piece)
         if self._source.is_spent:
-            self._original.size, self._has_ended = self._size, True
+            self._original.size, self._has_ended = self.plain_size, True
         if len(piece) <= MAX_ON_THE_LOOP:
             return self._compressed(piece)
         return await asyncio.to_thread(self._compressed, piece)

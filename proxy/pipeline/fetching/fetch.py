@@ -21,7 +21,7 @@ from proxy.http.pipe import Pipe
 from proxy.http.wakeup import Wakeup
 from proxy.limits import MAX_SMALL_BODY, MOST_HELD
 from proxy.pipeline.context import Context
-from proxy.pipeline.fetching.compressing import Compressor, compress
+from proxy.pipeline.fetching.compressing import MAX_COMPRESSED, Compressor, compress
 from proxy.pipeline.fetching.origin_request import Fetched, apply_rules, ask
 from proxy.pipeline.fetching.shared_body import SharedBody
 from proxy.pipeline.fetching.unstored import report_unstored
@@ -213,6 +213,9 @@ class Fetch:
                 size += not last
             if length is not None and (size > length or (last and size < length)):
                 raise BrokenBody("the part is not of the length that its range says")
+            is_too_large = isinstance(source, Compressor) and source.plain_size > MAX_COMPRESSED
+            if is_too_large and self.phase is Phase.MEASURING:
+                self._do_not_store(fetched, Reason.TOO_LARGE)
             if self.phase is not Phase.RELAYING:
                 await self._keep(fetched, piece, size, last)
             if piece:

@@ -1,6 +1,7 @@
 """A fetch's first half: what to ask the origin, and what the rules make of its answer."""
 
 import msgspec
+from msgspec.structs import replace
 
 from proxy.clock import Clock
 from proxy.config.route import Route
@@ -9,7 +10,8 @@ from proxy.http.pipe import Pipe
 from proxy.limits import MAX_SMALL_BODY, SLICE
 from proxy.pipeline.context import Context
 from proxy.pipeline.transaction import Transaction
-from proxy.rules.compression import Original, as_compressed
+from proxy.rules.compression import Original, as_compressed, is_compressible
+from proxy.rules.cors import with_origin
 from proxy.rules.fields import Fields, parse_date
 from proxy.rules.names import CONDITIONAL, COOKIE, PERSONAL
 from proxy.rules.ranges import OF_A_PART, Part, is_partial, part_of, range_line, version_of
@@ -45,11 +47,12 @@ class Fetched(msgspec.Struct):
     """False if all of its readers would have to go at the pace of the slowest."""
     original: Original | None = None
     """Set if the proxy has compressed the body. `fields` are still those of the plain one."""
+    redirected_to: int = 0
 
     @property
     def head(self) -> bytes:
         """For a client: the status line and the fields, without `Content-Length`."""
-        if self.entry is not None and b"age" not in self.fields.values:
+        if self.entry is not None and not (self.validated or b"age" in self.fields.values):
             return self.entry.head
         fields = self.fields if self.original is None else as_compressed(self.fields)
         return self.status_line + fields.block_without(_is_length)
@@ -85,14 +88,9 @@ async def ask(
         if transaction.route.check_access:  # A date must not confirm what the `ETag` would not.
             del conditions[1:]
         response = await get(Fields.of_lines(fields.lines + conditions))
-        if response.status == 304 and same_representation(stored, response.fields):
-            first_line = old.head[: old.head.index(b"\n") + 1]
-            part = None if number is None else Part.slice(number, old.whole_size)
-            updated = freshened(stored, response.fields)
-            confirmed = Fetched(old.status, first_line, updated, None, old.size, part, True)
-            confirmed.original = old.original
-            return confirmed, response.body
-        if response.status == 304:  # It confirms something else than what we hold.
+        if response.status == 304:
+            if (confirmed := _confirmed(old, stored, response, number)) is not None:
+                return confirmed, response.body
             response = await get(fields)
     fetched = _as_it_came(response)
     if fetched.status == 200 and b"range" in fields.values and is_partial(fetched.fields):
@@ -114,6 +112,8 @@ def apply_rules(
         return Reason.STATUS  # An error must not displace what can still be served.
     terms = terms_of(status, fields, route.defaults, clock.wall())
     head = stored_head(fetched.status_line, fields)
+    if route.check_access and fetched.validated and old is not None:
+        head = old.head  # The fields of this 304 are for this visitor alone.
     entry = entry_for(transaction.url, request, route, terms, head, requested, clock)
     if isinstance(entry, Reason):
         return entry
@@ -132,6 +132,7 @@ def apply_rules(
         if not entry.version or part != Part.slice(transaction.slice_number or 0, part.whole_size):
             return Reason.UNSLICEABLE
     entry.set_cookie_dropped |= fields is not as_sent
+    entry.redirected_to = fetched.redirected_to
     fetched.entry = entry
     return None
 
@@ -152,12 +153,32 @@ def entry_for(
         fresh = fresh.if_personal()
     if reason := why_not_store(request, terms, fresh, now):
         return reason
+    if b"origin" in request.values:
+        terms = replace(terms, vary=with_origin(terms.vary, head))
     entry = new_entry(url, request, terms, head, fresh)
     entry.source, entry.rules = route.sources[0], route.rules
     entry.preserved_host = route.preserve_host
     if request.kinds & COOKIE:
         entry.cookie_rules = route.cookie_rules
     return entry
+
+
+def _confirmed(
+    old: Entry, stored: Fields, response: OriginResponse, slice_number: int | None
+) -> Fetched | None:
+    """None if the 304 confirms something else than what we hold."""
+    if response.redirected_to != old.redirected_to or not same_representation(
+        stored, response.fields
+    ):
+        return None
+    updated = freshened(stored, response.fields)
+    if old.original is not None and not is_compressible(updated):
+        return None
+    first_line = old.head[: old.head.index(b"\n") + 1]
+    part = None if slice_number is None else Part.slice(slice_number, old.whole_size)
+    confirmed = Fetched(old.status, first_line, updated, None, old.size, part, True)
+    confirmed.original, confirmed.redirected_to = old.original, old.redirected_to
+    return confirmed
 
 
 def _fields_to_send(transaction: Transaction) -> Fields:
@@ -181,7 +202,9 @@ def _as_it_came(response: OriginResponse) -> Fetched:
         whole = whole if length <= MAX_SMALL_BODY else None
     elif (declared := response.fields.values.get(b"content-length")) is not None:
         length = int(declared)
-    return Fetched(response.status, response.status_line, response.fields, whole, length)
+    fetched = Fetched(response.status, response.status_line, response.fields, whole, length)
+    fetched.redirected_to = response.redirected_to
+    return fetched
 
 
 def _as_part_of_a_whole(fetched: Fetched) -> None:

@@ -3,9 +3,6 @@
 from functools import partial
 from time import perf_counter
 
-from msgspec.structs import replace
-
-from proxy.config.route import Route
 from proxy.config.router import Routed
 from proxy.http.message import Request, Response
 from proxy.pipeline.context import Context
@@ -28,15 +25,8 @@ def conclude(
         response.head = route.edited_head(response.status, response.head)
     count(context, routed.target, record, result)
     if context.access_log.path is not None:
-        logged = _without_credentials(sent, route) if route.check_access else sent
-        response.sent = partial(context.access_log.add, logged, record, response.status)
+        response.sent = partial(context.access_log.add, sent, record, response.status)
     return response
-
-
-def _without_credentials(sent: Request, route: Route) -> Request:
-    referer = route.without_credentials(sent.fields.values.get(b"referer", b""))
-    fields = sent.fields.changed({b"referer": referer})
-    return replace(sent, target=route.without_credentials(sent.target), fields=fields)
 
 
 def count(context: Context, target: bytes, record: RequestRecord, result: str) -> None:

@@ -39,7 +39,7 @@ class HitLog:
     def _write(self) -> None:
         hits, self._waiting = self._waiting, []
         log = self._context.access_log
-        if log.format is combined:
+        if log.format is combined and log.credentials is None:
             log.add_lines(self._combined_lines(hits))
         else:
             log.add_lines(list(map(self._line, hits)))
@@ -68,4 +68,4 @@ class HitLog:
         shaped = profile[route].fields
         record = RequestRecord(sender, route.name, perf_counter(), shaped, "hit", None, entry)
         request = Request(method, target, fields, client, secure, version)
-        return self._context.access_log.format(request, record, status, sent)
+        return self._context.access_log.line(request, record, status, sent)
