@@ -161,6 +161,8 @@ async def test_responses_counters_and_cache_state_are_the_same(origin, tmp_path,
             head = random_head(rng, usual if rng.random() < 0.7 else [])
             assert await exchange(short, head) == await exchange(long, head), head
             clock.advance(rng.choice([0, 0, 0.4]))
+        for target in (f"/plain/{number // 2}" for number in range(24)):  # Some are hits.
+            assert await exchange(short, request(target)) == await exchange(long, request(target))
         assert state(short.proxy) == state(long.proxy)
         assert short.proxy.counters.fast_hits > long.proxy.counters.fast_hits == 0
 

@@ -7,8 +7,9 @@ from msgspec.structs import replace
 from policies.keys import key_of
 from proxy.limits import MAX_UNATTENDED, MAX_WAITERS
 from proxy.pipeline.context import Context
-from proxy.pipeline.fetching.fetch import Fetch, Phase
+from proxy.pipeline.fetching.fetch import Fetch
 from proxy.pipeline.fetching.origin_request import Fetched
+from proxy.pipeline.fetching.phases import Phase
 from proxy.pipeline.fetching.unshared import LASTING, UnsharedUrls
 from proxy.pipeline.transaction import Found, Sharing, Transaction
 from proxy.rules.names import AUTHORIZATION, CONDITIONAL, COOKIE, FOR_ORIGIN

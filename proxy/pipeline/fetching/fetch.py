@@ -10,7 +10,6 @@ A fetch decides nothing about the cache. It reports to the catalog, through its 
 
 import asyncio
 import logging
-from enum import Enum, auto
 from typing import Protocol
 
 from msgspec.structs import replace
@@ -23,6 +22,7 @@ from proxy.limits import MAX_SMALL_BODY, MOST_HELD
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetching.compressing import MAX_COMPRESSED, Compressor, compress
 from proxy.pipeline.fetching.origin_request import Fetched, apply_rules, ask
+from proxy.pipeline.fetching.phases import OPEN_ENDED, Phase
 from proxy.pipeline.fetching.shared_body import SharedBody
 from proxy.pipeline.fetching.unstored import report_unstored
 from proxy.pipeline.transaction import Found, Transaction
@@ -40,25 +40,6 @@ log = logging.getLogger(__name__)
 
 STREAM_PATIENCE = 4.0
 """How long a body of unknown length is read on after its last client has left amid it."""
-
-
-class Phase(Enum):
-    ASKING = auto()
-    """The response's head has not come."""
-    CLAIMING = auto()
-    """It waits for the oracle, and then for the catalog's word."""
-    STORING = auto()
-    """The body is kept, and the catalog has made room for it."""
-    MEASURING = auto()
-    """The body is kept. The catalog is asked at its end, when its size is known."""
-    SHARING = auto()
-    """The policy has declined it. It is kept so that each client can go at its own pace."""
-    RELAYING = auto()
-    """The body is passed on and not kept. It advances with its readers."""
-    ENDED = auto()
-
-
-_OPEN_ENDED = (Phase.ASKING, Phase.MEASURING)
 
 
 class Owner(Protocol):
@@ -310,7 +291,7 @@ class Fetch:
     def _deserted(self) -> None:
         """The last reader has gone. A body of unknown length may be a stream that never ends."""
         goes_on = self.phase in (Phase.CLAIMING, Phase.STORING)
-        if self.phase in _OPEN_ENDED:
+        if self.phase in OPEN_ENDED:
             goes_on = self.outlives_readers or self._owner.is_worth_finishing(self)
             if not (self.outlives_readers or self._deadline):
                 patience = self.transaction.route.timeouts.head
@@ -322,7 +303,7 @@ class Fetch:
 
     def _give_up(self) -> None:
         self._deadline = None
-        if self.phase in _OPEN_ENDED and not self.body.readers:
+        if self.phase in OPEN_ENDED and not self.body.readers:
             self.cancel()
 
     def _close_writer(self) -> None:
