@@ -27,6 +27,7 @@ from proxy.config.settings import ProxyConfig
 from proxy.rules.fields import Fields
 from proxy.rules.freshness import Defaults
 from proxy.rules.storing import terms_of
+from proxy.server.accepting import Listener
 from proxy.service import serving
 from proxy.stores.entry import new_entry, stored_head
 from proxy.upstream.settings import OriginSettings
@@ -104,7 +105,7 @@ class Bench:
         (directory / "targets").write_bytes(b"\n".join(self.rng.choices(urls, k=SAMPLE)))
         data, admin = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
         url, script, costs = f"http://127.0.0.1:{data.getsockname()[1]}", directory / "load.lua", []
-        async with serving(self.proxy, data, admin):
+        async with serving(self.proxy, [Listener(data)], admin):
             for load in (CYCLE % (directory / "targets"), ALWAYS_NEW):
                 script.write_text(load)
                 costs.append(min([await self._cost(script, url, run) for run in range(3)]))

@@ -202,3 +202,12 @@ async def test_no_route_logs_the_credentials_in_a_referer(configured, tmp_path):
         await rig.get("/logo", {"Referer": "/private/a?X-Sig=1&page=2"})
     await rig.stop()
     assert log.read_text().count('"/private/a?page=2"') == 2
+
+
+async def test_a_large_file_outlives_a_restart_right_after_its_use(configured, files, redis_server):
+    for _ in range(3):
+        rig = await configured(CHECKED, "--store", redis_server.url, "--store-timeout", "5s")
+        await until(lambda store=rig.proxy.store: not store.taking_stock)
+        await asyncio.gather(*(rig.get("/large", {"Authorization": "ann"}) for _ in range(3)))
+        await rig.stop()
+    assert files.bodies_sent <= 3  # Those of the first run, which shared no fetch.

@@ -7,7 +7,7 @@ import os
 import pytest
 
 from tests.support.http import Origin, get, reply, until
-from tests.support.processes import eventually
+from tests.support.processes import eventually, free_port
 from tests.support.redis_server import RedisServer
 
 
@@ -137,3 +137,17 @@ async def test_a_purge_is_not_lost_when_redis_goes_back_to_a_snapshot(group):
     group.redis.start()
     await until(lambda: "starting cold" in first.log.read_text())
     assert await editions(group.member("disk"), "/a") == [2]
+
+
+async def test_a_group_may_be_on_a_redis_cluster(group):
+    options = ("--cluster-enabled", "yes", "--cluster-port", free_port())
+    node = RedisServer(group.processes, *options).start()
+    node.client.execute_command("CLUSTER ADDSLOTSRANGE", 0, 16383)
+    group.redis.url = node.url.replace("redis:", "redis+cluster:")
+    first, second = group.member(), group.member()
+    for proxy in (first, second):
+        await in_touch(proxy)
+    await editions(second, "/purged", "/kept")
+    assert await group.purge(first, "/purged")
+    await asyncio.sleep(1)
+    assert await editions(second, "/purged", "/kept") == [2, 1]
