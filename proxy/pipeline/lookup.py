@@ -14,6 +14,7 @@ from proxy.rules.vary import variant_of
 from proxy.stores.entry import Entry
 from proxy.stores.large import Cursor
 
+MAX_SUCCESSORS = 4
 _STATES = {
     Verdict.FRESH: Cached.FRESH,
     Verdict.STALE_ACCEPTED: Cached.STALE_ACCEPTED,
@@ -42,13 +43,13 @@ async def look_up(context: Context, transaction: Transaction) -> Found:
     if entry is None:
         return Found(Cached.OTHER_VARIANTS if transaction.vary else Cached.NOTHING)
     found = await _judged(context, transaction, entry)
-    if found.state not in SERVABLE and not context.catalog.holds(entry.key, entry.stamp):
-        successor = _find(
-            context, transaction
-        )  # It may have been replaced while it was being read.
-        if successor is not None:
-            found.close()
-            return await _judged(context, transaction, successor)
+    for _ in range(MAX_SUCCESSORS):  # It may have been replaced while it was being read.
+        if found.state in SERVABLE or context.catalog.holds(entry.key, entry.stamp):
+            break
+        if (entry := _find(context, transaction)) is None:
+            break
+        found.close()
+        found = await _judged(context, transaction, entry)
     return found
 
 

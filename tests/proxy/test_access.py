@@ -204,7 +204,9 @@ async def test_no_route_logs_the_credentials_in_a_referer(configured, tmp_path):
     assert log.read_text().count('"/private/a?page=2"') == 2
 
 
-async def test_a_large_file_outlives_a_restart_right_after_its_use(configured, files, redis_server):
+async def test_neither_uses_at_once_nor_restarts_fetch_a_file_again(
+    configured, files, redis_server
+):
     for _ in range(3):
         rig = await configured(CHECKED, "--store", redis_server.url, "--store-timeout", "5s")
         await until(lambda store=rig.proxy.store: not store.taking_stock)

@@ -38,6 +38,8 @@ from proxy.upstream.origin import Sent
 
 log = logging.getLogger(__name__)
 
+RENEW_APPROVED_AFTER = 3600.0
+"""Under `check_access` a 304 changes nothing, so it is stored only lest Redis expire the entry."""
 STREAM_PATIENCE = 4.0
 """How long a body of unknown length is read on after its last client has left amid it."""
 
@@ -238,7 +240,11 @@ class Fetch:
         return None
 
     async def _store(self, fetched: Fetched, size: int, body: bytes | Writer | Entry) -> None:
-        catalog = self._context.catalog
+        catalog, old, asked = self._context.catalog, self._old, self.transaction
+        is_approval = fetched.validated and asked.route.check_access
+        if is_approval and old and asked.began < old.freshness.born + RENEW_APPROVED_AFTER:
+            catalog.hit(old)
+            return
         if fetched.entry is not None and self.phase is not Phase.STORING:
             await self._claim(fetched, size)
         if self.phase is not Phase.STORING:
