@@ -37,8 +37,8 @@ def with_parameters(head: bytes, parameters: list[bytes], target: bytes, host: b
 
     Another site does not get them. `host` is the one that the visitor has asked for.
     """
-    found = _LOCATION_LINE.search(head)
-    if not parameters or found is None or not _stays_on_site(found[0], target, host):
+    found = _LOCATION_LINE.search(head) if parameters else None
+    if found is None or not _stays_on_site(found[0], target, host):
         return head
     url, hash_mark, fragment = found[0].partition(b"#")
     path, _, query = url.partition(b"?")

@@ -145,7 +145,7 @@ def exchanges(kind, names, value):
 
 def dribble(rig, value):
     """A socket would join such small writes, so these go straight to the parsers."""
-    connection, decoder = Connection(rig.proxy.server, secure=False), Chunked()
+    connection, decoder = Connection(rig.proxy.server, b"127.0.0.1", False, b""), Chunked()
     connection.update_charge = lambda: None
     connection.transport = SimpleNamespace(is_closing=lambda: False)
     for data in (b"GET /", *[b"a" * 16] * (len(value) // 16)):
