@@ -139,16 +139,3 @@ def field_name(text: str) -> str:
     if not re.fullmatch(r"[!#$%&'+.^_`|~0-9A-Za-z-]{1,128}", text := text.strip()):
         raise InputError(f"{text!r} is not the name of a field")
     return text
-
-
-def redis_url(text: str) -> str:
-    """The message does not repeat it, since it may have a password."""
-    if text.partition("://")[0] not in (
-        "redis",
-        "rediss",
-        "unix",
-        "redis+cluster",
-        "rediss+cluster",
-    ):
-        raise InputError("it is not a URL of Redis, such as redis://127.0.0.1:6379/0?name=shop")
-    return text

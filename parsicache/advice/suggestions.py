@@ -67,9 +67,7 @@ _Found = Iterator[tuple[Proposal, NDArray[np.bool_]]]
 def _text(model: Model) -> _Found:
     log, rows = model.log, model.plan.rows[~model.plan.is_change]
     paths = (url.target.partition("?")[0] for url in log.urls)
-    is_text = np.array(
-        [(is_page(p) and not _LAYER.match(p)) or bool(_TEXT_FILE.search(p)) for p in paths]
-    )
+    is_text = np.array([not _is_file(path) or bool(_TEXT_FILE.search(path)) for path in paths])
     # An origin that varies its responses is likely to compress them itself.
     varies = np.array([bool(f.variant) or "vary" in dict(f.response or ()) for f in log.facts])
     chosen = np.zeros(len(log.kinds), bool)
@@ -126,11 +124,15 @@ def _choices(model: Model) -> _Found:
 def _redirects(model: Model) -> _Found:
     log = model.log
     paths = (url.target.partition("?")[0] for url in log.urls)
-    is_file = np.array([not is_page(path) or bool(_LAYER.match(path)) for path in paths])
+    is_file = np.array(list(map(_is_file, paths)))
     rows = np.isin(log.statuses, (302, 303, 307)) & (log.kinds == GET) & is_file[log.url_codes]
     what = "Follow the redirects by which the origin hands out files, and cache the files."
     proposal = Proposal(what, {"follow_redirects": ["files.example.com"]}, False, _REDIRECT_RISK)
     yield proposal, _repeats(log.url_codes, rows)
+
+
+def _is_file(path: str) -> bool:
+    return not is_page(path) or bool(_LAYER.match(path))
 
 
 def _repeats(codes: NDArray[np.integer], rows: NDArray[np.bool_]) -> NDArray[np.bool_]:

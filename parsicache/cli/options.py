@@ -64,7 +64,6 @@ NETWORKS = Parsed("network,...", lambda text: list(map(values.network, text.spli
 POLICY = Parsed("policy", parse_policy)
 POSITIVE = Parsed("number", values.positive)
 PREDICTOR = Parsed("predictor", parse_predictor)
-REDIS = Parsed("url", values.redis_url)
 SERVER = Parsed("url", values.server_url)
 SIZE = Parsed("size", values.size)
 SIZE_OR_ZERO = Parsed("size", values.size_or_zero)

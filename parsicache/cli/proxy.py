@@ -85,7 +85,7 @@ async def _serve(
 
 
 def _url_of(listener: Listener, config: ProxyConfig) -> str:
-    has_tls = listener.tls is not False and config.tls_cert is not None
+    has_tls = listener.is_secure(config.tls_cert is not None)
     return "proxy+" * listener.proxy_protocol + url_of(listener.socket, has_tls)
 
 

@@ -16,11 +16,19 @@ from policies.capacity import format_size
 from policies.errors import InputError
 from proxy.limits import Limits
 from proxy.reporting.log_lines import LINE_FORMATS
-from proxy.stores.registry import StoreConfig
+from proxy.stores.registry import REDIS_SCHEMES, StoreConfig
 
 _LIMITS = Limits()
 _FILE = click.Path(exists=True, dir_okay=False)
 _NOT_IN_FILE = ("config", "supervised")
+
+
+def _redis_url(text: str) -> str:
+    """The message does not repeat it, since it may have a password."""
+    if text.partition("://")[0] not in REDIS_SCHEMES:
+        raise InputError("it is not a URL of Redis, such as redis://127.0.0.1:6379/0?name=shop")
+    return text
+
 
 _OPTIONS = [
     option(
@@ -142,7 +150,7 @@ _OPTIONS = [
     ),
     option(
         "--purge-group",
-        type=options.REDIS,
+        type=options.Parsed("url", _redis_url),
         help="Share purges and invalidations with the proxies that have the same URL of Redis, "
         "such as redis://host/0?name=shop.",
     ),

@@ -19,6 +19,7 @@ import msgspec
 
 from proxy.catalog.purges import EVERYTHING, Order
 from proxy.rules.spelling import canonical_target
+from proxy.stores.fault_log import FaultLog
 from proxy.stores.redis.stream import BATCH, Stream, StreamError
 
 log = logging.getLogger(__name__)
@@ -47,8 +48,8 @@ class PurgeGroup:
         self._sender = secrets.randbits(62)
         self._position: bytes | None = None
         self._saved_position: bytes | None = None
-        self._in_touch_until, self._has_warned = 0.0, False
-        self._can_save = True
+        self._in_touch_until, self._is_failing = 0.0, False
+        self._save_faults = FaultLog("the place in the purge group is being saved again")
         self._unsent: list[Order] = []
         self._sending = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
@@ -80,7 +81,7 @@ class PurgeGroup:
         """False if Redis does not have them yet. They are then sent once it is back."""
         self._enqueue(orders)
         with contextlib.suppress(StreamError):
-            if not self._has_warned:
+            if not self._is_failing:
                 await self._send()
                 return True
         return False
@@ -107,15 +108,15 @@ class PurgeGroup:
             while not await self._exchange():
                 pass
         except StreamError as error:
-            if not self._has_warned:
+            if not self._is_failing:
                 log.warning(
                     "out of touch with the purge group, so entries are refetched: %s", error
                 )
-            self._has_warned = True
+            self._is_failing = True
         else:
-            if self._has_warned:
+            if self._is_failing:
                 log.info("in touch with the purge group again")
-            self._has_warned = False
+            self._is_failing = False
 
     async def _send(self) -> None:
         async with self._sending:
@@ -177,11 +178,11 @@ class PurgeGroup:
             try:
                 await asyncio.to_thread(_write_position, file, position)
             except OSError as error:
-                if self._can_save:
-                    log.warning("a restart may be cold: cannot write %s: %s", file, error.strerror)
-                self._can_save = False
+                text = f"a restart may be cold: cannot write {file}: {error.strerror}"
+                self._save_faults.report(text)
             else:
-                self._saved_position, self._can_save = position, True
+                self._saved_position = position
+                self._save_faults.clear()
 
 
 def _read_position(file: Path | None) -> bytes | None:

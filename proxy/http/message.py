@@ -48,7 +48,7 @@ class Request(msgspec.Struct, eq=False):
     key_cookies: bytes = b""
     """The origin gets these too. They are in the cache key, and so are not among `fields`."""
     signed_target: bytes = b""
-    """If the target had credentials, the origin gets this one, which still has them."""
+    """Under `check_access` the origin gets this target, which still has any credentials."""
 
 
 class Response(msgspec.Struct, eq=False):

@@ -24,7 +24,7 @@ from proxy.rules.redirects import as_result
 from proxy.rules.senders import Sender
 from proxy.upstream.exchange import OriginResponse
 from proxy.upstream.following import follow
-from proxy.upstream.origin import Sent
+from proxy.upstream.origin import Origin, Sent
 from proxy.upstream.origins import Origins
 from proxy.upstream.settings import Outgoing
 
@@ -46,6 +46,10 @@ class Context:
     def loop(self) -> asyncio.AbstractEventLoop:
         """Asking asyncio for it costs a system call each time."""
         return asyncio.get_running_loop()
+
+    def origin_of(self, route: Route) -> Origin:
+        assert route.origin is not None
+        return self.origins.by_name[route.origin]
 
     async def forward(
         self,
@@ -76,8 +80,7 @@ class Context:
         return response
 
     async def _fetch(self, route: Route, outgoing: Outgoing, begun: Sent | None) -> OriginResponse:
-        assert route.origin is not None
-        origin, request = self.origins.by_name[route.origin], outgoing.request
+        origin, request = self.origin_of(route), outgoing.request
         response = await origin.fetch(outgoing, begun)
         hosts = route.followed_hosts
         if hosts is None or request.method not in (b"GET", b"HEAD") or request.body is not None:

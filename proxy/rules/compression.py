@@ -5,7 +5,7 @@ import re
 import msgspec
 
 from proxy.rules.control import response_directives
-from proxy.rules.fields import Fields, directives, members
+from proxy.rules.fields import Directives, Fields, directives, members
 from proxy.rules.memo import memoized
 from proxy.rules.shaping import shaped_encoding
 from proxy.rules.vary import Names
@@ -37,9 +37,9 @@ def is_compressible(response: Fields) -> bool:
     )
 
 
-@memoized
-def accepts_gzip(accept_encoding: bytes) -> bool:
-    return shaped_encoding(accept_encoding, (b"gzip",)) == b"gzip"
+def takes_compressed(accept_encoding: bytes | None, wants: Directives) -> bool:
+    """Whether a request for a whole response may be given what the proxy has compressed."""
+    return b"no-transform" not in wants and _accepts_gzip(accept_encoding or b"")
 
 
 def has_strong_etag(response: Fields) -> bool:
@@ -77,3 +77,8 @@ def for_any_coding(vary: Names) -> Names:
 @memoized
 def _is_text(content_type: bytes) -> bool:
     return _TEXT.match(content_type.lower()) is not None
+
+
+@memoized
+def _accepts_gzip(accept_encoding: bytes) -> bool:
+    return shaped_encoding(accept_encoding, (b"gzip",)) == b"gzip"

@@ -225,10 +225,8 @@ def _guessed_lifetime(
     modified = parse_date(fields.values.get(b"last-modified"))
     if modified is None:
         return 0
-    guess, most = (
-        min(HEURISTIC_LIMIT, max(0, date - modified) * HEURISTIC_SHARE),
-        defaults.max_page_guess,
-    )
+    guess = min(HEURISTIC_LIMIT, max(0, date - modified) * HEURISTIC_SHARE)
+    most = defaults.max_page_guess
     if most is None or _PART_OF_A_PAGE.match(fields.values.get(b"content-type", b"")):
         return guess
     return min(guess, most)

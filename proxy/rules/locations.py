@@ -24,7 +24,7 @@ def public_location(location: bytes, site: Site, host: bytes, preserve_host: boo
     elif _NOT_RELATIVE.match(location):
         return location
     rest = path.removeprefix(site.base_path)
-    if site.base_path and rest != path and rest[:1] in b"/?#":
+    if rest != path and rest[:1] in b"/?#":
         path = b"/" + rest.removeprefix(b"/")
     elif not path.startswith(b"/"):
         return location

@@ -11,7 +11,7 @@ from proxy.rules.globs import Globs
 from proxy.rules.names import AUTHORIZATION, COOKIE
 from proxy.rules.reasons import Reason
 from proxy.rules.sites import DEFAULT_PORTS, Site
-from proxy.rules.storing import terms_of
+from proxy.rules.storing import SET_COOKIE_FIELDS, terms_of
 
 MAX_REDIRECTS = 5
 REDIRECT_STATUSES = frozenset({301, 302, 303, 307, 308})
@@ -26,8 +26,8 @@ _FOR_ANY_HOST = frozenset(
     {b"accept", b"accept-encoding", b"accept-language", b"origin", b"user-agent", b"via", b"range"}
     | {b"if-match", b"if-none-match", b"if-modified-since", b"if-unmodified-since", b"if-range"}
 )
-_SET_COOKIE = frozenset({b"set-cookie", b"set-cookie2"})
-_ABOUT_ITS_HOST = _SET_COOKIE | {b"alt-svc", b"strict-transport-security", b"clear-site-data"}
+_CARRIED_OVER = SET_COOKIE_FIELDS | {b"vary"}
+_ABOUT_ITS_HOST = SET_COOKIE_FIELDS | {b"alt-svc", b"strict-transport-security", b"clear-site-data"}
 _LIFETIME_FIELDS = frozenset({b"cache-control", b"cdn-cache-control", b"expires", b"age"})
 _LIFETIME_DIRECTIVES = (b"max-age", b"s-maxage", b"immutable", b"public")
 _PERSONAL_FIELDS = ((AUTHORIZATION, b"Authorization"), (COOKIE, b"Cookie"))
@@ -38,7 +38,7 @@ Redirect = tuple[int, Fields]
 
 def resolved(location: bytes, site: Site, target: bytes) -> tuple[Site, bytes] | None:
     """Where a redirect from `target` on `site` leads. None unless that is a plain HTTP URL."""
-    base = b"%b://%b%b" % (site.scheme, site.authority, target)
+    base = site.root + target
     if not location.lower().startswith((b"http://", b"https://")):
         try:
             location = urljoin(base.decode("latin-1"), location.decode("latin-1")).encode("latin-1")
@@ -80,7 +80,7 @@ def as_result(
     cache after us. `traits` are the request's.
     """
     carried = (line for _, fields in redirects for line in fields.lines)
-    added = [line for line in carried if line[0].lower() in {*_SET_COOKIE, b"vary"}]
+    added = [line for line in carried if line[0].lower() in _CARRIED_OVER]
     terms = terms_of(status, response, rules, now)
     if rules.check_access or terms.forbidden in (Reason.PRIVATE, Reason.NO_STORE):
         return Fields.of_lines(response.lines + added)

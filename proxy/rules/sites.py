@@ -26,6 +26,11 @@ class Site:
         return cls(url.scheme.encode(), url.netloc.lower().encode(), url.path.rstrip("/").encode())
 
     @property
+    def root(self) -> bytes:
+        """Its URL without a path."""
+        return b"%b://%b" % (self.scheme, self.authority)
+
+    @property
     def host_and_port(self) -> tuple[bytes, int]:
         name, port = host_and_port(self.authority)
         return name, port or DEFAULT_PORTS[self.scheme]

@@ -20,7 +20,7 @@ _UNDERSTOOD = frozenset(status.value for status in HTTPStatus)
 NEVER_STORED = frozenset({101, 206, 304, 412, 416, 428, 429, 431, 511})
 # The origin gets the client's address in these fields, and a variant does not have it.
 _CLIENT_ADDRESS = frozenset({b"x-forwarded-for", b"x-real-ip"})
-_SET_COOKIE = frozenset({b"set-cookie", b"set-cookie2"})
+SET_COOKIE_FIELDS = frozenset({b"set-cookie", b"set-cookie2"})
 _SHARED_DESPITE_AUTHORIZATION = frozenset({b"public", b"s-maxage", b"must-revalidate"})
 
 
@@ -73,7 +73,7 @@ def why_never_store(status: int, response: Fields) -> Reason | None:
         return Reason.NO_STORE
     if b"private" in control:
         return Reason.PRIVATE
-    if not response.values.keys().isdisjoint(_SET_COOKIE):
+    if not response.values.keys().isdisjoint(SET_COOKIE_FIELDS):
         return Reason.SET_COOKIE
     return Reason.VARY_STAR if any(map(_cannot_be_matched, vary_names(response))) else None
 
@@ -102,7 +102,7 @@ def why_not_store(request: Fields, terms: Terms, fresh: Freshness, now: float) -
 
 def without_set_cookie(response: Fields) -> Fields:
     """`response` itself if it has none."""
-    return response.without(_SET_COOKIE)
+    return response.without(SET_COOKIE_FIELDS)
 
 
 def _refused_traits(control: Directives, lifetime: Lifetime) -> int:

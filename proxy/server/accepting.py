@@ -41,6 +41,9 @@ class Listener:
     """None means whenever there is a certificate."""
     proxy_protocol: bool = False
 
+    def is_secure(self, has_certificate: bool) -> bool:
+        return has_certificate and self.tls is not False
+
 
 class Host(Service, Protocol):
     tls: ssl.SSLContext | None
@@ -67,12 +70,8 @@ class Acceptor:
         """At the last turn. Their requests were under way together, though none is now."""
         self.setting_up: set[asyncio.Task[None]] = set()
         self._awaiting_header: set[asyncio.Task[None]] = set()
-        self._settings, self._listener, self._host, self._bare = (
-            listener,
-            listener.socket,
-            host,
-            _Bare(),
-        )
+        self._settings, self._listener = listener, listener.socket
+        self._host, self._bare = host, _Bare()
         self._family = int(self._listener.family)
         self._loop = asyncio.get_running_loop()
         self._is_exhausted, self._quiet_until = False, 0.0
@@ -103,7 +102,7 @@ class Acceptor:
             else:
                 self._is_exhausted = False
         self.several_came = len(accepted) > 1
-        secure = self._settings.tls is not False and self._host.tls is not None
+        secure = self._settings.is_secure(self._host.tls is not None)
         for descriptor, peer in accepted:
             bare = socket.SocketType(self._family, socket.SOCK_STREAM, 0, descriptor)
             address = peer[0].encode() if self._family == _IPV4 else _other_address(peer)

@@ -90,8 +90,7 @@ class Server:
         self.backlog.connections = len(self.connections)
 
     def secured(self, connection: Connection) -> asyncio.Protocol:
-        if self.tls is None:  # A reload has just taken the certificate away.
-            return connection
+        assert self.tls is not None  # A reload may not take it away from an https:// address.
         count = len(self.connections) + len(self._handshakes)
         if self._handshakes and count >= self.limits.max_connections + MAX_REFUSED:
             del self._handshakes[oldest := next(iter(self._handshakes))]

@@ -41,8 +41,7 @@ class OtherHosts:
         """Raises OriginError."""
         tls = await self._context(origin) if site.scheme == b"https" else None
         if (server := self._servers.pop((origin, site), None)) is None:
-            url = b"%b://%b" % (site.scheme, site.authority)
-            server = OriginServer(url.decode(), self._failures, self._backlog)
+            server = OriginServer(site.root.decode(), self._failures, self._backlog)
             server.max_idle = MAX_IDLE_CONNECTIONS
             server.use_tls(tls, None)
         self._servers[origin, site] = server
@@ -71,16 +70,16 @@ async def follow(
         location = response.fields.values.get(b"location")
         if not location or (found := redirects.resolved(location, site, target)) is None:
             break
-        if len(followed) == redirects.MAX_REDIRECTS or not redirects.may_follow(
-            hosts, site, found[0]
-        ):
+        next_site, next_target = found
+        is_allowed = redirects.may_follow(hosts, site, next_site)
+        if not is_allowed or len(followed) == redirects.MAX_REDIRECTS:
             if followed:  # The client would resolve it against the URL that it has asked for.
-                whole = b"%b://%b%b" % (found[0].scheme, found[0].authority, found[1])
+                whole = next_site.root + next_target
                 response.fields = response.fields.changed({b"location": whole})
             break
         response.body.close()
         followed.append((response.status, response.fields))
-        site, target = found
+        site, target = next_site, next_target
         has_left = has_left or not _is_within(own, site, target)
         request = replace(outgoing.request, target=target, interim=None)
         if has_left:

@@ -40,7 +40,7 @@ class Outgoing(msgspec.Struct):
     fixed_host: bytes = b""
     """`host`, if the operator has chosen it. A visitor must never choose the name for TLS."""
     is_part: bool = False
-    """Its bytes will be joined with others, which a server of its own may not match."""
+    """Its bytes will be joined with earlier ones, so it should go to the server that sent those."""
 
     @property
     def repeatable(self) -> bool:

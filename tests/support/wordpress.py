@@ -45,7 +45,7 @@ class WordPress:
         if not (HOME / "wp-content/themes" / THEME).exists():
             lacking(f"Debian's wordpress, wordpress-theme-{THEME} and php-mysql")
         self._directory = directory = processes.directory / "blog"
-        shutil.copytree(HOME, directory, ignore_dangling_symlinks=True, ignore=_broken_links)
+        shutil.copytree(HOME, directory, ignore=_broken_links)
         url, database = f"http://127.0.0.1:{cache_port}", _start_database(processes)
         settings = SETTINGS.format(database=database, url=url, theme=THEME)
         (directory / "wp-config.php").write_text(settings)

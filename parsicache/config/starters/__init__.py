@@ -77,7 +77,7 @@ def _repositories(urls: Sequence[str]) -> dict[str, str]:
         site = Site.of_url(url)
         host = site.authority.decode() + ":80" * (urlsplit(url).port is None)
         path = path_readings(site.base_path + b"/")[0].decode(errors="replace")
-        servers.setdefault((host, path), (b"%b://%b" % (site.scheme, site.authority)).decode())
+        servers.setdefault((host, path), site.root.decode())
     names = {
         url: re.sub(r"[^\w.:-]+", "-", url.removeprefix("http://").replace("://", "-"))
         for url in servers.values()

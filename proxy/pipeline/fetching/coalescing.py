@@ -90,7 +90,7 @@ class Coalescer:
         asked = fetch.transaction
         is_reload = asked.wants.keys() & {b"no-cache", b"no-store"} == {b"no-cache"}
         is_reload = is_reload and not (asked.traits & AUTHORIZATION or self._is_never_shared(asked))
-        origin = self._context.origins.by_name[asked.route.origin or ""]
+        origin = self._context.origin_of(asked.route)
         return (fetch in self._names or is_reload) and not origin.gate.queued
 
     def relist(self, fetch: Fetch) -> Fetch | None:

@@ -1,5 +1,7 @@
 """Carrying out an order to purge, wherever it has come from."""
 
+from collections.abc import Iterable
+
 from proxy.catalog.purges import Order, Purge
 from proxy.config.router import Router
 from proxy.pipeline.context import Context
@@ -23,7 +25,7 @@ async def apply_here(context: Context, orders: list[Order]) -> int:
     purged = 0
     for order in orders:
         if order.is_invalidation:
-            purged += _invalidate_here(context, order)
+            purged += _invalidate_here(context, order.host or b"", order.targets)
         else:
             for purge in _purges(context.router, order):
                 purged += await context.catalog.purge(purge)
@@ -32,19 +34,17 @@ async def apply_here(context: Context, orders: list[Order]) -> int:
 
 def invalidate(context: Context, host: bytes, targets: set[bytes]) -> bool:
     """Remove what a GET for each target would have been served. False if there was nothing."""
-    routes = context.router.routes_for(host)
-    cached = frozenset(routes.place(target)[1] for target in targets)  # Without credentials.
-    order = Order(cached, host=host, is_invalidation=True)
     if context.purge_group is not None:
-        context.purge_group.announce(order)
-    return _invalidate_here(context, order) > 0
+        routes = context.router.routes_for(host)
+        cached = frozenset(routes.place(target)[1] for target in targets)  # Without credentials.
+        context.purge_group.announce(Order(cached, host=host, is_invalidation=True))
+    return _invalidate_here(context, host, targets) > 0
 
 
-def _invalidate_here(context: Context, order: Order) -> int:
-    host = order.host or b""
+def _invalidate_here(context: Context, host: bytes, targets: Iterable[bytes]) -> int:
     routes, reaches = context.router.routes_for(host), context.router.reach_of(host)
-    targets = (canonical_target(routes.place(target)[1]) for target in order.targets)
-    return sum(context.catalog.invalidate(Purge(target, reaches=reaches)) for target in targets)
+    cached = (canonical_target(routes.place(target)[1]) for target in targets)
+    return sum(context.catalog.invalidate(Purge(target, reaches=reaches)) for target in cached)
 
 
 def _purges(router: Router, order: Order) -> list[Purge]:

@@ -67,7 +67,7 @@ class Slicer:
         if (way := self._way(transaction)) in (Way.WHOLE, Way.AS_SENT):
             return await self._without_slices(transaction, way)
         known = self.known(transaction)
-        origin = self.context.origins.by_name[transaction.route.origin or ""]
+        origin = self.context.origin_of(transaction.route)
         is_in_doubt = origin.has_moved(transaction.request.target)
         leading = transaction_for_slice(transaction, *_lead(transaction, known, is_in_doubt))
         if known is not None:

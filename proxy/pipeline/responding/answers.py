@@ -9,7 +9,7 @@ from proxy.pipeline.ranges.resuming import Resumable
 from proxy.pipeline.responding import responses
 from proxy.pipeline.responding.decompressing import decompressed
 from proxy.pipeline.transaction import Found, Transaction
-from proxy.rules.compression import Original, accepts_gzip, plain_head
+from proxy.rules.compression import Original, plain_head, takes_compressed
 from proxy.rules.fields import Fields
 from proxy.rules.names import CONDITIONAL
 from proxy.rules.ranges import Part, wanted_range
@@ -83,7 +83,7 @@ def bytes_wanted(request: Request, status: int, head: bytes, size: int) -> range
 async def respond(context: Context, transaction: Transaction, answer: Answer) -> Response:
     """Answers the request's conditions and range, unless the origin has."""
     try:
-        if answer.original is not None and not _takes_compressed(transaction):
+        if answer.original is not None and not _goes_compressed(transaction):
             await _make_plain(context, transaction, answer, answer.original)
         if answer.entry is not None and not isinstance(answer.body, bytes):
             answer.body = Resumable(
@@ -101,10 +101,9 @@ async def respond(context: Context, transaction: Transaction, answer: Answer) ->
     return Response(answer.status, answer.head + length + answer.ours, answer.body)
 
 
-def _takes_compressed(transaction: Transaction) -> bool:
+def _goes_compressed(transaction: Transaction) -> bool:
     is_whole = b"range" not in transaction.request.fields.values
-    may_change = b"no-transform" not in transaction.wants
-    return is_whole and may_change and accepts_gzip(transaction.offered_codings or b"")
+    return is_whole and takes_compressed(transaction.offered_codings, transaction.wants)
 
 
 async def _make_plain(

@@ -90,7 +90,7 @@ class FastPath:
         else:
             lines = responses.WHOLE_HIT % (entry.head, entry.size, now - fresh.born)
             body = body if method == b"GET" else b""
-            if status > 300 and status in REDIRECT_STATUSES:
+            if status in REDIRECT_STATUSES:
                 lines = route.redirecting_head(lines, target, profile.sender.host)
         if route.response_edits.lines:
             lines = route.edited_head(status, lines)

@@ -86,7 +86,7 @@ class ShortPass(msgspec.Struct, eq=False):
         if client is None:
             return
         self.client = None
-        if status > 300 and status in REDIRECT_STATUSES and not request.shaped.passes:
+        if status in REDIRECT_STATUSES and not request.shaped.passes:
             head = request.route.redirecting_head(head, request.head[1], request.sender.host)
         if request.route.response_edits.lines:
             head = request.route.edited_head(status, head)

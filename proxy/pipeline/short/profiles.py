@@ -11,7 +11,7 @@ from proxy.config.router import Router
 from proxy.http.heads import Malformed, parse_fields
 from proxy.http.message import ending
 from proxy.http.requests import Refusal, checked_request
-from proxy.rules.compression import accepts_gzip
+from proxy.rules.compression import takes_compressed
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import end_to_end, names_other_fields
 from proxy.rules.names import SHOWN_EMPTY, SHOWN_WHOLE, SHOWN_WITHOUT_VALUES, folded, kind_of
@@ -78,8 +78,8 @@ class Profile(dict[Route, RouteProfile]):
         rewrites = {} if passes else _rewrites(route, self._fields, fields)
         suffix = self._router.url_suffix(self.sender, route)
         has_longer_key = route.keys is not None or b"origin" in fields.values
-        takes_gzip = accepts_gzip(self._fields.values.get(b"accept-encoding", b""))
-        takes_gzip &= b"no-transform" not in request_directives(fields)
+        offered_codings = self._fields.values.get(b"accept-encoding")
+        takes_gzip = takes_compressed(offered_codings, request_directives(fields))
         shaped = RouteProfile(fields, passes, suffix, rewrites, has_longer_key, takes_gzip)
         self[route] = shaped
         return shaped
