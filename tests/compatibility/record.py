@@ -7,6 +7,7 @@ import sys
 import tempfile
 import zipfile
 from pathlib import Path
+from urllib.parse import quote
 
 import msgspec
 import redis
@@ -15,10 +16,12 @@ from tests.compatibility import offer
 from tests.compatibility.stored import (
     BODIES,
     FIELDS,
+    PURGED_WHILE_AWAY,
     RELEASES,
     SITE_FILE,
     SITE_REQUESTS,
     STATIONS,
+    member_of_group,
     serving_site,
 )
 from tests.support.bucket import serving_bucket
@@ -48,6 +51,24 @@ def store_entries(processes, kept):
             client.flushall()
 
 
+def store_a_purge_group(processes, kept):
+    """A member that stopped, and the notice of a purge that it has yet to hear of."""
+    server = RedisServer(processes).start()
+    (folder := kept / "group").mkdir()
+    with serving_site() as site:
+        member = member_of_group(processes, site, server.url, folder)
+        for target in BODIES:
+            fetch(member.url + target, headers=FIELDS)
+        eventually(lambda: member.stats()["entries"] == len(BODIES))
+        member.stop()
+        other = processes.proxy(site.url, "--purge-group", server.url)
+        fetch(f"{other.admin}/purge?url={quote(PURGED_WHILE_AWAY)}", "POST")
+        other.stop()
+    client = redis.Redis.from_url(server.url)
+    streams = {key: client.xrange(key) for key in client.scan_iter()}
+    (folder / "notices.msgpack").write_bytes(msgspec.msgpack.encode(streams))
+
+
 def store_a_model(processes, kept):
     learning = ("--policy", "pooled-query", "--predictor", "learned", "--capacity", 20)
     origin = processes.parsicache("origin")
@@ -70,6 +91,7 @@ if __name__ == "__main__":
         (RELEASES / f"{name}.txt").write_text("".join(f"{line}\n" for line in lines))
         (files := Path(scratch) / "kept").mkdir()
         store_entries(started, files)
+        store_a_purge_group(started, files)
         store_a_model(started, files)
         store_a_month(files)
         with zipfile.ZipFile(RELEASES / f"{name}.zip", "w", zipfile.ZIP_DEFLATED) as recording:

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import os
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -36,6 +37,16 @@ SITE_REQUESTS = [
     ("/film", _VISITOR | {"Range": "bytes=1500000-1500099"}, FILM[1_500_000:1_500_100]),
 ]
 """A target, its request's fields, and the body that it gets. Each makes one entry."""
+
+PURGED_WHILE_AWAY = "/small?a=1"
+
+
+def member_of_group(processes, site, redis_url, folder):
+    """Start a proxy in a purge group, with its store and its position in `folder`."""
+    # The store's URL goes into the name of the position's file, so it must not name the folder.
+    options = ("--purge-group", redis_url, "--store", "disk:///proc/self/cwd/store")
+    environment = os.environ | {"XDG_STATE_HOME": str(folder / "state")}
+    return processes.proxy(site.url, *options, "--store-timeout", "5s", cwd=folder, env=environment)
 
 
 class _Site(BaseHTTPRequestHandler):

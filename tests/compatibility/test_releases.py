@@ -12,9 +12,11 @@ from tests.compatibility import offer
 from tests.compatibility.stored import (
     BODIES,
     FIELDS,
+    PURGED_WHILE_AWAY,
     RELEASES,
     SITE_REQUESTS,
     STATIONS,
+    member_of_group,
     serving_site,
 )
 from tests.support.processes import eventually, fetch, free_port
@@ -34,16 +36,18 @@ def test_every_flag_route_metric_field_and_python_name_is_still_there(processes)
     assert sorted(promised - offer.everything(processes)) == []
 
 
-def recorded_stores():
+def recorded_stores(*kinds):
     for path in sorted(RELEASES.glob("*.zip")):
         with zipfile.ZipFile(path) as recording:
             names = {name.partition("/")[0] for name in recording.namelist()}
         for name in sorted(names):
-            if name.startswith(("redis", "disk")):
+            if name.startswith(kinds):
                 yield pytest.param(path, name, id=f"{path.stem}-{name}")
 
 
-@pytest.mark.parametrize(("stored", "name"), list(recorded_stores()), indirect=["stored"])
+@pytest.mark.parametrize(
+    ("stored", "name"), list(recorded_stores("redis", "disk")), indirect=["stored"]
+)
 def test_entries_are_hits_through_two_starts(stored, name, processes, redis_server):
     store = f"disk://{stored / name}"
     if name.startswith("redis"):
@@ -61,6 +65,22 @@ def test_entries_are_hits_through_two_starts(stored, name, processes, redis_serv
                 assert fetch(proxy.url + target, headers=fields).encode() == body
             proxy.stop()
         assert site.requests == 0
+
+
+@pytest.mark.parametrize(("stored", "name"), list(recorded_stores("group")), indirect=["stored"])
+def test_a_member_of_a_purge_group_reads_on_from_its_position(
+    stored, name, processes, redis_server
+):
+    client = redis.Redis.from_url(redis_server.url)
+    streams = msgspec.msgpack.decode((stored / name / "notices.msgpack").read_bytes())
+    for key, notices in streams.items():
+        for position, fields in notices:
+            client.xadd(key, fields, id=position)
+    with serving_site() as site:
+        proxy = member_of_group(processes, site, redis_server.url, stored / name)
+        for target in sorted(BODIES, key=PURGED_WHILE_AWAY.__eq__):
+            assert fetch(proxy.url + target, headers=FIELDS).encode() == BODIES[target]
+            assert site.requests == (target == PURGED_WHILE_AWAY)
 
 
 def test_a_model_is_resumed_whole(stored, processes):
