@@ -6,8 +6,8 @@ import msgspec
 import pytest
 import redis
 
+import parsicache
 from oracle_service.state import read_state
-from parsicache import load_trace
 from tests.compatibility import offer
 from tests.compatibility.stored import (
     BODIES,
@@ -19,7 +19,7 @@ from tests.compatibility.stored import (
     member_of_group,
     serving_site,
 )
-from tests.support.processes import eventually, fetch, free_port
+from tests.support.processes import cli, eventually, fetch, free_port
 from tests.support.trips import requests_of
 
 
@@ -34,6 +34,14 @@ def test_every_flag_route_metric_field_and_python_name_is_still_there(processes)
     promised = {line for file in RELEASES.glob("*.txt") for line in file.read_text().splitlines()}
     assert len(promised) > 500
     assert sorted(promised - offer.everything(processes)) == []
+
+
+def test_the_version_is_later_than_every_recorded_release():
+    def numbers(version):
+        return tuple(map(int, version.split(".")))
+
+    assert cli("--version").stdout.startswith(f"parsicache, version {parsicache.__version__}\n")
+    assert numbers(parsicache.__version__) > max(numbers(f.stem) for f in RELEASES.glob("*.txt"))
 
 
 def recorded_stores(*kinds):
@@ -95,4 +103,4 @@ def test_a_model_is_resumed_whole(stored, processes):
 
 def test_a_month_is_not_downloaded_again(stored):
     places = {"cache_dir": stored / "cache", "citibike_url": f"http://127.0.0.1:{free_port()}"}
-    assert requests_of(load_trace("citibike:2018-08", **places)) == STATIONS
+    assert requests_of(parsicache.load_trace("citibike:2018-08", **places)) == STATIONS
