@@ -30,11 +30,13 @@ WINDOW = 1_000_000
 
 
 class Scoreboard:
-    def __init__(self, capacity: Capacity, seed: int, max_keys: int = MAX_SHADOW_KEYS) -> None:
+    def __init__(
+        self, capacity: Capacity, seed: int, max_keys: int = MAX_SHADOW_KEYS, sampling: int = 1
+    ) -> None:
         self._misses = dict.fromkeys((OPTIMUM, BOUND, *SHADOWS, *FACTORS), 0)
         self._curves = {name: Curve() for name in (OPTIMUM, BOUND, *SHADOWS)}
-        self._accesses = 0
-        self.sampling = 1
+        self._accesses = self._filling_misses = 0
+        self.sampling = sampling
         """One key in this many is followed."""
         self.sizes_differ = False
         """If so, Belady's rule is not the optimum."""
@@ -51,6 +53,11 @@ class Scoreboard:
     @property
     def optimal_misses(self) -> int:
         return self._misses[OPTIMUM]
+
+    @property
+    def optimal_evictions(self) -> int:
+        """With equal sizes, the same misses find free room under every policy. The others evict."""
+        return 0 if self.sizes_differ else max(0, self._misses[OPTIMUM] - self._filling_misses)
 
     @property
     def lower_bound_misses(self) -> int:
@@ -81,15 +88,22 @@ class Scoreboard:
         self._complete = False
 
     def record(self, keys: "array[int]", sizes: "array[int]") -> None:
-        """Both hold unsigned 64-bit integers."""
+        """Count these accesses. Both arrays hold unsigned 64-bit integers."""
+        held = len(residents := self._shadows["lru"].weights)
         for name, misses in self._play(keys, sizes).items():
             self._misses[name] += misses * self.sampling
+        self._filling_misses += (len(residents) - held) * self.sampling
         self._raise_bound()
         self._accesses += len(keys)
         for name, curve in self._curves.items():
             curve.add(self._accesses, self._misses[name])
         if len(self._shadows["lru"].weights) > self._max_keys:
             self._halve_sample()
+
+    def warm(self, keys: "array[int]", sizes: "array[int]") -> None:
+        """Put these entries into every cache, and count no miss for them."""
+        self._play(keys, sizes)
+        self._bound_before = self._misses[BOUND] - self._bound.misses() * self.sampling
 
     def sample_more_thinly(self) -> None:
         """To save time, as far as the shadows stay large enough to tell something."""
@@ -122,9 +136,7 @@ class Scoreboard:
         residents = array("Q", cast(Lru, lru.policy).oldest_first())
         self.sampling *= 2
         self._build()
-        # Warm the new caches, uncounted, so that they do not pay for cold misses again.
-        self._play(residents, array("Q", map(lru.weights.__getitem__, residents)))
-        self._bound_before = self._misses[BOUND] - self._bound.misses() * self.sampling
+        self.warm(residents, array("Q", map(lru.weights.__getitem__, residents)))
 
     def _play(self, keys: "array[int]", sizes: "array[int]") -> dict[str, int]:
         """The misses on those of these accesses that are in the sample."""

@@ -3,23 +3,18 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import AsyncIterator
 
 import msgspec
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from oracle_service import wire
 from oracle_service.metrics import ORACLE_METRICS
-from oracle_service.models import Models
-from oracle_service.predictors.registry import PredictorSpec
-from oracle_service.scoreboard import Scoreboard
+from oracle_service.models import Models, OracleConfig
+from oracle_service.replying import Replier
 from oracle_service.session import Session
 from oracle_service.telemetry import guard, healthz, metrics_route
 from policies import kernels
-from policies.capacity import Capacity
-from policies.keys import Key
 
 log = logging.getLogger(__name__)
 
@@ -32,16 +27,6 @@ SCORING_STEP, COMPILED_SCORING_STEP = 128, 1024
 """Accesses that take a millisecond or two to score."""
 
 
-@dataclass(frozen=True)
-class OracleConfig:
-    predictor: PredictorSpec | None
-    """None gives each proxy the one that suits its policy."""
-    seed: int
-    future: Sequence[Key] | None = None
-    token: str | None = None
-    state: Path | None = None
-
-
 class Oracle:
     def __init__(self, config: OracleConfig) -> None:
         self._config = config
@@ -49,14 +34,15 @@ class Oracle:
         self._sockets: set[web.WebSocketResponse] = set()
         self._scoring: asyncio.Task[None] | None = None
         self._scoring_step = COMPILED_SCORING_STEP if kernels.in_use() else SCORING_STEP
-        self._models = Models(config.predictor, config.seed, config.future, config.state)
+        self._models = Models(config)
+        self._joining = asyncio.Lock()
 
     def app(self) -> web.Application:
         app = web.Application(middlewares=[guard(lambda: self._config.token)])
         app.router.add_get(wire.PATH, self._feed)
         app.router.add_get("/healthz", healthz)
         app.router.add_get("/stats", self._stats)
-        app.router.add_get("/metrics", metrics_route(ORACLE_METRICS, self._sources, self._score))
+        app.router.add_get("/metrics", metrics_route(ORACLE_METRICS, self._sources, self._settle))
         app.on_shutdown.append(self._shut_down)
         app.cleanup_ctx.append(self._saving)
         return app
@@ -65,11 +51,17 @@ class Oracle:
         return [({"proxy": name}, session) for name, session in self.sessions.items()]
 
     async def _stats(self, request: web.Request) -> web.Response:
-        await self._score()
+        await self._settle()
         proxies = {
             name: {metric.short_name: metric.as_json(session) for metric in ORACLE_METRICS}
-            | {"curves": session.scoreboard.curves, "joined_at": session.joined_at}
-            | {"predictor": session.predictor_name}
+            | {
+                "predictor": session.spec.text,
+                "model_fault": session.runner.faults.latest,
+                "model_fault_is_recent": session.runner.faults.is_recent,
+                "curves": session.scoreboard.curves,
+                "compared_curve": session.comparison.curve,
+                "start_cause": session.comparison.cause,
+            }
             for name, session in self.sessions.items()
         }
         latest = next((s.hello.policy for s in reversed(self.sessions.values())), "")
@@ -85,19 +77,10 @@ class Oracle:
         )
         await socket.prepare(request)
         self._sockets.add(socket)
-        session = None
         try:
-            async for message in socket:
-                if message.type is not WSMsgType.BINARY:
-                    raise ValueError("messages must be binary and within the size limit")
-                if session is None:
-                    session = self._session_for(wire.decode_hello(message.data))
-                    session.connections += 1
-                    continue
-                replies = session.serve(wire.decode_batches(message.data))
-                await socket.send_bytes(wire.encode(replies))
-                if self._scoring is None or self._scoring.done():
-                    self._scoring = asyncio.create_task(self._score(SCORING_DELAY))
+            messages = _binary_messages(socket)
+            if (greeting := await anext(messages, None)) is not None:
+                await self._converse(wire.decode_hello(greeting), messages, socket)
         except (msgspec.DecodeError, ValueError) as error:
             log.warning("closing a feed: %s", error)
             await socket.close(code=WSCloseCode.POLICY_VIOLATION, message=str(error).encode()[:120])
@@ -105,11 +88,26 @@ class Oracle:
             pass
         finally:
             self._sockets.discard(socket)
-            if session is not None:
-                session.connections -= 1
         return socket
 
-    def _session_for(self, hello: wire.Hello) -> Session:
+    async def _converse(
+        self, hello: wire.Hello, messages: AsyncIterator[bytes], socket: web.WebSocketResponse
+    ) -> None:
+        async with self._joining:
+            session = await self._session_for(hello)
+        session.connections += 1
+        replier = Replier(socket, may_defer=hello.is_current)
+        try:
+            async for message in messages:
+                answers = session.serve(wire.decode_batches(message))
+                await replier.send(answers, session.needs_start)
+                if self._scoring is None or self._scoring.done():
+                    self._scoring = asyncio.create_task(self._score(SCORING_DELAY))
+        finally:
+            session.connections -= 1
+            await replier.close()
+
+    async def _session_for(self, hello: wire.Hello) -> Session:
         known = self.sessions.get(hello.instance)
         if known is not None and known.hello == hello:
             return known
@@ -117,32 +115,38 @@ class Oracle:
             raise ValueError(f"another proxy is named {hello.instance!r}; give each its own --name")
         self._keep_models()
         if known is None and len(self.sessions) >= MAX_SESSIONS:
-            idle = [name for name, session in self.sessions.items() if not session.connections]
-            if not idle:
+            known = next((each for each in self.sessions.values() if not each.connections), None)
+            if known is None:
                 raise ValueError(f"an oracle serves at most {MAX_SESSIONS} proxies")
-            del self.sessions[idle[0]]
-        capacity = Capacity(hello.capacity, hello.in_bytes)
-        spec = self._models.spec_for(hello.policy)
+        if known is not None:
+            self._models.release(self.sessions.pop(known.hello.instance).runner)
+        spec, seed = self._models.spec_for(hello.policy), self._models.seed_for(hello)
         if self._config.predictor is None:
             log.info(
                 "proxy %r runs %r, so it gets predictor %s", hello.instance, hello.policy, spec.text
             )
-        predictor = self._models.predictor_for(hello.instance, spec, capacity)
-        session = Session(hello, spec.text, predictor, Scoreboard(capacity, self._config.seed))
+        runner = await self._models.runner_for(hello)
+        session = Session(hello, spec, runner, seed, self._config.future)
         self.sessions[hello.instance] = session
         return session
 
     async def _score(self, delay: float = 0) -> None:
         """Work off the backlog in short steps, so that queries are answered in between."""
         await asyncio.sleep(delay)
-        for session in list(self.sessions.values()):
-            for _ in range(0, session.backlog, self._scoring_step):
-                session.score(self._scoring_step)
+        for comparison in [session.comparison for session in self.sessions.values()]:
+            for _ in range(0, comparison.backlog, self._scoring_step):
+                comparison.score(self._scoring_step)
                 await asyncio.sleep(0)
 
+    async def _settle(self) -> None:
+        """Score every access so far, so that all counts that are read next are of one moment."""
+        await self._score()
+        for session in self.sessions.values():
+            session.comparison.score(session.comparison.backlog)
+
     def _keep_models(self) -> None:
-        for name, session in self.sessions.items():
-            self._models.keep(name, session.predictor)
+        for session in self.sessions.values():
+            self._models.keep(session.hello, session.runner)
 
     async def _saving(self, app: web.Application) -> AsyncIterator[None]:
         ended = asyncio.Event()
@@ -158,6 +162,14 @@ class Oracle:
         yield
         ended.set()
         await saver
+        await asyncio.to_thread(self._models.close)
 
     async def _shut_down(self, app: web.Application) -> None:
         await asyncio.gather(*(s.close(code=WSCloseCode.GOING_AWAY) for s in list(self._sockets)))
+
+
+async def _binary_messages(socket: web.WebSocketResponse) -> AsyncIterator[bytes]:
+    async for message in socket:
+        if message.type is not WSMsgType.BINARY:
+            raise ValueError("messages must be binary and within the size limit")
+        yield message.data

@@ -1,12 +1,14 @@
 """Each policy's colour, for the live page, the reports and the dashboard.
 
-A colour depends on the policy's name and parameters alone, never on what is drawn beside it. All
-can be seen on white and on black.
+A colour depends on the policy's name and parameters alone, never on what is drawn beside it. Only
+a second line of one policy in a report takes another. All can be seen on white and on black.
 """
 
 import colorsys
 import math
 import re
+from collections.abc import Sequence
+from itertools import product
 from random import Random
 
 BOUND = "lower-bound"
@@ -48,14 +50,37 @@ def colour_of(policy: str) -> str:
     rng = Random(name.encode(errors="replace"))
     while True:
         rgb = colorsys.hls_to_rgb(rng.random(), 0.3 + 0.35 * rng.random(), 0.3 + 0.6 * rng.random())
-        colour = "#" + bytes(round(255 * part) for part in rgb).hex()
-        too_pale = 0.3 * rgb[0] + 0.6 * rgb[1] + 0.1 * rgb[2] > 0.62
-        if not too_pale and not any(look_alike(colour, taken) for taken in COLOURS.values()):
+        colour = _hex(rgb)
+        if not _is_pale(rgb) and not any(look_alike(colour, taken) for taken in COLOURS.values()):
             return colour
 
 
+def told_apart(colours: Sequence[str]) -> list[str]:
+    """Replace each repeat of a colour by the one that is least like all the others."""
+    shades = product([hue / 24 for hue in range(24)], (0.25, 0.4, 0.55), (0.55, 0.95))
+    palette = [_hex(rgb) for each in shades if not _is_pale(rgb := colorsys.hls_to_rgb(*each))]
+    chosen: list[str] = []
+    for colour in colours:
+        if colour in chosen:
+            colour = max(palette, key=lambda c: min(_distance(c, t) for t in (*colours, *chosen)))
+        chosen.append(colour)
+    return chosen
+
+
 def look_alike(one: str, other: str) -> bool:
-    return math.dist(bytes.fromhex(one[1:]), bytes.fromhex(other[1:])) < _LEAST_DISTANCE
+    return _distance(one, other) < _LEAST_DISTANCE
+
+
+def _distance(one: str, other: str) -> float:
+    return math.dist(bytes.fromhex(one[1:]), bytes.fromhex(other[1:]))
+
+
+def _hex(rgb: Sequence[float]) -> str:
+    return "#" + bytes(round(255 * part) for part in rgb).hex()
+
+
+def _is_pale(rgb: Sequence[float]) -> bool:
+    return 0.3 * rgb[0] + 0.6 * rgb[1] + 0.1 * rgb[2] > 0.62
 
 
 def _canonical(policy: str) -> str:

@@ -7,6 +7,7 @@ import difflib
 import importlib
 import inspect
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -17,6 +18,8 @@ T = TypeVar("T", bound=Callable[..., Any])
 Value = bool | int | float | str
 
 _OUR_PACKAGES = ("policies", "oracle_service", "loadgen", "proxy")
+_SEPARATOR = re.compile(r",|:(?=\s*\w+\s*=|$)")
+"""A colon separates parameters only where the next one's name follows, so a value may be a URL."""
 SWITCHES = {"true": True, "on": True, "yes": True, "1": True}
 SWITCHES |= {"false": False, "off": False, "no": False, "0": False}
 
@@ -70,7 +73,7 @@ def defaults(factory: Callable[..., Any]) -> dict[str, Value]:
 def parse_parameters(text: str, allowed: Mapping[str, Value], owner: str) -> dict[str, Value]:
     """Reads `a=1,b=2`. `allowed` has each parameter's default, which gives its type."""
     chosen: dict[str, Value] = {}
-    for pair in filter(None, text.replace(":", ",").split(",")):
+    for pair in filter(None, _SEPARATOR.split(text)):
         name, equals, value = (part.strip() for part in pair.partition("="))
         if name not in allowed:
             has = f"it has {', '.join(allowed)}" if allowed else "it has none"

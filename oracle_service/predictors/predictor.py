@@ -24,7 +24,12 @@ class PredictorContext:
 
 
 class Predictor(ABC):
-    """Time is the count of cacheable requests; the first is at time 1."""
+    """Says how soon keys will be requested again.
+
+    Time is the count of cacheable requests; the first is at time 1. With `--describe-requests`,
+    an `observe` that has the parameters `name` and `time` also gets the request's target and its
+    seconds since 1970, and a `predict` that has `time` gets that of the miss.
+    """
 
     clairvoyant: ClassVar[bool] = False
     """True for a predictor that reads `context.future`. Every output labels it so."""

@@ -1,19 +1,23 @@
 """The predictors by name. A new one is a file and a line here; the contract tests pick it up."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from random import Random
+from typing import cast
 
 import numpy as np
 
+from oracle_service.predictors.checked import CheckedModel, failure
 from oracle_service.predictors.clairvoyant import MeanOffline, Noisy, Perfect, Reversed
 from oracle_service.predictors.learned.predictor import Learned
 from oracle_service.predictors.mean import Mean
-from oracle_service.predictors.predictor import Predictor, PredictorContext
+from oracle_service.predictors.predictor import Predictor, PredictorContext, Resumable
+from oracle_service.predictors.remote import RemoteModel, is_url, without_password
 from policies import kernels
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.keys import Key
-from policies.spec import Spec, parse_spec
+from policies.spec import Spec, parse_spec, spec_of_class
 
 DEFAULT_PREDICTOR = "mean"
 
@@ -30,7 +34,38 @@ PredictorSpec = Spec[type[Predictor]]
 
 
 def parse_predictor(text: str) -> PredictorSpec:
+    """Read a predictor's name with its parameters, a plug-in's class, or a model server's URL."""
+    if is_url(url := text.strip()):
+        return Spec(without_password(url), RemoteModel, {"url": url})
     return parse_spec(text, "predictor", PREDICTORS, Predictor)
+
+
+def spelling_of(spec: PredictorSpec) -> str:
+    """The text that `parse_predictor` read. Unlike `spec.text`, it may have a password."""
+    return str(spec.parameters["url"]) if spec.factory is RemoteModel else spec.text
+
+
+def spec_of_factory(factory: Callable[[PredictorContext], Predictor]) -> PredictorSpec:
+    """The spec of a class, or of any function that makes a predictor from its context."""
+    if isinstance(factory, type):
+        return spec_of_class(factory, Predictor)
+    if not callable(factory):
+        raise InputError(
+            "a predictor is a name, a subclass of parsicache.Predictor, or a function that makes "
+            f"a new one from its context for each run; it cannot be a {type(factory).__name__}"
+        )
+    maker = factory.func if isinstance(factory, partial) else factory
+    copy = partial(factory)
+    vars(copy)["clairvoyant"] = getattr(maker, "clairvoyant", False)
+    return Spec(getattr(maker, "__name__", type(maker).__name__), cast(type[Predictor], copy), {})
+
+
+def is_built_in(spec: PredictorSpec) -> bool:
+    """Whether it is ours, and so is quick, keeps to the interface, and needs no names or times."""
+    factory = spec.factory
+    return factory in PREDICTORS.values() or (
+        isinstance(factory, type) and issubclass(factory, Resumable)
+    )
 
 
 def default_predictor(policy: str) -> PredictorSpec:
@@ -39,9 +74,9 @@ def default_predictor(policy: str) -> PredictorSpec:
     return parse_predictor("learned" if learns else DEFAULT_PREDICTOR)
 
 
-def build_predictor(
-    spec: PredictorSpec, capacity: Capacity, seed: int, future: Sequence[Key] | None = None
-) -> Predictor:
+def context_for(
+    spec: PredictorSpec, capacity: Capacity, seed: int, future: Sequence[Key] | None
+) -> PredictorContext:
     """Only a predictor that declares itself clairvoyant is handed the future."""
     clairvoyant = spec.factory.clairvoyant
     if clairvoyant and future is None:
@@ -50,9 +85,31 @@ def build_predictor(
             "`parsicache oracle` with --trace, and point the proxy's --oracle at it"
         )
     rng = np.random.default_rng(Random(f"predictor {seed}").getrandbits(64))
-    context = PredictorContext(capacity, rng, future if clairvoyant else None)
+    return PredictorContext(capacity, rng, future if clairvoyant else None)
+
+
+def build_predictor(
+    spec: PredictorSpec, capacity: Capacity, seed: int, future: Sequence[Key] | None = None
+) -> Predictor:
+    """Build the predictor for one run. A user's own comes as a `CheckedModel`."""
+    context = context_for(spec, capacity, seed, future)
+    if not is_built_in(spec):
+        return build_checked(spec, context)
     if spec.factory is Learned and kernels.in_use():
         from oracle_service.compiled.learned import CompiledLearned
 
         return CompiledLearned(context)
     return spec.factory(context, **spec.parameters)
+
+
+def build_checked(spec: PredictorSpec, context: PredictorContext) -> CheckedModel:
+    """Build a user's own predictor. Raises InputError."""
+    try:
+        model = spec.factory(context, **spec.parameters)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise failure(spec.text, "could not be built", error) from error
+    if not isinstance(model, Predictor):
+        raise InputError(f"{spec.text} gave a {type(model).__name__}, not a parsicache.Predictor")
+    return CheckedModel(model, context, spec.text)

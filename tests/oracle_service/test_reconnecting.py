@@ -5,7 +5,7 @@ import pytest
 from oracle_service import client as client_module
 from oracle_service import wire
 from tests.support.http import until
-from tests.support.rig import connected, scripted_oracle
+from tests.support.rig import ask, connected, scripted_oracle
 
 
 @pytest.mark.parametrize("failing", ["encode", "decode_replies"])
@@ -19,6 +19,6 @@ async def test_an_unforeseen_error_costs_one_connection(monkeypatch, failing, er
     monkeypatch.setattr(client_module, "RECONNECT_AFTER", 0.01)
     async with scripted_oracle() as oracle, connected(oracle.url) as client:
         monkeypatch.setattr(wire, failing, fail_once)
-        assert (await client.ask([1]), client.calls["error"]) == ((), 1)
+        assert (await ask(client, [1]), client.calls.outcomes["error"]) == ((), 1)
         await until(lambda: client.available)
-        assert list(await client.ask([1])) == [1.0]
+        assert list(await ask(client, [1])) == [1.0]

@@ -8,11 +8,11 @@ import pytest
 
 from oracle_service import wire
 from oracle_service.breaker import LATE_TO_OPEN, Breaker
-from oracle_service.feed import Feed
+from oracle_service.feed import MAX_NAME_BYTES, Feed
 from oracle_service.predictors.registry import build_predictor, parse_predictor
 from policies.capacity import Capacity
 from tests.support.http import until
-from tests.support.rig import connected, feed, scripted_oracle
+from tests.support.rig import ask, connected, feed, scripted_oracle
 
 TIMEOUT = 0.02
 
@@ -58,19 +58,19 @@ def test_each_change_is_logged_and_a_flapping_breaker_probes_less_often(caplog):
 async def test_the_proxys_own_lag_is_no_timeout():
     async with scripted_oracle() as oracle, connected(oracle.url, timeout=TIMEOUT) as client:
         for _ in range(5):
-            answer = client.ask([1])
+            answer = ask(client, [1])
             time.sleep(3 * TIMEOUT)  # The event loop has other work.
             assert await answer == [1.0]
-        assert client.calls["ok"] == 5
+        assert client.calls.outcomes["ok"] == 5
 
 
 async def test_a_call_that_joins_a_running_timer_gets_its_whole_timeout():
     async with scripted_oracle() as oracle, connected(oracle.url, timeout=0.2) as client:
         oracle.running.clear()
-        client.ask([1])
+        ask(client, [1])
         await asyncio.sleep(0.04)
         began = time.monotonic()
-        assert await client.ask([2]) == ()
+        assert await ask(client, [2]) == ()
         assert time.monotonic() - began > 0.198
         oracle.running.set()
 
@@ -78,15 +78,15 @@ async def test_a_call_that_joins_a_running_timer_gets_its_whole_timeout():
 async def test_late_answers_are_passed_on_and_an_empty_probe_closes_the_breaker():
     async with scripted_oracle() as oracle, connected(oracle.url, timeout=TIMEOUT) as client:
         late = []
-        client.on_unclaimed = lambda keys, waits: late.extend(keys)
+        client.calls.on_unclaimed = lambda keys, waits: late.extend(keys)
         oracle.running.clear()
         for key in range(3):
-            assert await client.ask([key]) == ()
+            assert await ask(client, [key]) == ()
         assert not client.available
         feed(client, list(range(5000)))
         oracle.running.set()
         await until(lambda: client.available)
-        assert (late, client.late_answers) == ([0, 1, 2], 3)
+        assert (late, client.calls.late_answers) == ([0, 1, 2], 3)
         backlog, *probes = oracle.batches[4:]
         assert len(wire.unpack(backlog.keys)) == 5000
         assert {probe.size for probe in probes} == {0}
@@ -95,8 +95,8 @@ async def test_late_answers_are_passed_on_and_an_empty_probe_closes_the_breaker(
 async def test_the_answer_to_an_abandoned_call_is_passed_on():
     async with scripted_oracle() as oracle, connected(oracle.url) as client:
         passed = asyncio.Queue()
-        client.on_unclaimed = lambda *answer: passed.put_nowait(answer)
-        client.ask([7]).cancel()
+        client.calls.on_unclaimed = lambda *answer: passed.put_nowait(answer)
+        ask(client, [7]).cancel()
         assert await passed.get() == ([7], [1.0])
 
 
@@ -132,3 +132,25 @@ def test_the_time_that_was_shed_does_not_lengthen_a_predicted_wait(name):
         return predictor.predict([0, 1, 4], now + 1)
 
     assert waits(0) == waits(5000)
+
+
+def test_a_breaker_that_keeps_opening_for_one_reason_is_logged_once_in_a_while(caplog):
+    caplog.set_level("INFO")
+    breaker = closed_breaker()
+    for second in range(180):
+        breaker.open("slow", second)
+        breaker.close(second)
+    assert [record.levelname for record in caplog.records] == ["WARNING", "INFO"] * 6
+
+
+@pytest.mark.parametrize(("count", "length", "crowded"), [(3000, 9, True), (900, 8000, False)])
+def test_names_and_times_stay_with_their_accesses_when_some_are_dropped(count, length, crowded):
+    queue = Feed()
+    queue.crowded, queue.time_of = lambda: crowded, float
+    for number in range(1, count + 1):
+        queue.keys.append(number)
+        queue.sizes.append(1)
+        queue.describe(b"%0*d" % (length, number))
+    batch = queue.take(0)
+    assert queue.dropped > 0 and batch.size < 1.01 * MAX_NAME_BYTES
+    assert list(wire.unpack(batch.keys)) == [int(name[-9:]) for name in batch.names] == batch.times

@@ -12,8 +12,9 @@ from aiohttp import web
 
 from oracle_service import wire
 from oracle_service.client import OracleClient
+from oracle_service.models import OracleConfig
 from oracle_service.predictors.registry import parse_predictor
-from oracle_service.service import Oracle, OracleConfig
+from oracle_service.service import Oracle
 from parsicache.cli.proxy import command as proxy_command
 from parsicache.cli.proxy_options import sources_of
 from parsicache.config.reloading import reload
@@ -127,6 +128,12 @@ async def connected(url, name="a", timeout=5, **options):
         yield client
     finally:
         await client.close()
+
+
+def ask(client, keys):
+    """The answer to a query whose timeout starts at once."""
+    client.calls.start_timeout(call := client.ask(keys))
+    return call.answer
 
 
 def feed(client, keys):
