@@ -10,18 +10,22 @@ from parsicache.shadowing import shadowing_problem
 
 if TYPE_CHECKING:
     from loadgen.simulation.result import Result
-    from loadgen.traces.trace import Trace
+    from loadgen.traces.trace import Request, Trace
     from oracle_service.predictors.predictor import Predictor, PredictorContext
     from parsicache.api import load_trace, simulate
+    from parsicache.mapping import Cache
     from policies.errors import InputError
     from policies.policy import Policy, PolicyContext
+    from policies.version import __version__ as __version__
 
 __all__ = [
+    "Cache",
     "InputError",
     "Policy",
     "PolicyContext",
     "Predictor",
     "PredictorContext",
+    "Request",
     "Result",
     "Trace",
     "load_trace",
@@ -29,13 +33,16 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Cache": "parsicache.mapping",
     "InputError": "policies.errors",
     "Policy": "policies.policy",
     "PolicyContext": "policies.policy",
     "Predictor": "oracle_service.predictors.predictor",
     "PredictorContext": "oracle_service.predictors.predictor",
+    "Request": "loadgen.traces.trace",
     "Result": "loadgen.simulation.result",
     "Trace": "loadgen.traces.trace",
+    "__version__": "policies.version",
     "load_trace": "parsicache.api",
     "simulate": "parsicache.api",
 }

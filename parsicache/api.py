@@ -1,5 +1,6 @@
 """The functions that `parsicache` exports."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from loadgen.simulation.libcachesim import parse_simulated_policy
@@ -9,12 +10,15 @@ from loadgen.simulation.sweep import Run, sweep
 from loadgen.traces.load import load_one
 from loadgen.traces.options import CITIBIKE_URL, ReadOptions
 from loadgen.traces.trace import Trace
-from oracle_service.predictors.predictor import Predictor
-from oracle_service.predictors.registry import PredictorSpec, parse_predictor
+from oracle_service.predictors.checked import original_errors
+from oracle_service.predictors.predictor import Predictor, PredictorContext
+from oracle_service.predictors.registry import PredictorSpec, parse_predictor, spec_of_factory
 from policies.errors import InputError
 from policies.policy import Policy
 from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, DEFAULT_SEED
 from policies.spec import spec_of_class
+
+PredictorChoice = str | Callable[[PredictorContext], Predictor] | None
 
 
 def load_trace(
@@ -68,28 +72,33 @@ def simulate(
     *,
     capacity: int | str,
     policy: str | type[Policy] = DEFAULT_POLICY,
-    predictor: str | type[Predictor] | None = None,
+    predictor: PredictorChoice = None,
     budget: int = DEFAULT_BUDGET,
     seed: int = DEFAULT_SEED,
     analyze: bool = False,
+    describe_requests: bool = False,
 ) -> Result:
     """Run one policy on a trace. Strings are spelled as on the command line.
 
-    A predictor that is not named follows the policy. Raises InputError if an argument, or their
-    combination, makes no sense.
+    `predictor` may also be a class, or a function that makes one from its context. If it is not
+    given, it follows the policy. Raises InputError if an argument, or their combination, makes no
+    sense.
     """
-    named: PredictorSpec | None
-    if isinstance(predictor, str):
-        named = parse_predictor(predictor)
-    else:
-        named = None if predictor is None else spec_of_class(predictor, Predictor)
     setup = Setup.of(
         parse_simulated_policy(policy)
         if isinstance(policy, str)
         else spec_of_class(policy, Policy),
         trace.capacity(str(capacity)),
         seed,
-        named,
+        predictor_spec(predictor),
         budget,
+        describe_requests,
     )
-    return sweep([Run(trace, setup, analyze)], jobs=1)[0]
+    with original_errors():
+        return sweep([Run(trace, setup, analyze)], jobs=1)[0]
+
+
+def predictor_spec(predictor: PredictorChoice) -> PredictorSpec | None:
+    if isinstance(predictor, str):
+        return parse_predictor(predictor)
+    return None if predictor is None else spec_of_factory(predictor)

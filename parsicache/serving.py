@@ -1,12 +1,14 @@
 """Running a service in this process: its signals, and its tie to a parent."""
 
 import asyncio
+import contextlib
 import ipaddress
 import logging
 import os
 import signal
 import socket
 import sys
+from collections.abc import Awaitable, Iterator
 
 from aiohttp import web
 
@@ -14,6 +16,8 @@ from parsicache.listening import url_of
 from parsicache.memory import Collector
 
 log = logging.getLogger(__name__)
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def warn_if_exposed(listener: socket.socket, token: str | None, what: str, flag: str) -> None:
@@ -32,20 +36,43 @@ class Lifetime:
         self.over = asyncio.Event()
         self._supervised = supervised
         loop = asyncio.get_running_loop()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            loop.add_signal_handler(number, self._signalled, number)
+        self._catch_signals()
         if supervised:
             loop.add_reader(sys.stdin.fileno(), self._orphaned)
 
-    async def serve(self, what: str, *urls: str) -> None:
-        """Say that the service is ready, and wait for its end."""
+    def announce(self, what: str, *urls: str) -> None:
+        """Say that the service is ready."""
         Collector()
         if self._supervised:
             print(*urls, flush=True)
             os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # The parent reads no further.
         else:
             log.info(what, *urls)
-        await self.over.wait()
+
+    async def outlasts(self, work: Awaitable[object]) -> bool:
+        """Wait for `work`, and raise what it raises. False if the end came first."""
+        task, end = asyncio.ensure_future(work), asyncio.ensure_future(self.over.wait())
+        await asyncio.wait([task, end], return_when=asyncio.FIRST_COMPLETED)
+        end.cancel()
+        if task.cancel():
+            await asyncio.wait([task])
+            return False
+        task.result()
+        return not self.over.is_set()
+
+    @contextlib.contextmanager
+    def blocking(self) -> Iterator[None]:
+        """Give the signals their usual effect during work that does not yield to the event loop."""
+        for number in _SIGNALS:
+            asyncio.get_running_loop().remove_signal_handler(number)
+        try:
+            yield
+        finally:
+            self._catch_signals()
+
+    def _catch_signals(self) -> None:
+        for number in _SIGNALS:
+            asyncio.get_running_loop().add_signal_handler(number, self._signalled, number)
 
     def _signalled(self, number: int) -> None:
         if self.over.is_set():
@@ -64,6 +91,7 @@ async def serve_app(
     await runner.setup()
     try:
         await web.SockSite(runner, listener, backlog=1024).start()
-        await lifetime.serve(f"{what} listening on %s", url_of(listener))
+        lifetime.announce(f"{what} listening on %s", url_of(listener))
+        await lifetime.over.wait()
     finally:
         await runner.cleanup()

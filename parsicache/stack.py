@@ -14,12 +14,21 @@ from loadgen.replay.bodies import MAX_SIZE
 from loadgen.simulation.simulator import Setup, Tally
 from loadgen.traces.trace import Trace
 from oracle_service import wire
-from oracle_service.predictors.registry import PredictorSpec
+from oracle_service.predictors.registry import PredictorSpec, spelling_of
 from parsicache.children import Child
+from proxy.limits import MAX_SMALL_BODY, Limits
 
 ANY_PORT = "127.0.0.1:0"
-PATIENT = "5s"
-"""A late answer would make the live run differ from the simulator's, so the demo waits."""
+
+
+@dataclass(frozen=True)
+class StackOptions:
+    """What the demo is run with, beside what a simulation is."""
+
+    predictor: PredictorSpec
+    store: str
+    oracle_timeout: float
+    origin_delay: float
 
 
 @dataclass(frozen=True)
@@ -42,35 +51,24 @@ def tally_of(stats: dict[str, Any], misses: int, missed_bytes: int) -> Tally:
 
 
 @contextlib.asynccontextmanager
-async def running_stack(
-    trace: Trace, setup: Setup, predictor: PredictorSpec, store: str
-) -> AsyncIterator[Stack]:
+async def running_stack(trace: Trace, setup: Setup, how: StackOptions) -> AsyncIterator[Stack]:
     async with contextlib.AsyncExitStack() as children:
-        oracle_settings = {"listen": ANY_PORT, "predictor": predictor.text, "seed": setup.seed}
-        if predictor.factory.clairvoyant:
+        oracle_settings = {
+            "listen": ANY_PORT,
+            "predictor": spelling_of(how.predictor),
+            "seed": setup.seed,
+            "expected_capacity": setup.capacity,
+        }
+        if how.predictor.factory.clairvoyant:
             # The trace may have come from a pipe, so the oracle gets the keys as we read them.
             keys = Path(children.enter_context(tempfile.TemporaryDirectory())) / "keys"
             keys.write_bytes(wire.pack(trace.keys))
             oracle_settings["packed_keys"] = keys
-        origin = await children.enter_async_context(Child("origin", {"listen": ANY_PORT}))
+        origin_settings = {"listen": ANY_PORT, "delay": f"{how.origin_delay:f}s"}
+        origin = await children.enter_async_context(Child("origin", origin_settings))
         oracle = await children.enter_async_context(Child("oracle", oracle_settings))
-        settings = {
-            "origin": origin.urls[0],
-            "oracle": oracle.urls[0],
-            "listen": ANY_PORT,
-            "admin": ANY_PORT,
-            "policy": setup.policy.text,
-            "capacity": setup.capacity,
-            "budget": setup.budget,
-            "seed": setup.seed,
-            "store": store,
-            "store_prefix": f"parsicache-demo-{secrets.token_hex(4)}",  # Always start cold.
-            "oracle_timeout": PATIENT,
-            "store_timeout": PATIENT,
-            "preserve_host": str(trace.has_hosts).lower(),
-            "max_object_size": f"{MAX_SIZE}B",
-            "max_buffered": f"{2 * MAX_SIZE}B",
-        }
+        settings = {"origin": origin.urls[0], "oracle": oracle.urls[0]}
+        settings |= _proxy_settings(trace, setup, how)
         proxy = await children.enter_async_context(Child("proxy", settings))
         stack = Stack(origin.urls[0], oracle.urls[0], *proxy.urls)
         try:
@@ -79,3 +77,24 @@ async def running_stack(
             with contextlib.suppress(aiohttp.ClientError):
                 async with aiohttp.request("POST", f"{stack.admin}/purge?all=true"):
                     pass
+
+
+def _proxy_settings(trace: Trace, setup: Setup, how: StackOptions) -> dict[str, Any]:
+    largest = 0 if trace.sizes is None else min(int(trace.sizes.max()), MAX_SIZE)
+    return {
+        "listen": ANY_PORT,
+        "admin": ANY_PORT,
+        "allow_experiments": "true",
+        "policy": setup.policy.text,
+        "capacity": setup.capacity,
+        "budget": setup.budget,
+        "seed": setup.seed,
+        "describe_requests": str(setup.describes_requests).lower(),
+        "oracle_timeout": f"{how.oracle_timeout:f}s",
+        "store": how.store,
+        "store_prefix": f"parsicache-demo-{secrets.token_hex(4)}",  # Apart from a user's entries.
+        "preserve_host": str(trace.has_hosts).lower(),
+        # The simulator stores an object of any size.
+        "max_object_size": f"{max(largest, MAX_SMALL_BODY)}B",
+        "max_buffered": f"{max(2 * largest, Limits().max_buffered)}B",
+    }

@@ -13,6 +13,7 @@ from proxy.config.partitions import store_identity
 from proxy.config.revision import revised
 from proxy.config.router import Router
 from proxy.config.settings import ProxyConfig
+from proxy.experiment import Experiment
 from proxy.http.tls import server_context
 from proxy.limits import Buffers
 from proxy.pipeline.context import Context
@@ -27,9 +28,14 @@ from proxy.upstream.origins import Origins, client_context
 class Proxy:
     """It is made, and configured again, inside the event loop."""
 
-    def __init__(self, config: ProxyConfig, clock: Clock | None = None) -> None:
+    def __init__(
+        self, config: ProxyConfig, clock: Clock | None = None, experiment: Experiment | None = None
+    ) -> None:
         clock = clock or Clock()
         self.config = self._first_config = config
+        self.experiment = experiment
+        self.next_experiment: asyncio.Future[Experiment] = asyncio.Future()
+        """Whoever runs this proxy replaces it with one for that experiment."""
         limits = config.limits
         self.buffers = Buffers(limits.max_buffered)
         self.cache = build_cache(
@@ -42,15 +48,7 @@ class Proxy:
         room = config.capacity.amount if config.capacity.in_bytes else 0
         site = store_identity(config)
         self.store = open_store(config.store, config.name, site, self.buffers, room)
-        self.oracle = OracleClient(
-            config.oracle,
-            config.name,
-            config.capacity,
-            config.oracle_timeout,
-            config.oracle_token,
-            config.max_query_rate,
-            config.policy.text,
-        )
+        self.oracle = _oracle_client(config, clock, experiment)
         self.catalog = Catalog(
             self.cache, self.store, self.oracle, clock, self.buffers, config.store.memory_tier
         )
@@ -99,6 +97,24 @@ class Proxy:
         self.server.trusted, self.access_log.credentials = router.trusted, router.credentials
         self.buffers.resize(config.limits.max_buffered)
         self.ceiling = memory_ceiling(config)
+
+
+def _oracle_client(
+    config: ProxyConfig, clock: Clock, experiment: Experiment | None
+) -> OracleClient:
+    client = OracleClient(
+        config.oracle,
+        config.name,
+        config.capacity,
+        config.oracle_timeout,
+        config.oracle_token,
+        config.max_query_rate,
+        config.policy.text,
+        None if experiment is None else config.seed,
+    )
+    if config.describe_requests:
+        client.feed.time_of = experiment.time_of if experiment else lambda _: clock.wall()
+    return client
 
 
 def _purge_group(config: ProxyConfig, site: str) -> PurgeGroup | None:

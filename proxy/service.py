@@ -1,5 +1,6 @@
 """Starting and stopping a proxy's parts, in order."""
 
+import asyncio
 import contextlib
 import socket
 from collections.abc import AsyncIterator
@@ -18,6 +19,7 @@ async def serving(proxy: Proxy, data: list[Listener], admin: socket.socket) -> A
     async with contextlib.AsyncExitStack() as started:
         await proxy.oracle.start()
         started.push_async_callback(proxy.oracle.close)
+        started.callback(asyncio.create_task(proxy.catalog.comparison.keep_running()).cancel)
         await proxy.store.start(proxy.catalog)
         started.push_async_callback(proxy.store.close)
         if (group := proxy.purge_group) is not None:

@@ -3,7 +3,7 @@
 import re
 from hashlib import blake2b
 
-from loadgen.simulation.simulator import DEFAULT_SIZE
+from loadgen.traces.trace import DEFAULT_SIZE
 
 MAX_SIZE = 2**30
 MARK = "X-Parsicache-Origin"

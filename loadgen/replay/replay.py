@@ -78,9 +78,9 @@ class Report:
 class Replay:
     def __init__(self, trace: Trace, target: str, options: ReplayOptions) -> None:
         self.report = Report(trace.name, options.rate)
-        self._trace = trace
+        self.trace = trace
         self._target = URL(target.rstrip("/"), encoded=True)
-        self._options = options
+        self.options = options
         self._schedule = schedule(trace, options.rate, options.speed, options.loop)
         self._demo_only = not (options.any_origin or trace.has_real_targets)
         self._targets = trace.targets
@@ -91,7 +91,7 @@ class Replay:
 
     async def run(self) -> None:
         await self._check_reachable()
-        options = self._options
+        options = self.options
         session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -132,7 +132,7 @@ class Replay:
     async def _send(
         self, session: aiohttp.ClientSession, code: int, due: float, slots: asyncio.Semaphore
     ) -> None:
-        trace, base = self._trace, self._target
+        trace, base = self.trace, self._target
         target = base.raw_path.rstrip("/") + self._targets[code]
         size = (
             int(trace.sizes[code]) if trace.has_real_targets and trace.sizes is not None else None

@@ -7,6 +7,8 @@ from html import escape
 
 from loadgen.reports.charts import Chart
 from loadgen.reports.tables import Table, printable
+from loadgen.traces.trace import Trace
+from policies.version import __version__
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,29 @@ _START = """<!doctype html>
   th, td { padding: .3rem .6rem; border-bottom: 1px solid #ddd; white-space: nowrap;
            text-align: right; }
   .text { text-align: left; } ul { color: #556; font-size: .85rem; padding-left: 1.2rem; }
-  img { display: block; width: 100%; min-width: 32rem; max-width: 48rem; margin-top: 2rem; }
+  img { display: block; width: 100%; max-width: 48rem; margin-top: 2rem; }
+  footer { color: #556; font-size: .85rem; margin-top: 2rem; }
+  @media (max-width: 40rem) { /* Each row becomes a card, whose cells carry their headings. */
+    table, tbody { display: block; } tr:first-child { display: none; }
+    tr { display: grid; grid-template-columns: repeat(3, 1fr); gap: .2rem .5rem;
+         padding: .5rem 0; border-bottom: 1px solid #bbb; }
+    td { padding: 0; border: 0; white-space: normal; text-align: left; }
+    td:first-child { grid-column: 1 / -1; font-weight: 700; }
+    td + td::before { content: attr(data-heading); display: block; color: #556; font-size: .75rem; }
+    td.none { display: none; }
+  }
 </style>
 """
 
 
-def render_page(title: str, command: str, blocks: Iterable[Block]) -> bytes:
+def render_page(
+    title: str, command: str, blocks: Iterable[Block], traces: Iterable[Trace]
+) -> bytes:
     heading = f"<title>{_text(title)}</title>\n<h1>{_text(title)}</h1>\n<pre>{_text(command)}</pre>"
-    return "\n".join([_START, heading, *map(_block, blocks), "</html>\n"]).encode()
+    sources = [f"{trace.name}: checksum {trace.checksum}" for trace in traces]
+    footer = "<br>".join(map(_text, (f"parsicache {__version__}", *sources)))
+    parts = [_START, heading, *map(_block, blocks), f"<footer>{footer}</footer>", "</html>\n"]
+    return "\n".join(parts).encode()
 
 
 def _text(text: str) -> str:
@@ -55,9 +72,11 @@ def _block(block: Block) -> str:
     if isinstance(block, str):
         return f'<p class="said">{_text(block)}</p>'
     if isinstance(block, Chart):
-        image = base64.b64encode(block.draw("svg")).decode()
-        tag = f'<img alt="{_text(block.title)}" src="data:image/svg+xml;base64,{image}">'
-        return f'<div class="wide">{tag}</div>'
+        wide, narrow = (_data_url(block.draw("svg", narrow)) for narrow in (False, True))
+        return (
+            f'<picture><source media="(max-width: 30rem)" srcset="{narrow}">'
+            f'<img alt="{_text(block.title)}" src="{wide}"></picture>'
+        )
     if isinstance(block, Lines):
         text = "\n".join(map(_text, block.text.splitlines()))
         return f"<h2>{_text(block.title)}</h2>\n<pre>{text}</pre>"
@@ -68,10 +87,14 @@ def _block(block: Block) -> str:
 
 
 def _row(tag: str, cells: list[str], table: Table) -> str:
-    kinds = ["text" if place < table.text_columns else "number" for place in range(len(cells))]
-    pairs = zip(kinds, map(_text, cells), strict=True)
-    return (
-        "<tr>"
-        + "".join(f'<{tag} class="{kind}">{text}</{tag}>' for kind, text in pairs)
-        + "</tr>\n"
-    )
+    written = []
+    for place, (heading, text) in enumerate(zip(table.header, cells, strict=True)):
+        kind = ("text" if place < table.text_columns else "number") + " none" * (text in ("", "-"))
+        written.append(
+            f'<{tag} class="{kind}" data-heading="{_text(heading)}">{_text(text)}</{tag}>'
+        )
+    return f"<tr>{''.join(written)}</tr>\n"
+
+
+def _data_url(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"

@@ -4,22 +4,23 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product, repeat
 from statistics import fmean
 from typing import Any
 
 from loadgen.reports.charts import Chart, Series
-from loadgen.reports.tables import Table
+from loadgen.reports.tables import Table, deviation
 from loadgen.simulation.result import Result
 from loadgen.simulation.simulator import Setup
 from loadgen.simulation.sweep import Progress, Run, sweep
 from loadgen.traces.lower_bound import lower_bound
 from loadgen.traces.trace import Trace
-from oracle_service.predictors.registry import parse_predictor
+from oracle_service.predictors.registry import PredictorSpec, parse_predictor
 from policies.capacity import Capacity
 from policies.colours import BOUND
 from policies.errors import InputError
 from policies.registry import parse_policy
+from policies.version import __version__
 
 K = 500
 REQUESTS = 25_000
@@ -46,7 +47,7 @@ ROWS: dict[str, tuple[str, int, tuple[float, ...]]] = {
 KEY = (
     "a cell has two figures: ours, then the one that the paper published",
     "each is evictions over those of Belady's optimum, so 1.00 is the best possible",
-    "a column is a predictor, and all are clairvoyant: they read the trace ahead",
+    "a column is a predictor, and the paper's are all clairvoyant: they read the trace ahead",
     "σ: the spread of the lognormal noise that is added to the true time of a key's next request",
     "at σ = 0 the predictions are in the right order, and at σ = 6 they are very noisy",
     "mean: a key is expected back after its mean gap between requests",
@@ -62,16 +63,37 @@ Experiment = tuple[str, int, str]
 
 @dataclass(frozen=True)
 class Reproduction:
-    traces: list[str]
+    traces: list[Trace]
     trivial: list[str]
     k: int
     runs: int
+    own_predictors: list[PredictorSpec]
+    """The user's. Each has a column and a line beside the paper's."""
     results: dict[Experiment, list[Result]]
     examples: tuple[list[Run], list[Result]]
     """A few of the runs on the first trace, for a report's charts."""
 
     def mean(self, experiment: Experiment, figure: str = "competitive_ratio") -> float:
         return fmean(getattr(result, figure) for result in self.results[experiment])
+
+    def line(self, name: str, predictor: str) -> Series:
+        """AdaptiveQuery's ratio against its budget, with the spread of the seeds' means."""
+        points, deviations = [], []
+        for budget in FIGURE_BUDGETS:
+            by_seed = defaultdict(list)
+            for result in self.results[experiment := ("adaptive-query", budget, predictor)]:
+                by_seed[result.seed].append(result.competitive_ratio or 0.0)
+            points.append((float(budget), self.mean(experiment)))
+            deviations.append(deviation(list(map(fmean, by_seed.values()))))
+        return Series(name, points, policy="adaptive-query", deviations=deviations)
+
+    @property
+    def own_columns(self) -> dict[str, str]:
+        """The user's predictors by their headings, which none of the paper's columns has."""
+        return {
+            f"{each.text} ({'clairvoyant' if each.factory.clairvoyant else 'yours'})": each.text
+            for each in self.own_predictors
+        }
 
     def cells(self) -> list[dict[str, Any]]:
         return [
@@ -83,20 +105,25 @@ class Reproduction:
                 "published": figure,
                 "queries": self.mean((policy, budget, predictor), "queries"),
                 "oracle_calls": self.mean((policy, budget, predictor), "oracle_calls"),
+                "clairvoyant": self.results[policy, budget, predictor][0].clairvoyant,
             }
             for name, (policy, budget, published) in ROWS.items()
-            for (column, predictor), figure in zip(COLUMNS.items(), published, strict=True)
+            for (column, predictor), figure in zip(
+                (COLUMNS | self.own_columns).items(), chain(published, repeat(None)), strict=False
+            )
         ]
 
     def table(self) -> Table:
         rows: dict[str, list[str]] = {name: [name] for name in ROWS}
         for cell in self.cells():
-            rows[cell["algorithm"]].append(f"{cell['ratio']:.2f} / {cell['published']:.2f}")
+            published = f" / {cell['published']:.2f}" if cell["published"] else ""
+            rows[cell["algorithm"]].append(f"{cell['ratio']:.2f}{published}")
+        names = [trace.name for trace in self.traces]
         best = ("adaptive-query", 8, SIGMAS["σ = 0"])
         seeds = "one seed" if self.runs == 1 else f"mean of {self.runs} seeds"
         notes = [
             *KEY,
-            f"ours: a cache of k = {self.k} keys; {seeds} on {', '.join(self.traces)}",
+            f"ours: a cache of k = {self.k} keys; {seeds} on {', '.join(names)}",
             f"published: k = {K}, on seven months of Citi Bike's 2018 trips",
             f"AdaptiveQuery-8 at σ = 0 asked about {self.mean(best, 'queries'):,.0f} keys in "
             f"{self.mean(best, 'oracle_calls'):,.0f} calls; the paper reports 2,839 queries",
@@ -104,23 +131,22 @@ class Reproduction:
         if self.trivial:
             notes.append(f"left out as trivial, with at most k keys: {', '.join(self.trivial)}")
         title = "Table 1: competitive ratio, ours / published"
-        return Table(title, ["algorithm", *COLUMNS], list(rows.values()), notes=notes)
+        header = ["algorithm", *COLUMNS, *self.own_columns]
+        return Table(title, header, list(rows.values()), notes=notes)
 
     def figure(self) -> Chart:
-        policy = "adaptive-query"
-        series = [
-            Series(name, [(b, self.mean((policy, b, each))) for b in FIGURE_BUDGETS], policy=policy)
-            for name, each in SIGMAS.items()
-        ]
+        series = [self.line(*each) for each in (SIGMAS | self.own_columns).items()]
         lru = self.mean(("lru", 0, COLUMNS["mean"]))
         series.append(Series("LRU", [(FIGURE_BUDGETS[0], lru), (FIGURE_BUDGETS[-1], lru)], True))
         on = (
-            self.traces[0].rpartition("/")[2]
+            self.traces[0].name.rpartition("/")[2]
             if len(self.traces) == 1
             else f"{len(self.traces)} traces"
         )
-        title = f"Figure 1: AdaptiveQuery with clairvoyant, noisy predictions ({on})"
-        return Chart(title, "budget b", "competitive ratio", series, True, False, [*FIGURE_BUDGETS])
+        others = ", and with yours" * bool(self.own_predictors)
+        title = f"Figure 1: AdaptiveQuery with clairvoyant, noisy predictions{others} ({on})"
+        labels, ticks = ("budget b", "competitive ratio"), list[float](FIGURE_BUDGETS)
+        return Chart(title, *labels, series, log_x=True, x_ticks=ticks, seeds=self.runs)
 
     def bounds(self) -> Chart:
         k, optimal = BOUND_K, BOUND_PHASES - 1
@@ -144,13 +170,16 @@ class Reproduction:
 
     def as_dict(self) -> dict[str, Any]:
         return {
-            "traces": self.traces,
+            "version": __version__,
+            "traces": [trace.name for trace in self.traces],
+            "trace_checksums": {trace.name: trace.checksum for trace in self.traces},
             "trivial": self.trivial,
             "capacity": self.k,
             "runs": self.runs,
-            "clairvoyant": True,
+            "clairvoyant": all(each.factory.clairvoyant for each in self.own_predictors),
             "table": self.cells(),
             "figure": {series.name: series.points for series in self.figure().series},
+            "figure_deviations": {s.name: s.deviations for s in self.figure().series},
             "lower_bound": {series.name: series.points for series in self.bounds().series},
         }
 
@@ -160,7 +189,13 @@ def _bound_experiments() -> list[Experiment]:
 
 
 def reproduce(
-    traces: Sequence[Trace], k: int, seeds: range, jobs: int | None, progress: Progress | None
+    traces: Sequence[Trace],
+    k: int,
+    seeds: range,
+    jobs: int | None,
+    progress: Progress | None,
+    own_predictors: Sequence[PredictorSpec] = (),
+    describes_requests: bool = False,
 ) -> Reproduction:
     usable = [trace for trace in traces if len(trace.names) > k]
     trivial = [trace.name for trace in traces if len(trace.names) <= k]
@@ -169,20 +204,19 @@ def reproduce(
             f"nothing to compare: {', '.join(trivial)} has at most {k} distinct keys, so nothing "
             "is evicted; give a smaller --capacity"
         )
-    table = [(policy, b, each) for policy, b, _ in ROWS.values() for each in COLUMNS.values()]
-    figure = [("adaptive-query", b, each) for b in FIGURE_BUDGETS for each in SIGMAS.values()]
+    own = {each.text: each for each in own_predictors}
+    table = [(policy, b, p) for policy, b, _ in ROWS.values() for p in (*COLUMNS.values(), *own)]
+    figure = [("adaptive-query", b, p) for b in FIGURE_BUDGETS for p in (*SIGMAS.values(), *own)]
     instance = lower_bound(k=BOUND_K, phases=BOUND_PHASES, repeats=False)
     cases = [
         *product(dict.fromkeys(table + figure), usable, [k], seeds),
         *product(_bound_experiments(), [instance], [BOUND_K], seeds),
     ]
-    runs = [
-        Run(
-            trace,
-            Setup.of(parse_policy(policy), Capacity(size), seed, parse_predictor(predictor), b),
-        )
-        for (policy, b, predictor), trace, size, seed in cases
-    ]
+    runs = []
+    for (policy, b, text), trace, size, seed in cases:
+        predictor = own.get(text) or parse_predictor(text)
+        chosen = (parse_policy(policy), Capacity(size), seed, predictor, b, describes_requests)
+        runs.append(Run(trace, Setup.of(*chosen)))
     results, examples = defaultdict(list), {}
     for (experiment, *_), run, result in zip(cases, runs, sweep(runs, jobs, progress), strict=True):
         results[experiment].append(result)
@@ -192,7 +226,5 @@ def reproduce(
             and run.trace is usable[0]
         ):
             examples[run] = result
-    names = [trace.name for trace in usable]
-    return Reproduction(
-        names, trivial, k, len(seeds), results, (list(examples), list(examples.values()))
-    )
+    shown = (list(examples), list(examples.values()))
+    return Reproduction(usable, trivial, k, len(seeds), list(own.values()), results, shown)

@@ -5,7 +5,7 @@ import io
 import json
 import statistics
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -128,6 +128,43 @@ def _distances(group: list[Result]) -> list[str]:
     return [misses, spread(ratios, ".3f")] if group[0].optimal_exact else [misses]
 
 
+def mean_table(results: Sequence[Result], capacity: str) -> Table:
+    """The mean over several traces of runs at one capacity, as it was given: `500` or `10%`.
+
+    Each trace weighs the same. Only ratios are averaged, since traces differ in length.
+    """
+    rows: dict[tuple[str, ...], dict[int, list[Result]]] = {}
+    for result in results:
+        rows.setdefault(tuple(_who(result)), {}).setdefault(result.seed, []).append(result)
+    exact = all(result.optimal_exact for result in results)
+    figures: dict[str, tuple[Callable[[Result], float | None], str]] = {
+        "miss ratio": (lambda r: r.miss_ratio, ".2%"),
+        "misses/opt" if exact else "misses/bound": (
+            lambda r: r.misses / r.lower_bound_misses,
+            ".3f",
+        ),
+    }
+    if exact:
+        figures["evictions/opt"] = (lambda r: r.competitive_ratio, ".3f")
+    figures["queries a miss"] = (lambda r: r.queries / r.misses, ".2f")
+    cells = [
+        [*who, *(spread(_means(seeds.values(), read), style) for read, style in figures.values())]
+        for who, seeds in rows.items()
+    ]
+    notes = ["each trace weighs the same"]
+    if exact and any(result.competitive_ratio is None for result in results):
+        notes.append("evictions/opt leaves out the traces on which nothing is evicted")
+    if (runs := max(map(len, rows.values()))) > 1:
+        notes.append(f"mean ± standard deviation over {runs} seeds")
+    title = f"mean of {len({result.trace for result in results})} traces, capacity {capacity}"
+    return Table(title, ["policy", "predictor", "budget", *figures], cells, 2, notes)
+
+
+def _means(groups: Iterable[list[Result]], read: Callable[[Result], float | None]) -> list[float]:
+    known = ([value for value in map(read, group) if value is not None] for group in groups)
+    return [statistics.fmean(values) for values in known if values]
+
+
 def analysis_tables(results: Sequence[Result]) -> list[Table]:
     header = ["policy", "predictor", "budget", "η", "inversions", "mean chain", "chains by length"]
     tables: dict[tuple[str, int | str], Table] = {}
@@ -150,6 +187,10 @@ def analysis_tables(results: Sequence[Result]) -> list[Table]:
             row
         )
     return list(tables.values())
+
+
+def deviation(values: Sequence[float]) -> float:
+    return statistics.stdev(values) if len(set(values)) > 1 else 0.0
 
 
 def spread(values: Sequence[float], style: str) -> str:

@@ -9,12 +9,14 @@ from loadgen.traces.trace import Trace
 from policies.bound import lower_bounds
 from policies.capacity import Capacity
 from policies.registry import DEFAULT_SEED, parse_policy
+from policies.version import __version__
 
 Timeline = tuple[tuple[int, int], ...]
 """Requests so far, and misses so far."""
 
 BOUND_EVERY = 5
 """The bound is computed at one in this many of a run's checkpoints."""
+_NEWER_FIELDS = ("lower_bound_misses", "declined", "version", "trace_checksum")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +56,9 @@ class Result:
     """What no policy can beat, with any sizes. It is `optimal_misses` where that is exact."""
     declined: int = 0
     """Misses that the policy chose not to store."""
+    version: str = __version__
+    """Of parsicache."""
+    trace_checksum: str = ""
     timeline: Timeline = field(default=(), repr=False, compare=False)
     bound_timeline: Timeline = field(default=(), repr=False, compare=False)
 
@@ -63,7 +68,7 @@ class Result:
         del record["timeline"], record["bound_timeline"]
         analysis: dict[str, Any] = record.pop("analysis") or {}
         # Last, so that the columns of a CSV keep the places that earlier releases gave them.
-        newer = {name: record.pop(name) for name in ("lower_bound_misses", "declined")}
+        newer = {name: record.pop(name) for name in _NEWER_FIELDS}
         return record | analysis | newer
 
 
@@ -114,6 +119,7 @@ def result_of(trace: Trace, setup: Setup, tally: Tally, best: Yardstick) -> Resu
         lower_bound_misses=best.lower_bound[-1][1],
         bound_timeline=best.lower_bound,
         declined=tally.declined,
+        trace_checksum=trace.checksum,
     )
 
 

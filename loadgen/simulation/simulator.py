@@ -1,27 +1,25 @@
 """A trace through the capacity loop, with the predictor a function call away."""
 
-from array import array
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-
-import numpy as np
+from dataclasses import dataclass, field, replace
 
 from loadgen.simulation.analysis import Analysis
-from loadgen.traces.trace import Trace
+from loadgen.simulation.describing import Describing
+from loadgen.traces.trace import DEFAULT_SIZE, Trace
+from oracle_service.predictors.checked import CheckedModel
 from oracle_service.predictors.predictor import Predictor
-from oracle_service.predictors.registry import PredictorSpec, build_predictor, default_predictor
+from oracle_service.predictors.registry import (
+    PredictorSpec,
+    build_predictor,
+    default_predictor,
+    is_built_in,
+)
 from policies.cache import Cache
 from policies.capacity import Capacity
-from policies.errors import InputError
 from policies.keys import Key
 from policies.registry import PolicySpec, build_cache
 
-DEFAULT_SIZE = 1024
-"""The bytes of an object whose trace gives none, here and at the demo origin."""
-
 CHECKPOINTS = 100
-
-_LISTS = (list, tuple, np.ndarray, array)
 
 OnQuery = Callable[[int, Sequence[Key], Sequence[float]], None]
 
@@ -39,6 +37,7 @@ class Setup:
     seed: int
     predictor: PredictorSpec | None = None
     budget: int | None = None
+    describes_requests: bool = False
 
     @classmethod
     def of(
@@ -48,12 +47,22 @@ class Setup:
         seed: int,
         predictor: PredictorSpec | None,
         budget: int,
+        describes_requests: bool = False,
     ) -> "Setup":
         """A predictor that is not named follows the policy."""
         if not policy.factory.asks():
             return cls(policy, capacity, seed)
         predictor = predictor or default_predictor(policy.text)
-        return cls(policy, capacity, seed, predictor, budget if policy.factory.budgeted else None)
+        limit = budget if policy.factory.budgeted else None
+        return cls(policy, capacity, seed, predictor, limit, describes_requests)
+
+    @property
+    def has_users_model(self) -> bool:
+        return self.predictor is not None and not is_built_in(self.predictor)
+
+    def check(self, trace: Trace) -> None:
+        """Raise InputError if the combination makes no sense. A user's model is not built."""
+        (replace(self, predictor=None) if self.has_users_model else self).build(trace.head(1))
 
     def build(self, trace: Trace) -> tuple[Cache, Predictor | None]:
         """Raises InputError if the combination makes no sense."""
@@ -80,6 +89,9 @@ class Tally:
 class Simulation:
     def __init__(self, trace: Trace, setup: Setup, on_query: OnQuery | None = None) -> None:
         self.cache, self.predictor = setup.build(trace)
+        self._model = self.predictor if isinstance(self.predictor, CheckedModel) else None
+        if self._model is not None and setup.describes_requests:
+            self.predictor = Describing(self._model, trace)
         self.tally = Tally()
         self._trace = trace
         self._on_query = on_query
@@ -96,6 +108,8 @@ class Simulation:
                 self._run_asking(keys, self.predictor)
             self._now += len(keys)
             self.tally.timeline.append((self._now, self.tally.misses))
+        if self._model is not None and self._now == length:
+            self._model.close()
         self.tally.evictions, self.tally.declined = self.cache.evictions, self.cache.declined
         return self.tally
 
@@ -136,9 +150,6 @@ class Simulation:
     ) -> Sequence[float]:
         predict = predictor.predict_with_newcomer if keys[0] == incoming else predictor.predict
         waits = predict(keys, now)
-        if not isinstance(waits, _LISTS) or len(waits) != len(keys) or waits[0] is None:
-            name = type(predictor).__name__
-            raise InputError(f"{name}.predict must give a list with a number, or NaN, for each key")
         self.tally.keys_asked += len(keys)
         self.tally.oracle_calls += 1
         if self._on_query is not None:

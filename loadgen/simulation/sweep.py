@@ -39,7 +39,7 @@ def sweep(
         if issubclass(run.setup.policy.factory, Libcachesim):
             run.trace.check_sizes_for(run.setup.capacity)
         else:
-            run.setup.build(run.trace.head(1))
+            run.setup.check(run.trace)
     traces = list(dict.fromkeys(run.trace for run in runs))
     own = [
         _Job(traces.index(run.trace), run.setup.capacity, run.setup, run.analyze) for run in runs

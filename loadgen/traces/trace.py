@@ -1,27 +1,45 @@
 """A trace: a sequence of requests for named objects."""
 
+import hashlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple, overload
 from urllib.parse import quote
 
 import numpy as np
 from numpy.typing import NDArray
 
 from loadgen.logs.log import Log
+from loadgen.traces.times import SECOND
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.keys import Key, key_of
 
 OBJECTS = "/objects/"
 """Where the demo origin serves a trace's keys."""
+DEFAULT_SIZE = 1024
+"""The bytes of an object whose trace gives none, in the simulator and at the demo origin."""
+
+
+class Request(NamedTuple):
+    """One request of a trace. All but `text` are as a predictor is told of them."""
+
+    key: Key
+    size: int
+    name: str
+    """The target that `replay` sends."""
+    time: float | None
+    """Seconds since 1970, or None if the trace has no times."""
+    text: str
+    """The key as the trace spells it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Make one with `load_trace` or `Trace.of`."""
+    """A sequence of `Request`s. Make one with `load_trace`, with `Trace.of`, or by slicing."""
 
     name: str
     format: str
@@ -44,23 +62,71 @@ class Trace:
 
     @classmethod
     def of(
-        cls, keys: Iterable[object], sizes: Mapping[str, int] | None = None, name: str = "trace"
+        cls,
+        keys: Iterable[object],
+        sizes: Mapping[str, int] | None = None,
+        name: str = "trace",
+        times: Iterable[float] | None = None,
     ) -> "Trace":
-        """A trace of these keys, each taken as text. `sizes` gives each key's bytes."""
+        """A trace of these keys, each taken as text.
+
+        `sizes` gives each key's bytes, and `times` each request's seconds since 1970.
+        """
         places: dict[str, int] = {}
         codes = np.fromiter((places.setdefault(str(key), len(places)) for key in keys), np.uint32)
         if not places:
             raise InputError(f"{name} has no requests")
+        moments = None if times is None else _microseconds(times, len(codes), name)
         if sizes is None:
-            return cls(name, "keys", list(places), codes)
+            return cls(name, "keys", list(places), codes, times=moments)
         if lacking := [key for key in places if sizes.get(key, -1) < 0]:
             raise InputError(f"{name}: key {lacking[0]!r} needs a size of 0 or more")
-        return cls(
-            name, "keys", list(places), codes, np.array([sizes[k] for k in places], np.int64)
-        )
+        known = np.array([sizes[key] for key in places], np.int64)
+        return cls(name, "keys", list(places), codes, known, times=moments)
 
     def __len__(self) -> int:
         return len(self.codes)
+
+    def __iter__(self) -> Iterator[Request]:
+        return map(self._request_at, range(len(self)))
+
+    @overload
+    def __getitem__(self, place: int) -> Request: ...
+
+    @overload
+    def __getitem__(self, place: slice) -> "Trace": ...
+
+    def __getitem__(self, place: int | slice) -> "Request | Trace":
+        if not isinstance(place, slice):
+            return self._request_at(place)
+        bounds = (place.start, place.stop, *[place.step] * (place.step is not None))
+        name = f"{self.name}[{':'.join('' if each is None else str(each) for each in bounds)}]"
+        if not len(codes := self.codes[place]):
+            raise InputError(f"{name} has no requests")
+        times = None if self.times is None else self.times[place].copy()
+        return replace(self, name=name, codes=codes, times=times, log=None).compacted()
+
+    def _request_at(self, place: int) -> Request:
+        code = self.codes.item(place)
+        size = DEFAULT_SIZE if self.sizes is None else self.sizes.item(code)
+        key, target = self._distinct_keys[code], self.targets[code]
+        return Request(key, size, target, self.time_at(place), self.names[code])
+
+    def time_at(self, place: int) -> float | None:
+        """A request's seconds since 1970. The first request's place is 0."""
+        return None if self.times is None else self.times.item(place) / SECOND
+
+    @cached_property
+    def checksum(self) -> str:
+        """The SHA-256 of each request's key, then size, then time, as far as the trace has them.
+
+        Each is 8 bytes, little-endian. So it tells what was run, however the file was packed.
+        """
+        digest = hashlib.sha256(np.array(self._distinct_keys, "<u8")[self.codes].tobytes())
+        for column in (None if self.sizes is None else self.sizes[self.codes], self.times):
+            if column is not None:
+                digest.update(column.astype("<i8").tobytes())
+        return digest.hexdigest()
 
     @property
     def has_real_targets(self) -> bool:
@@ -76,13 +142,10 @@ class Trace:
         """For each distinct key, the URL path that a replay asks for."""
         if self.has_real_targets:
             paths = [name[len(host) :] for name, host in zip(self.names, self.hosts, strict=True)]
-            return [path if path[0] == "/" else OBJECTS + _segment(path) for path in paths]
-        paths = [OBJECTS + _segment(name) for name in self.names]
+            return [path if path[0] == "/" else object_target(path) for path in paths]
         if self.sizes is None:
-            return paths
-        return [
-            f"{path}?size={size}" for path, size in zip(paths, self.sizes.tolist(), strict=True)
-        ]
+            return list(map(object_target, self.names))
+        return list(map(object_target, self.names, self.sizes.tolist()))
 
     @cached_property
     def keys(self) -> list[Key]:
@@ -136,6 +199,19 @@ class Trace:
         names = [self.names[code] for code in used.tolist()]
         sizes = None if self.sizes is None else self.sizes[used]
         return replace(self, names=names, codes=codes.astype(np.uint32), sizes=sizes)
+
+
+def object_target(text: str, size: int | None = None) -> str:
+    """The target at which the demo origin serves the object with this key."""
+    path = OBJECTS + _segment(text)
+    return path if size is None else f"{path}?size={size}"
+
+
+def _microseconds(times: Iterable[float], requests: int, name: str) -> NDArray[np.int64]:
+    seconds = np.fromiter(times, np.float64)
+    if len(seconds) != requests or not (np.abs(seconds) < 2**62 / SECOND).all():
+        raise InputError(f"{name} needs a time in seconds for each of its {requests:,} requests")
+    return np.rint(seconds * SECOND).astype(np.int64)
 
 
 def _segment(name: str) -> str:

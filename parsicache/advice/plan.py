@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loadgen.logs.log import GET, NO_FACTS, Log, Url
-from loadgen.simulation.simulator import DEFAULT_SIZE
 from loadgen.traces.times import SECOND
-from loadgen.traces.trace import Trace
+from loadgen.traces.trace import DEFAULT_SIZE, Trace
 from parsicache.advice.answers import FOREVER, Judge, Judgement
 from policies.keys import key_of
 from proxy.config.route import NO_LIMIT, Route

@@ -64,7 +64,7 @@ def command(
     else:
         click.echo("\n\n".join(filter(None, map(_as_text, blocks))))
     if html is not None:
-        console.save(html, render_page("parsicache advise", report.command_line(), blocks))
+        console.save(html, render_page("parsicache advise", report.command_line(), blocks, [trace]))
 
 
 def _as_text(block: Block) -> str:

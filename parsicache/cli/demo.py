@@ -6,20 +6,23 @@ from typing import Any
 import click
 import uvloop
 
-from loadgen.replay.replay import ReplayOptions, Report
+from loadgen.replay.replay import Replay, ReplayOptions, Report
 from loadgen.reports import paper
+from loadgen.reports.page import Block
 from loadgen.reports.tables import Table, result_tables
 from loadgen.simulation.result import Result, result_of, yardstick
 from loadgen.simulation.simulator import Setup
 from loadgen.simulation.sweep import Run, sweep
+from oracle_service.predictors.errors import ModelError
 from oracle_service.predictors.registry import PredictorSpec, default_predictor, parse_predictor
 from parsicache.cli import console, options, report
 from parsicache.cli.options import option
 from parsicache.cli.replay import exit_status, summary, watch
 from parsicache.cli.traces import Reader, reading
 from parsicache.serving import Lifetime
-from parsicache.stack import running_stack, tally_of
+from parsicache.stack import StackOptions, running_stack, tally_of
 from policies.registry import PolicySpec, build_cache, default_policy, parse_policy
+from proxy.experiment import PATIENCE
 
 # Simulated beside the live run, each with the user's predictor unless it names its own.
 BESIDE = (
@@ -39,11 +42,19 @@ BESIDE = (
 )
 @options.policy
 @options.predictor
+@options.describe_requests
 @option("--capacity", default="500", help="Objects, bytes, or a share of the trace's footprint.")
 @options.budget
 @options.seed
 @options.limit
 @option("--store", default="memory", help="memory, or a Redis URL.")
+@option(
+    "--oracle-timeout",
+    type=options.TIMEOUT,
+    default=f"{PATIENCE:g}s",
+    help="The longest a miss waits for the model once the origin has answered.",
+)
+@option("--delay", type=options.DURATION, default="0ms", help="How long the origin takes.")
 @option("--stay", is_flag=True, help="Keep the stack up afterwards, until Ctrl-C.")
 @options.as_json
 @report.html
@@ -53,57 +64,113 @@ def command(
     source: str,
     policy: PolicySpec | None,
     predictor: PredictorSpec | None,
+    describe_requests: bool,
     capacity: str,
     budget: int,
     seed: int,
     limit: int | None,
     store: str,
+    oracle_timeout: float,
+    delay: float,
     stay: bool,
     as_json: bool,
     html: Path | None,
 ) -> int:
-    """Replay a trace through the live stack, and compare it with the best possible."""
+    """Replay a trace through the live stack, and compare it with the best possible.
+
+    Exits 1 if a response was wrong, or if the model's calls failed or came too late.
+    """
     trace = reader.one(source, limit)
     if limit is None and trace.format == "citibike" and len(trace) > paper.REQUESTS:
         console.remark(f"taking the first {paper.REQUESTS:,} trips, as the paper does; see --limit")
         trace = trace.head(paper.REQUESTS)
     size = trace.capacity(capacity)
     policy = policy or default_policy(size)
-    setup = Setup.of(policy, size, seed, predictor, budget)
-    live_predictor = predictor or default_predictor(policy.text)
+    setup = Setup.of(policy, size, seed, predictor, budget, describe_requests)
+    how = StackOptions(predictor or default_predictor(policy.text), store, oracle_timeout, delay)
     build_cache(policy, setup.capacity)  # Refuses one that cannot run live.
-    runs = [Run(trace, each) for each in dict.fromkeys([setup, *_beside(setup, predictor, budget)])]
-    with console.progress() as progress:
-        simulated = sweep(runs, progress=progress)
+    setups = dict.fromkeys([setup, *_beside(setup, predictor, budget, describe_requests)])
+    demo = _Demo([Run(trace, each) for each in setups], as_json, html)
 
     async def run() -> int:
         lifetime = Lifetime()
-        async with running_stack(trace, setup, live_predictor, store) as stack:
+        async with running_stack(trace, setup, how) as stack:
             console.remark(f"proxy {stack.proxy}, live page {stack.admin}/")
-            replayed = await watch(trace, stack.proxy, ReplayOptions(), lifetime)
+            replay = Replay(trace, stack.proxy, ReplayOptions())
+            replayed = await watch(replay, lifetime, [stack.admin])
             if replayed.interrupted:
                 console.remark(f"interrupted after {replayed.requests:,} requests")
                 return exit_status(replayed)
-            outcome = _Outcome.of(runs[0], replayed, await stack.stats(), simulated)
-            if as_json:
-                console.print_json(outcome.as_dict())
-            else:
-                click.echo(f"{summary(replayed)}\n\n{outcome.table().as_text()}")
-            if html is not None:
-                # One process: a fork would take the children's pipes with it.
-                report.write_report(html, [outcome.table()], runs, simulated, jobs=1)
+            stats = await stack.stats()
+            with lifetime.blocking():
+                status = demo.conclude(replayed, stats)
             if stay:
                 console.remark(f"staying up until Ctrl-C; the live page is {stack.admin}/")
                 await lifetime.over.wait()
-            return exit_status(replayed)
+            return status
 
     return uvloop.run(run())
 
 
-def _beside(live: Setup, predictor: PredictorSpec | None, budget: int) -> Iterator[Setup]:
+def _beside(
+    live: Setup, predictor: PredictorSpec | None, budget: int, describes: bool
+) -> Iterator[Setup]:
     for name, own in BESIDE:
         chosen = parse_predictor(own) if own else predictor
-        yield Setup.of(parse_policy(name), live.capacity, live.seed, chosen, budget)
+        yield Setup.of(parse_policy(name), live.capacity, live.seed, chosen, budget, describes)
+
+
+class _Demo:
+    """The simulations beside the live run, of which the first has its setup, and the output.
+
+    Those with a user's model come after the live run: its faults are to be shown, and not met here.
+    """
+
+    def __init__(self, runs: list[Run], as_json: bool, html: Path | None) -> None:
+        self._runs, self._as_json, self._html = runs, as_json, html
+        self._results: dict[Run, Result] = {}
+        self._simulate([run for run in runs if not run.setup.has_users_model], jobs=None)
+
+    def conclude(self, replayed: Report, stats: dict[str, Any]) -> int:
+        """Print the figures, and give the exit status."""
+        problem = _model_problem(stats)
+        if not problem:
+            try:
+                # One process, here and below: a fork would take the children's pipes with it.
+                self._simulate([run for run in self._runs if run not in self._results], jobs=1)
+            except ModelError as error:
+                problem = f"in the simulator, {error}"
+        runs = [run for run in self._runs if run in self._results]
+        simulated = [self._results[run] for run in runs]
+        twin = self._results.get(self._runs[0])
+        outcome = _Outcome.of(self._runs[0], replayed, stats, twin, simulated)
+        if self._as_json:
+            console.print_json(outcome.as_dict() | {"model_problem": problem or None})
+        else:
+            click.echo(f"{summary(replayed)}\n\n{outcome.table().as_text()}")
+        if self._html is not None:
+            lead: list[Block] = [*[problem] * bool(problem), outcome.table()]
+            report.write_report(self._html, lead, runs, simulated, jobs=1)
+        if problem:
+            console.remark(f"parsicache: {problem}")
+        return exit_status(replayed) or int(bool(problem))
+
+    def _simulate(self, runs: list[Run], jobs: int | None) -> None:
+        with console.progress() as progress:
+            self._results.update(zip(runs, sweep(runs, jobs, progress), strict=True))
+
+
+def _model_problem(stats: dict[str, Any]) -> str:
+    """Why the live figures are not those of the model. Empty if they are."""
+    calls, oracle = stats["oracle_calls"], stats["oracle"] or {}
+    words = {"error": "failed", "timeout": "came too late", "skipped": "were then not made"}
+    lost = ", ".join(f"{calls[kind]:,} {text}" for kind, text in words.items() if calls[kind])
+    if not (stats["asks"] and (lost or any(oracle.get("model_faults", {}).values()))):
+        return ""
+    counts = f" Of {sum(calls.values()):,} calls, {lost}." * bool(lost)
+    advice = stats["predictor_trouble"] or oracle.get("model_fault")
+    advice = advice or "Raise --oracle-timeout." * bool(calls["timeout"])
+    return f"these are not the model's own figures.{counts} {advice}".rstrip()
 
 
 @dataclass(frozen=True)
@@ -112,18 +179,24 @@ class _Outcome:
     live: Result
     live_optimum: int | None
     live_bound: int | None
+    twin: Result | None
+    """The simulator's for the live run's setup, unless the model failed."""
     simulated: list[Result]
-    """The first is of the live run's setup."""
 
     @classmethod
     def of(
-        cls, run: Run, replayed: Report, stats: dict[str, Any], simulated: list[Result]
+        cls,
+        run: Run,
+        replayed: Report,
+        stats: dict[str, Any],
+        twin: Result | None,
+        simulated: list[Result],
     ) -> "_Outcome":
         tally = tally_of(stats, replayed.misses, replayed.missed_bytes)
         live = result_of(run.trace, run.setup, tally, yardstick(run.trace, run.setup.capacity))
         oracle = stats["oracle"] or {}
         optimum, bound = oracle.get("optimal_misses"), oracle.get("lower_bound_misses")
-        return cls(replayed, live, optimum, bound, simulated)
+        return cls(replayed, live, optimum, bound, twin, simulated)
 
     def as_dict(self) -> dict[str, Any]:
         return (
@@ -132,18 +205,22 @@ class _Outcome:
             | {
                 "live_optimal_misses": self.live_optimum,
                 "live_lower_bound_misses": self.live_bound,
-                "equals_simulator": self.live == self.simulated[0],
+                "equals_simulator": self.live == self.twin,
                 "simulated": [result.as_dict() for result in self.simulated],
             }
         )
 
     def table(self) -> Table:
-        live, (twin, *others) = self.live, self.simulated
+        live, twin = self.live, self.twin
+        others = [result for result in self.simulated if result is not twin]
         (table,) = result_tables([replace(live, policy=f"{live.policy} (live)"), *others])
-        verdict = "the same figures" if live == twin else f"other figures ({twin.misses:,} misses)"
-        table.notes.append(
-            f"the simulator gives {verdict} for the live row, and made the other rows"
-        )
+        if twin is None:
+            table.notes.append("the simulator made all rows but the live one")
+        else:
+            same = "the same figures" if live == twin else f"other figures ({twin.misses:,} misses)"
+            table.notes.append(
+                f"the simulator gives {same} for the live row, and made the other rows"
+            )
         if self.live_bound is not None:
             name = "optimum" if live.optimal_exact else "lower bound"
             table.notes.append(f"the oracle's live {name} reads {self.live_bound:,}")

@@ -43,11 +43,10 @@ class _Commands(click.Group):
 
 def _show_version(ctx: click.Context, option: click.Parameter, wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
         from policies import kernels
+        from policies.version import __version__
 
-        click.echo(f"parsicache, version {version('parsicache')}\nRuns on {kernels.description()}.")
+        click.echo(f"parsicache, version {__version__}\nRuns on {kernels.description()}.")
         ctx.exit()
 
 

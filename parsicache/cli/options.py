@@ -75,7 +75,7 @@ RUNS = click.IntRange(1, 100_000)
 
 POLICY_HELP = f"One of {', '.join(POLICIES)}; or module:Class."
 PREDICTOR_HELP = (
-    f"One of {', '.join(PREDICTORS)}; or module:Class. "
+    f"One of {', '.join(PREDICTORS)}; or module:Class; or the URL of a model server. "
     "If not given, learned for pooled-query and mean for any other policy."
 )
 
@@ -92,6 +92,11 @@ policy = option(
     "for one in objects.",
 )
 predictor = option("--predictor", type=PREDICTOR, help=PREDICTOR_HELP)
+describe_requests = option(
+    "--describe-requests",
+    is_flag=True,
+    help="Tell your model each request's target and time, and not only a hash and a size.",
+)
 budget = option(
     "--budget", type=BUDGET, default=str(DEFAULT_BUDGET), help="Keys that one miss may ask about."
 )

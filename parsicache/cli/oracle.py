@@ -6,9 +6,10 @@ import uvloop
 from aiohttp import web
 
 from oracle_service import wire
+from oracle_service.models import OracleConfig
 from oracle_service.predictors.predictor import Resumable
 from oracle_service.predictors.registry import PredictorSpec
-from oracle_service.service import Oracle, OracleConfig
+from oracle_service.service import Oracle
 from parsicache.cli import options
 from parsicache.cli.options import option
 from parsicache.cli.traces import Reader, reading
@@ -16,6 +17,7 @@ from parsicache.listening import listen
 from parsicache.serving import serve_app, warn_if_exposed
 from parsicache.values import Address
 from policies import kernels
+from policies.capacity import Capacity
 
 MODEL_FILE = "model.bin"
 
@@ -36,6 +38,7 @@ MODEL_FILE = "model.bin"
 )
 @option("--oracle-token", type=options.TOKEN, help="Require this token on all but /healthz.")
 @option("--packed-keys", type=click.File("rb"), hidden=True)
+@option("--expected-capacity", type=options.CAPACITY, hidden=True)
 @options.supervised
 @reading
 def command(
@@ -49,6 +52,7 @@ def command(
     state_dir: Path | None,
     oracle_token: str | None,
     packed_keys: BinaryIO | None,
+    expected_capacity: Capacity | None,
     supervised: bool,
 ) -> None:
     """Serve predictions, the live optimum, the lower bound and shadow policies."""
@@ -58,7 +62,7 @@ def command(
         future = wire.unpack(packed_keys.read()).tolist()
     if state is None and state_dir is not None and _may_learn(predictor):
         state = state_dir / MODEL_FILE
-    oracle = Oracle(OracleConfig(predictor, seed, future, oracle_token, state))
+    oracle = Oracle(OracleConfig(predictor, seed, future, oracle_token, state, expected_capacity))
     listener = listen(address, "--listen")
     warn_if_exposed(listener, oracle_token, "the oracle", "--oracle-token")
     label = predictor.text.replace("%", "%%") if predictor else "predictor by each proxy's policy"

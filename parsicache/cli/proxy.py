@@ -5,13 +5,14 @@ import resource
 import secrets
 import signal
 import socket
+from collections.abc import AsyncIterator, Set
 from dataclasses import replace
 from typing import Any
 
 import click
 import uvloop
 
-from oracle_service.predictors.registry import default_predictor
+from oracle_service.predictors.registry import default_predictor, spelling_of
 from parsicache.children import Child
 from parsicache.cli.proxy_options import proxy_options, sources_of
 from parsicache.config.assembly import Settings, Sources, listen_addresses
@@ -21,12 +22,17 @@ from parsicache.listening import listen, listening_on, url_of
 from parsicache.memory import calm_the_allocator, keep_returning_memory
 from parsicache.serving import Lifetime, warn_if_exposed
 from policies import kernels
+from policies.registry import DEFAULT_SEED
 from proxy.app import Proxy
 from proxy.config.settings import ProxyConfig
+from proxy.experiment import PATIENCE
 from proxy.server.accepting import Listener
 from proxy.service import serving
 
 log = logging.getLogger(__name__)
+
+Ports = tuple[list[Listener], socket.socket]
+"""The data ports, and the admin port."""
 
 
 @click.command("proxy")
@@ -60,7 +66,7 @@ async def _serve(
     sources: Sources,
     settings: Settings,
     config: ProxyConfig,
-    ports: tuple[list[Listener], socket.socket],
+    ports: Ports,
     early_reloads: list[int],
 ) -> None:
     lifetime, loop = Lifetime(settings.options["supervised"]), asyncio.get_running_loop()
@@ -71,17 +77,55 @@ async def _serve(
             stack.callback(asyncio.create_task(child.keep_alive()).cancel)
             config = replace(config, oracle=child.urls[0])
         proxy = Proxy(config)
-        await stack.enter_async_context(serving(proxy, *ports))
-        loop.add_signal_handler(signal.SIGHUP, reload, proxy, sources, settings)
-        loop.add_signal_handler(signal.SIGUSR1, proxy.access_log.reopen)
-        if early_reloads:
-            reload(proxy, sources, settings)
-        stack.callback(asyncio.create_task(keep_returning_memory(proxy.memory_in_use)).cancel)
+        while True:
+            async with _running(proxy, ports):
+                loop.add_signal_handler(signal.SIGHUP, reload, proxy, sources, settings)
+                loop.add_signal_handler(signal.SIGUSR1, proxy.access_log.reopen)
+                if proxy.experiment is None:
+                    if early_reloads:
+                        reload(proxy, sources, settings)
+                    await _announce(proxy, ports, lifetime, settings.options["supervised"])
+                if not await lifetime.outlasts(asyncio.shield(proxy.next_experiment)):
+                    return
+            config = _for_experiment(proxy.config, sources.given | settings.file.options.keys())
+            proxy = Proxy(config, experiment=proxy.next_experiment.result())
+            if not settings.options["supervised"]:
+                log.info("an experiment begins, with an empty cache and seed %d", config.seed)
+
+
+@contextlib.asynccontextmanager
+async def _running(proxy: Proxy, ports: Ports) -> AsyncIterator[None]:
+    """It serves on copies of the sockets, so that clients queue while one proxy follows another."""
+    data = [replace(each, socket=each.socket.dup()) for each in ports[0]]
+    async with serving(proxy, data, ports[1].dup()):
+        trimming = asyncio.create_task(keep_returning_memory(proxy.memory_in_use))
+        try:
+            yield
+        finally:
+            trimming.cancel()
+            if not proxy.next_experiment.done():  # Clients are to be refused during the drain.
+                for each in ports[0]:
+                    each.socket.close()
+
+
+def _for_experiment(config: ProxyConfig, chosen: Set[str]) -> ProxyConfig:
+    """With the simulator's seed and with patience, unless the user has `chosen` these options."""
+    if "seed" not in chosen:
+        config = replace(config, seed=DEFAULT_SEED)
+    if "oracle_timeout" not in chosen:
+        config = replace(config, oracle_timeout=PATIENCE)
+    if "store_timeout" not in chosen:
+        config = replace(config, store=replace(config.store, timeout=PATIENCE))
+    return config
+
+
+async def _announce(proxy: Proxy, ports: Ports, lifetime: Lifetime, supervised: bool) -> None:
+    if not supervised:
         log.info("memory ceiling %s", proxy.ceiling)
-        running = (await _what_runs(proxy)).replace("%", "%%")
-        text = f"proxy listening on %s, admin on %s; {running}; on {kernels.description()}"
-        urls = ",".join(_url_of(each, config) for each in ports[0])
-        await lifetime.serve(text, urls, url_of(ports[1]))
+    running = (await _what_runs(proxy)).replace("%", "%%")
+    text = f"proxy listening on %s, admin on %s; {running}; on {kernels.description()}"
+    urls = ",".join(_url_of(each, proxy.config) for each in ports[0])
+    lifetime.announce(text, urls, url_of(ports[1]))
 
 
 def _url_of(listener: Listener, config: ProxyConfig) -> str:
@@ -103,7 +147,8 @@ def _oracle_settings(settings: Settings, config: ProxyConfig) -> dict[str, objec
     predictor = settings.options["predictor"] or default_predictor(config.policy.text)
     return {
         "listen": "127.0.0.1:0",
-        "predictor": predictor.text,
+        "predictor": spelling_of(predictor),
+        "expected_capacity": config.capacity,
         "seed": config.seed,
         "oracle_token": config.oracle_token,
         "state": settings.options["state"],

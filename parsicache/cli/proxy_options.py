@@ -68,7 +68,10 @@ _OPTIONS = [
         help="A running oracle. Without it, one is started as a child.",
     ),
     option(
-        "--oracle-timeout", type=TIMEOUT, default="20ms", help="The longest a miss waits for it."
+        "--oracle-timeout",
+        type=TIMEOUT,
+        default="20ms",
+        help="The longest a miss waits for it once the origin has answered.",
     ),
     option("--oracle-token", type=options.TOKEN, help="The token that the oracle requires."),
     option(
@@ -77,7 +80,14 @@ _OPTIONS = [
         help="Keys asked a second, at most, on top of the budget.",
     ),
     options.predictor,
+    options.describe_requests,
     options.state,
+    option(
+        "--allow-experiments",
+        is_flag=True,
+        help="Let `replay --experiment` empty the cache and start the proxy anew. The seed is then "
+        "1, and the oracle's and the store's timeouts 5s, unless they are given.",
+    ),
     option(
         "--store",
         default="memory",

@@ -31,8 +31,9 @@ def write_report(
     runs: Sequence[Run],
     results: Sequence[Result],
     jobs: int | None = None,
+    traces: Sequence[Trace] = (),
 ) -> None:
-    """`lead` comes before the charts of the runs."""
+    """Write `lead`, and then the charts of the runs. `traces` are any others that it rests on."""
     advice: list[Block] = []
     grounds: list[Block] = []
     with console.progress() as progress:
@@ -44,9 +45,9 @@ def write_report(
     for sentence in advice:
         console.remark(str(sentence))
     title, advice = f"parsicache {click.get_current_context().info_name}", advice + grounds
-    console.save(
-        path, render_page(title, command_line(), [*advice, *_introduced(lead, advice), *charts])
-    )
+    blocks = [*advice, *_introduced(lead, advice), *charts]
+    used = dict.fromkeys([*traces, *(run.trace for run in runs)])
+    console.save(path, render_page(title, command_line(), blocks, used))
 
 
 def _advice_on(trace: Trace, setup: Setup, jobs: int | None, progress: Progress) -> Sequence[Block]:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from loadgen.reports.tables import analysis_tables, as_csv, result_tables
+from loadgen.reports.tables import analysis_tables, as_csv, mean_table, result_tables
 from loadgen.simulation.libcachesim import parse_simulated_policy
 from loadgen.simulation.simulator import Setup
 from loadgen.simulation.sweep import Run, sweep
@@ -45,6 +45,7 @@ from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, PolicySpec
     type=options.PREDICTOR.several(),
     help=options.PREDICTOR_HELP,
 )
+@options.describe_requests
 @options.seed
 @option(
     "--runs",
@@ -66,6 +67,7 @@ def command(
     capacities: list[str],
     budgets: list[int],
     predictors: list[PredictorSpec] | None,
+    describe_requests: bool,
     seed: int,
     runs: int,
     limit: int | None,
@@ -75,19 +77,24 @@ def command(
     to_csv: bool,
     html: Path | None,
 ) -> None:
-    """Run every combination of the options on each trace, with no network."""
+    """Run every combination of the options on each trace, without a proxy."""
     if as_json and to_csv:
         raise InputError("choose one of --json and --csv")
     traces = reader.each(sources, limit)
     named: Sequence[PredictorSpec | None] = predictors or [None]
     grid = product(traces, capacities, policies, named, budgets, range(seed, seed + runs))
-    planned = dict.fromkeys(
-        Run(trace, Setup.of(policy, trace.capacity(capacity), each, predictor, budget), analyze)
-        for trace, capacity, policy, predictor, budget, each in grid
-    )
+    planned: dict[Run, set[str]] = {}  # With the capacities, as they were given, that it is for.
+    for trace, capacity, policy, predictor, budget, each in grid:
+        size = trace.capacity(capacity)
+        setup = Setup.of(policy, size, each, predictor, budget, describe_requests)
+        planned.setdefault(Run(trace, setup, analyze), set()).add(capacity)
     with console.progress() as progress:
         results = sweep(list(planned), jobs, progress)
-    tables = result_tables(results) + analysis_tables(results)
+    tables = result_tables(results)
+    for capacity in dict.fromkeys(capacities) if len(traces) > 1 else ():
+        pairs = zip(results, planned.values(), strict=True)
+        tables.append(mean_table([r for r, given in pairs if capacity in given], capacity))
+    tables += analysis_tables(results)
     if as_json:
         console.print_json([result.as_dict() for result in results])
     elif to_csv:

@@ -20,6 +20,7 @@ from proxy.upstream.settings import OriginSettings
 NEED_A_RESTART = (
     *("listen", "admin", "policy", "capacity", "budget", "seed", "name", "max_entries"),
     *("oracle", "oracle_timeout", "oracle_token", "max_query_rate", "predictor", "state"),
+    "describe_requests",
     *("store", "store_prefix", "store_timeout", "memory_tier", "purge_group"),
 )
 _DEFAULTS_KEY = {"default_ttl": "ttl"}

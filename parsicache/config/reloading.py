@@ -18,7 +18,8 @@ def reload(proxy: Proxy, sources: Sources, at_start: Settings) -> None:
     fixed = {name: at_start.options[name] for name in NEED_A_RESTART}
     try:
         settings = sources.read()
-        config = settings.proxy_config(**fixed | {"seed": before.seed, "oracle": before.oracle})
+        decided = {name: getattr(before, name) for name in ("seed", "oracle", "oracle_timeout")}
+        config = settings.proxy_config(**fixed | decided)
         proxy.reload(config)
     except InputError as error:
         proxy.reloads["refused"] += 1

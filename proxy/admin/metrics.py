@@ -11,11 +11,6 @@ def _marking(proxy: Proxy) -> Marking | None:
     return policy if isinstance(policy, Marking) else None
 
 
-def _keys_asked(proxy: Proxy) -> int:
-    charged_per_request = proxy.config.policy.factory.charged_per_request
-    return proxy.oracle.feed.accesses if charged_per_request else proxy.oracle.keys_asked
-
-
 PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_requests_total",
@@ -46,7 +41,7 @@ PROXY_METRICS: list[Metric[Proxy]] = [
     Metric(
         "parsicache_policy_misses_total",
         "counter",
-        "Accesses whose key was not resident: the figure to compare with the lower bound.",
+        "Accesses whose key was not resident.",
         lambda p: p.catalog.misses,
     ),
     Metric(
@@ -147,7 +142,7 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_oracle_queries_total",
         "counter",
         "Keys asked about. A policy that needs every key's prediction is charged one an access.",
-        _keys_asked,
+        lambda p: p.catalog.counts().queries,
     ),
     Metric(
         "parsicache_oracle_keys_asked_total",
@@ -159,20 +154,20 @@ PROXY_METRICS: list[Metric[Proxy]] = [
         "parsicache_oracle_calls_total",
         "counter",
         "Calls that asked: ok, timeout, error; or, never sent, skipped or throttled.",
-        lambda p: p.oracle.calls,
+        lambda p: p.oracle.calls.outcomes,
         "outcome",
     ),
     Metric(
         "parsicache_oracle_late_answers_total",
         "counter",
         "Calls that timed out and were answered after all. A policy may still use those answers.",
-        lambda p: p.oracle.late_answers,
+        lambda p: p.oracle.calls.late_answers,
     ),
     Metric(
         "parsicache_oracle_call_duration_seconds",
         "histogram",
         "Time from a query to its answer, or to its timeout.",
-        lambda p: p.oracle.latency,
+        lambda p: p.oracle.calls.latency,
     ),
     Metric(
         "parsicache_oracle_up",

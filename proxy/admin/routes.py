@@ -1,6 +1,7 @@
-"""The admin port: the live page, metrics, health, statistics and purging."""
+"""The admin port: the live page, metrics, health, statistics, purging and experiments."""
 
 import ipaddress
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -8,8 +9,10 @@ from aiohttp import web
 
 from oracle_service.telemetry import guard, healthz, metrics_route
 from policies.colours import colour_of
+from proxy.admin.experiments import begin_experiment
 from proxy.admin.metrics import PROXY_METRICS
 from proxy.admin.purging import UnclearPurge, parse_purge
+from proxy.admin.trouble import predictor_trouble
 from proxy.app import Proxy
 from proxy.limits import MAX_TARGET
 from proxy.pipeline.purging.orders import carry_out
@@ -52,6 +55,7 @@ def admin_app(proxy: Proxy) -> web.Application:
     app.router.add_get("/stats", stats)
     app.router.add_get("/costs", costs)
     app.router.add_post("/purge", purge)
+    app.router.add_post("/experiment", partial(begin_experiment, proxy))
     app.router.add_get(
         "/metrics", metrics_route(PROXY_METRICS, lambda: [({}, proxy)], proxy.oracle.flush)
     )
@@ -77,8 +81,18 @@ async def collect_stats(proxy: Proxy) -> dict[str, Any]:
         "policy": proxy.config.policy.text,
         "asks": proxy.cache.asks,
         "budgeted": proxy.config.policy.factory.budgeted,
+        "describes_requests": proxy.config.describe_requests,
+        "experiment": proxy.experiment and proxy.experiment.name,
         "curve": proxy.catalog.curve.up_to(proxy.oracle.feed.accesses, proxy.catalog.misses),
     }
     oracle = await proxy.oracle.stats()
     drawn = [proxy.config.policy.text, *(oracle or {}).get("curves", ())]
-    return about | own | {"oracle": oracle, "colours": {name: colour_of(name) for name in drawn}}
+    return (
+        about
+        | own
+        | {
+            "oracle": oracle,
+            "predictor_trouble": predictor_trouble(proxy, oracle),
+            "colours": {name: colour_of(name) for name in drawn},
+        }
+    )

@@ -9,7 +9,7 @@ its place in the store as it arrives, can make them go sooner.
 The policy holds a key exactly if the key is claimed, or is in the table and not condemned.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from policies.cache import Cache
 from policies.keys import Key, key_of
@@ -75,6 +75,9 @@ class Admission:
         if key in cache.weights:
             self._claims[key] = ticket
         return key in cache.weights
+
+    def claimed_keys(self) -> Iterable[Key]:
+        return self._claims.keys()
 
     def has_claim(self, ticket: Ticket) -> bool:
         """A claim is lost if the policy evicts its key, or another fetch claims that key."""

@@ -16,12 +16,13 @@ change that it allows happen without yielding to the event loop, so no race can 
 import asyncio
 from collections.abc import Callable
 
-from oracle_service.client import OracleClient
+from oracle_service.client import Counts, OracleClient
 from oracle_service.telemetry import Curve
 from policies.cache import Cache
 from policies.keys import Key, key_of
 from proxy.catalog.admission import Admission
 from proxy.catalog.bodies import Bodies
+from proxy.catalog.comparison import WARM_STORE, Comparison
 from proxy.catalog.departures import BY_THE_POLICY
 from proxy.catalog.oracle_call import OracleCall
 from proxy.catalog.purger import PURGE_STEP, Purger
@@ -32,7 +33,7 @@ from proxy.limits import Buffers
 from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
 from proxy.rules.tags import tags_of
-from proxy.rules.urls import object_and_slice
+from proxy.rules.urls import object_and_slice, url_parts
 from proxy.rules.vary import Names, variant_of
 from proxy.stores.entry import Entry
 from proxy.stores.large import BodyLost, Writer
@@ -82,8 +83,17 @@ class Catalog:
         self._purger = Purger(self.table, self._admission, self.tickets, store, clock)
         self.purge, self.invalidate = self._purger.purge, self._purger.invalidate
         self._policy_hit = cache.hit
-        oracle.on_unclaimed = cache.hear_late
+        self.comparison = Comparison(cache, self.table, self._admission, store, oracle)
+        oracle.calls.on_unclaimed, oracle.feed.counts = cache.hear_late, self.counts
+        self._in_bytes = cache.capacity.in_bytes
+        self._charged_per_request = getattr(cache.policy, "charged_per_request", False)
+        self._describes = oracle.feed.time_of is not None
         self._feed_key, self._feed_size = oracle.feed.keys.append, oracle.feed.sizes.append
+
+    def counts(self) -> Counts:
+        oracle = self._oracle
+        queries = oracle.feed.accesses if self._charged_per_request else oracle.keys_asked
+        return Counts(self.misses, self.refetches, self.cache.evictions, queries)
 
     # Requests that the cache answers.
 
@@ -96,7 +106,9 @@ class Catalog:
         if key in self.cache.weights:
             self._policy_hit(key)
         self._feed_key(key)
-        self._feed_size(entry.size + entry.surcharge)
+        self._feed_size(entry.size + entry.surcharge if self._in_bytes else entry.size)
+        if self._describes:
+            self._describe(entry)
 
     async def recall(self, url: bytes, request: Fields) -> None:
         """While the store takes stock, have it look now for what this request could be served."""
@@ -167,6 +179,7 @@ class Catalog:
             entry.size = _SMALL_SIZES[entry.size]
         entry.surcharge = self.store.surcharge(entry)
         ticket.oracle_call.begin(entry.key, entry.size + entry.surcharge)
+        ticket.oracle_call.start_timeout()
         return None
 
     def end_claim(self, ticket: Ticket, entry: Entry) -> Reason | None:
@@ -308,9 +321,11 @@ class Catalog:
             # A record does not say whether its request had a cookie.
             entry.freshness = entry.freshness.if_personal()
             self._admission.adopt(entry, self._clock.now())
+            self.comparison.interrupt(WARM_STORE)
 
     def stock_taken(self) -> None:
         self._purger.log.close()
+        self.comparison.stock_taken()
 
     def lost(self, entry: Entry) -> None:
         if self.holds(entry.key, entry.stamp):  # The store's copy may lack a later revision.
@@ -339,4 +354,9 @@ class Catalog:
 
     def _feed(self, entry: Entry) -> None:
         self._feed_key(entry.key)
-        self._feed_size(entry.charge)
+        self._feed_size(entry.charge if self._in_bytes else entry.size)
+        if self._describes:
+            self._describe(entry)
+
+    def _describe(self, entry: Entry) -> None:
+        self._oracle.feed.describe(url_parts(entry.url)[0])

@@ -69,6 +69,8 @@ class ProxyConfig:
     oracle_timeout: float = 0.02
     oracle_token: str | None = field(default=None, repr=False)
     max_query_rate: float | None = None
+    describe_requests: bool = False
+    allow_experiments: bool = False
     admin_token: str | None = field(default=None, repr=False)
     access_log: str | None = None
     access_log_format: str = "combined"

@@ -24,7 +24,7 @@ async def test_every_policy_runs_live_exactly_as_simulated(start, policy, capaci
         await rig.stop()
     tally, proxy = run(trace, policy, capacity, predictor), rig.proxy
     assert (misses, proxy.cache.evictions) == (tally.misses, tally.evictions)
-    assert (proxy.oracle.keys_asked, proxy.oracle.calls["ok"]) == (
+    assert (proxy.oracle.keys_asked, proxy.oracle.calls.outcomes["ok"]) == (
         tally.keys_asked,
         tally.oracle_calls,
     )

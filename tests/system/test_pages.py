@@ -11,6 +11,7 @@ import pytest
 from oracle_service.scoreboard import SHADOWS
 from policies.colours import colour_of
 from tests.support.browser import chromium, console_errors, requested
+from tests.support.needs import ROOT
 from tests.support.processes import cli, cli_json, eventually, fetch
 
 HOSTILE = "<script>alert(1)<script>\"'$x$"
@@ -58,6 +59,10 @@ def test_the_live_page_follows_a_replay_and_says_when_the_oracle_is_gone(
     expected = f"{report['misses']} against {run['optimal_misses']}, the fewest possible"
     eventually(lambda: expected in text_of(browser, "#optimum"))
     assert text_of(browser, "#saved b") == "0"
+    totals = [text_of(browser, f"#{name} b") for name in ("misses", "best", "queries", "ratio")]
+    wanted = (run["misses"], run["optimal_misses"], 0, f"{run['competitive_ratio']:.2f}×")
+    assert totals == list(map(str, wanted))
+    assert text_of(browser, "#costs") == text_of(browser, "#oracle") == ""
     assert first_section(browser) == "eviction"
     assert text_of(browser, "#scope") == ""
     *others, ours = browser.execute_script(
@@ -89,7 +94,7 @@ def test_with_sizes_the_page_and_the_report_draw_the_lower_bound(processes, brow
     cli("simulate", trace, "--capacity", "9kB", "--html", report := tmp_path / "r.html")
     assert "no policy can miss fewer than" in report.read_text()
     charts = re.findall(r'base64,([^"]+)', report.read_text())
-    assert [b"lower bound" in base64.b64decode(chart) for chart in charts] == [True] * 3
+    assert [b"lower bound" in base64.b64decode(chart) for chart in charts] == [True] * 6
 
 
 @pytest.mark.parametrize(
@@ -110,6 +115,8 @@ def test_a_report_is_self_contained_and_keeps_names_as_text(browser, tmp_path, a
     assert browser.execute_script(drawn) == charts
     assert browser.execute_script("return document.scripts.length") == 0
     assert fits_a_phone(browser)
+    edges = "[...document.querySelectorAll('td, img')].map(e => e.getBoundingClientRect().right)"
+    assert max(browser.execute_script(f"return {edges}")) <= 360
     assert not console_errors(browser)
     assert requested(browser) == {url}
 
@@ -186,10 +193,24 @@ def test_the_live_page_makes_sense_at_the_edges(processes, browser):
     assert shown("#hits b", requests={"hit": 5, "miss": 0}) == "100%"
     assert shown("#scope", accesses=0, policy_misses=0) == "No answer so far could be stored."
     assert shown("#optimum small", oracle=None) == "the oracle is not answering"
-    assert shown("#optimum b", evictions=1, oracle={"optimal_misses": 2}) == "1.00×"
+    assert shown("#optimum b", oracle={"compared_evictions": 1, "optimal_misses": 2}) == "0.50×"
+    assert shown("#best", oracle={"comparable": 0}) == "–\nthe oracle has missed too many requests"
     assert shown("#queries small", asks=False) == "this policy asks no oracle"
     # Misses whose answers could not be stored have asked too, each within the budget.
-    assert shown("#queries b", oracle_queries=80, miss_causes={"private": 9}) == "8.0"
+    asked = shown("#queries small", oracle_queries=80, miss_causes={"private": 9})
+    assert asked == "8.0 a miss; the budget is 8"
     for causes, first in (({"first-sight": 9}, "why"), ({"evicted": 9}, "eviction")):
         heading = shown("section h2", miss_causes=causes)
         assert heading == text_of(browser, f"#{first} h2")
+
+
+def test_the_live_page_names_a_failing_model_at_its_top(processes, browser):
+    options = ("--capacity", 5, "--predictor", "tests.support.models:Model:fault=raises")
+    proxy = processes.proxy(processes.parsicache("origin").url, *options, cwd=ROOT)
+    cli_json("replay", "synthetic:requests=100,stations=30", "--target", proxy.url)
+    browser.get(proxy.admin)
+    eventually(lambda: "RuntimeError: <b>no weights</b>" in text_of(browser, "#trouble"))
+    assert "--predictor" in text_of(browser, "#trouble")
+    assert text_of(browser, "#in-time b") == "0%"
+    assert text_of(browser, "#best small") == "the fewest possible"
+    assert fits_a_phone(browser)
