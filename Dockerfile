@@ -29,6 +29,9 @@ RUN pip install --no-deps /src/wheels/*.whl \
 ENV XDG_CACHE_HOME=/var/cache XDG_STATE_HOME=/var/lib
 RUN install -d -o parsicache /var/cache/parsicache /var/lib/parsicache
 
+COPY deploy/compose/with-plugins.sh /src/
+
 USER 10001
 WORKDIR /home/parsicache
+ENTRYPOINT ["sh", "/src/with-plugins.sh"]
 CMD ["parsicache", "--help"]

@@ -32,6 +32,9 @@ x-settings: &settings
   PARSICACHE_STORE: memory
   PARSICACHE_BUDGET: ${PARSICACHE_BUDGET:-}
   PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-}
+  PARSICACHE_SEED: ${PARSICACHE_SEED:-}
+  PARSICACHE_ORACLE_TIMEOUT: ${PARSICACHE_ORACLE_TIMEOUT:-}
+  PARSICACHE_DESCRIBE_REQUESTS: ${PARSICACHE_DESCRIBE_REQUESTS:-}
 
 x-proxy: &proxy
   <<: *parsicache
@@ -57,12 +60,22 @@ x-loadgen: &loadgen
   volumes:
     - ${PARSICACHE_TRACE_DIR:-./traces}:/traces:ro
     - cache:/var/cache/parsicache
-  environment:
-    PARSICACHE_CITIBIKE_URL: ${PARSICACHE_CITIBIKE_URL:-}
-    PARSICACHE_RATE: ${PARSICACHE_RATE:-100}
-    PARSICACHE_CONCURRENCY: "1"
-    PARSICACHE_LOOP: ${PARSICACHE_LOOP:-true}
   depends_on: *all-proxies
+
+x-replay: &replay
+  PARSICACHE_CITIBIKE_URL: ${PARSICACHE_CITIBIKE_URL:-}
+  PARSICACHE_LIMIT: ${PARSICACHE_LIMIT:-}
+  PARSICACHE_SPEED: ${PARSICACHE_SPEED:-}
+  PARSICACHE_RATE: ${PARSICACHE_RATE:-}
+  PARSICACHE_DEFAULT_RATE: "100"
+  PARSICACHE_CONCURRENCY: "1"
+  PARSICACHE_LOOP: ${PARSICACHE_LOOP:-true}
+  # As in docker-compose.yml.
+  OTHER_VARIABLES: >-
+    ${PARSICACHE_POLICY:-},${PARSICACHE_BUDGET:-},${PARSICACHE_CAPACITY:-},${PARSICACHE_SEED:-},
+    ${PARSICACHE_PREDICTOR:-},${PARSICACHE_PLUGIN_DIR:-},${PARSICACHE_DESCRIBE_REQUESTS:-},
+    ${PARSICACHE_ORACLE_TIMEOUT:-},${PARSICACHE_DELAY:-},${PARSICACHE_ORIGIN:-},${PARSICACHE_CONFIG:-},
+    ${PARSICACHE_STORE:-},${PARSICACHE_REDIS_MEMORY:-},${PARSICACHE_PUBLISH:-}
 
 services:
   proxy:
@@ -84,6 +97,7 @@ services:
   loadgen-pooled:
     <<: *loadgen
     command: [parsicache, replay, "${PARSICACHE_TRACE:-synthetic}", --target, "http://proxy-pooled:8080"]
+    environment: {<<: *replay, PARSICACHE_EXPERIMENT: "http://proxy-pooled:8081"}
     healthcheck:
       <<: *often
       test: [CMD, python, -c, "import socket; socket.create_connection(('proxy-pooled', 8080)).close()"]
@@ -91,6 +105,7 @@ services:
   loadgen-lru:
     <<: *loadgen
     command: [parsicache, replay, "${PARSICACHE_TRACE:-synthetic}", --target, "http://proxy-lru:8080"]
+    environment: {<<: *replay, PARSICACHE_EXPERIMENT: "http://proxy-lru:8081"}
     healthcheck:
       <<: *often
       test: [CMD, python, -c, "import socket; socket.create_connection(('proxy-lru', 8080)).close()"]

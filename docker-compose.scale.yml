@@ -67,7 +67,15 @@ services:
       PARSICACHE_POLICY: ${PARSICACHE_POLICY:-}
       PARSICACHE_BUDGET: ${PARSICACHE_BUDGET:-}
       PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-}
-    volumes: [*config, "state:/var/lib/parsicache"]
+      PARSICACHE_SEED: ${PARSICACHE_SEED:-}
+      PARSICACHE_ORACLE_TIMEOUT: ${PARSICACHE_ORACLE_TIMEOUT:-}
+      PARSICACHE_DESCRIBE_REQUESTS: ${PARSICACHE_DESCRIBE_REQUESTS:-}
+      PYTHONPATH: /plugins
+    volumes:
+      - *config
+      - ${PARSICACHE_PLUGIN_DIR:-./plugins}:/plugins:ro
+      - cache:/var/cache/parsicache
+      - state:/var/lib/parsicache
     ports: ["127.0.0.1:8091:8081"]
     stop_grace_period: 30s
     depends_on:
@@ -91,6 +99,8 @@ services:
 
   loadgen:
     command: [parsicache, replay, "${PARSICACHE_TRACE:-synthetic}", --target, "http://balancer:8088"]
+    environment:
+      PARSICACHE_EXPERIMENT: http://proxy:8081,http://proxy-2:8081
     depends_on:
       balancer: {condition: service_healthy}
 

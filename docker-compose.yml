@@ -22,26 +22,31 @@ x-config: &config
   target: /etc/parsicache/parsicache.toml
   read_only: true
 
-x-traces: &traces
-  working_dir: /traces
-  volumes:
-    - ${PARSICACHE_TRACE_DIR:-./traces}:/traces:ro
-    - cache:/var/cache/parsicache
-    - state:/var/lib/parsicache
+x-traces: &traces ${PARSICACHE_TRACE_DIR:-./traces}:/traces:ro
+x-plugins: &plugins ${PARSICACHE_PLUGIN_DIR:-./plugins}:/plugins:ro
+x-cache: &cache cache:/var/cache/parsicache
+x-state: &state state:/var/lib/parsicache
 
 services:
   origin:
     <<: *parsicache
     build: .
     command: [parsicache, origin, --listen, "0.0.0.0:8083"]
+    environment:
+      PARSICACHE_DELAY: ${PARSICACHE_DELAY:-}
     healthcheck:
       <<: *often
       test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8083/healthz')"]
 
   oracle:
-    <<: [*parsicache, *traces]
+    <<: *parsicache
     command: [parsicache, oracle, --listen, "0.0.0.0:8082"]
+    working_dir: /traces
+    volumes: [*traces, *plugins, *cache, *state]
     environment:
+      PYTHONPATH: /plugins
+      PARSICACHE_SEED: ${PARSICACHE_SEED:-}
+      PARSICACHE_LIMIT: ${PARSICACHE_LIMIT:-}
       PARSICACHE_PREDICTOR: ${PARSICACHE_PREDICTOR:-}
       PARSICACHE_TRACE: ${PARSICACHE_TRACE:-synthetic}
       PARSICACHE_CITIBIKE_URL: ${PARSICACHE_CITIBIKE_URL:-}
@@ -50,7 +55,7 @@ services:
       origin: {condition: service_started}
     healthcheck:
       <<: *often
-      start_period: 30m  # A clairvoyant predictor first reads the trace, and may have to download it.
+      start_period: 30m  # It may first download a trace, install requirements, and load a model.
       test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8082/healthz')"]
 
   redis:
@@ -77,7 +82,11 @@ services:
       PARSICACHE_POLICY: ${PARSICACHE_POLICY:-}
       PARSICACHE_BUDGET: ${PARSICACHE_BUDGET:-}
       PARSICACHE_CAPACITY: ${PARSICACHE_CAPACITY:-}
-    volumes: [*config, "cache:/var/cache/parsicache", "state:/var/lib/parsicache"]
+      PARSICACHE_SEED: ${PARSICACHE_SEED:-}
+      PARSICACHE_ORACLE_TIMEOUT: ${PARSICACHE_ORACLE_TIMEOUT:-}
+      PARSICACHE_DESCRIBE_REQUESTS: ${PARSICACHE_DESCRIBE_REQUESTS:-}
+      PYTHONPATH: /plugins
+    volumes: [*config, *plugins, *cache, *state]
     ports: ["${PARSICACHE_PUBLISH:-127.0.0.1:8080}:8080", "127.0.0.1:8081:8081"]
     stop_grace_period: 30s
     depends_on:
@@ -89,14 +98,26 @@ services:
       test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8081/healthz')"]
 
   loadgen:
-    <<: [*parsicache, *traces]
+    <<: *parsicache
     restart: "no"
+    working_dir: /traces
+    volumes: [*traces, *cache]
     command: [parsicache, replay, "${PARSICACHE_TRACE:-synthetic}", --target, "http://proxy:8080"]
     environment:
       PARSICACHE_CITIBIKE_URL: ${PARSICACHE_CITIBIKE_URL:-}
-      PARSICACHE_RATE: ${PARSICACHE_RATE:-100}
+      PARSICACHE_EXPERIMENT: http://proxy:8081
+      PARSICACHE_LIMIT: ${PARSICACHE_LIMIT:-}
+      PARSICACHE_SPEED: ${PARSICACHE_SPEED:-}
+      PARSICACHE_RATE: ${PARSICACHE_RATE:-}
+      PARSICACHE_DEFAULT_RATE: "100"
       PARSICACHE_CONCURRENCY: "1"
       PARSICACHE_LOOP: ${PARSICACHE_LOOP:-true}
+      # Nothing reads this. It has compose start the replay anew when another service's variable changes.
+      OTHER_VARIABLES: >-
+        ${PARSICACHE_POLICY:-},${PARSICACHE_BUDGET:-},${PARSICACHE_CAPACITY:-},${PARSICACHE_SEED:-},
+        ${PARSICACHE_PREDICTOR:-},${PARSICACHE_PLUGIN_DIR:-},${PARSICACHE_DESCRIBE_REQUESTS:-},
+        ${PARSICACHE_ORACLE_TIMEOUT:-},${PARSICACHE_DELAY:-},${PARSICACHE_ORIGIN:-},${PARSICACHE_CONFIG:-},
+        ${PARSICACHE_STORE:-},${PARSICACHE_REDIS_MEMORY:-},${PARSICACHE_PUBLISH:-}
     depends_on:
       proxy: {condition: service_healthy}
     healthcheck:
@@ -134,5 +155,5 @@ services:
       test: [CMD, wget, -q, --spider, "http://127.0.0.1:3000/api/health"]
 
 volumes:
-  cache:  # Citi Bike's months, and the disk store if it is used.
+  cache:  # Citi Bike's months, plug-ins' requirements, and the disk store if it is used.
   state:  # The learned model, and purges that the store has yet to hear of.

@@ -1,6 +1,7 @@
 """What the dashboard shows.
 
-Expressions add up the proxies that are chosen in `$proxy`, except in the row "Side by side".
+The single figures are for each proxy that is chosen in `$proxy`. The charts add those up. A line
+that would stay at zero is left out.
 """
 
 from dataclasses import dataclass
@@ -31,33 +32,23 @@ def rate(counter: str, labels: str = "", by: str = "") -> str:
     return f"sum{grouping}(rate({select(f'{counter}_total', labels)}[$__rate_interval]))"
 
 
-def total(counter: str, labels: str = "", by: str = "", only: str = "") -> str:
-    """Since each proxy started, as in `/stats`.
+def total(counter: str, labels: str = "") -> str:
+    """For each proxy, as in `/stats`.
 
     `increase()` would leave out whatever came before the first scrape, which is when most misses
     are, and would extrapolate the rest.
     """
-    grouping = f" by ({by}) " if by else ""
-    return f"sum{grouping}({select(f'{counter}_total', labels)}{only})"
+    return f"sum by (proxy) ({select(f'{counter}_total', labels)})"
 
 
-def misses_over(counter: str, labels: str = "", by: str = "") -> str:
-    """The proxies' misses over a count of the oracle's.
-
-    An oracle that has restarted has counted less, so then both are estimated for the time range.
-    """
-    whole = f" and on (proxy) {select('joined_at')} == 0"
-    exact = f"{total('policy_misses', by=by, only=whole)} / {total(counter, labels, by, whole)}"
-    ours, theirs = (
-        f"sum{f' by ({by}) ' if by else ''}(increase({each}[$__range]))"
-        for each in (select("policy_misses_total"), select(f"{counter}_total", labels))
-    )
-    return f"({exact} or {ours} / {theirs})"
+def if_comparable(expression: str) -> str:
+    """The oracle's counts are shown only while they are of the same requests as the cache's."""
+    return f"(({expression}) and on (proxy) ({select('comparable')} == 1))"
 
 
-def over_the_bound(by: str = "") -> str:
-    """The two services are scraped at different moments, which must not show as a ratio below 1."""
-    return f"clamp_min({misses_over('lower_bound_misses', by=by)}, 1)"
+def compared(counter: str, proxys_own: str) -> str:
+    """The cache's count as the oracle has it, in the same scrape as Belady's, or else its own."""
+    return f"{if_comparable(total(f'compared_{counter}'))} or {total(proxys_own)}"
 
 
 def quantile(share: float, histogram: str, by: str = "") -> str:
@@ -65,149 +56,146 @@ def quantile(share: float, histogram: str, by: str = "") -> str:
     return f"histogram_quantile({share}, sum by (le{by and ', ' + by}) ({buckets}))"
 
 
+def labelled(expression: str, label: str, value: str) -> str:
+    return f'label_replace({expression}, "{label}", "{value}", "", "")'
+
+
 def by_kind_of_bound(expression: str) -> str:
     """Labels a figure that rests on the lower bound with what that bound is at present."""
     certainty = f"min({select('optimal_exact')}) + min({select('shadows_complete')})"
     kinds = ((2, "Belady, exact"), (1, "lower bound"), (0, "lower bound, estimated"))
     return " or ".join(
-        f'label_replace(({expression}) and on () ({certainty} == {n}), "kind", "{kind}", "", "")'
+        labelled(f"({expression}) and on () ({certainty} == {n})", "kind", kind)
         for n, kind in kinds
     )
 
 
-def once_full(expression: str) -> str:
-    """Until something has been evicted or declined, every policy does alike."""
-    return f"({expression}) and on () ({total('evictions')} + {total('declined')} > 0)"
+def miss_ratio(counter: str, by: str = "") -> str:
+    """Of the optimum or of shadows, on the requests of the proxies that are comparable."""
+    grouping = f" by ({by}) " if by else ""
+    misses = f"sum{grouping}{if_comparable(rate(counter, by=f'proxy, {by}'.rstrip(', ')))}"
+    return f"{misses} / on () group_left sum{if_comparable(rate('compared_accesses', by='proxy'))}"
 
 
-def saved_over(policy: str) -> str:
-    return once_full("1 - " + misses_over("shadow_misses", f'policy="{policy}"'))
+def by_policy(counter: str) -> str:
+    policies = f"{select('policy_info')} * on (proxy) group_left ()"
+    return f"sum by (policy) ({policies} {rate(counter, by='proxy')})"
 
 
-def for_each_proxy(counter: str, over: str) -> dict[str, str]:
-    return {"{{proxy}}": f"{total(counter, by='proxy')} / {total(over, by='proxy')}"}
-
-
-def queries_a_miss(by: str = "") -> str:
-    """A miss asks before its answer is known to be cacheable, so the policy's misses are too few.
-
-    Requests are too few where one of them misses several slices. The larger count is taken.
-    """
-    cacheable = total("policy_misses", by=by)
-    fetches = total("miss_causes", 'cause!="collapsed"', by)
-    return f"{total('oracle_queries', by=by)} / ({fetches} > {cacheable} or {cacheable})"
-
-
-MISSES_BY_POLICY = (
-    f"sum by (policy) ({select('policy_info')} * on (proxy) group_left () "
-    f"{rate('policy_misses', by='proxy')})"
-)
-
-GLANCE = [
+TOTALS = [
     Panel(
-        "Hit ratio",
-        "The share of all requests since the proxy started that were fresh hits.",
-        "percentunit",
-        {"hits": total("requests", 'result="hit"') + " / " + total("requests")},
-        6,
+        "Misses",
+        "Cacheable requests that the policy missed since the comparison began. That is the proxy's "
+        "start, or the last restart of its oracle or its store.",
+        "locale",
+        {"{{proxy}}": compared("misses", "policy_misses")},
         stat=True,
     ),
     Panel(
-        "Eviction: misses over the lower bound",
-        "No policy gets below 1. With equal sizes the bound is Belady's optimum. It is an estimate "
-        "when keys are sampled, accesses are shed or the oracle has restarted."
-        " It judges eviction alone: see "
-        "the misses by cause.",
+        "Belady's misses",
+        "The fewest that any policy could have had on the same requests, from the same start. With "
+        "unequal sizes it is a lower bound. It is empty while no fair comparison can be made.",
+        "locale",
+        {"{{proxy}}: {{kind}}": by_kind_of_bound(if_comparable(total("lower_bound_misses")))},
+        stat=True,
+    ),
+    Panel(
+        "Queries",
+        "Keys that the oracle was asked about since the comparison began.",
+        "locale",
+        {"{{proxy}}": compared("queries", "oracle_queries")},
+        stat=True,
+    ),
+    Panel(
+        "Misses over Belady's",
+        "Purges and expiry count against this cache alone: see the misses by cause.",
         "suffix:×",
-        {"{{kind}}": by_kind_of_bound(once_full(over_the_bound()))},
-        6,
-        stat=True,
-    ),
-    Panel(
-        "Queries a miss",
-        "Keys that the oracle was asked about for each miss, beside the budget.",
-        "none",
         {
-            "asked": queries_a_miss(),
-            "budget": f"max({select('budget')})",
+            "{{proxy}}": if_comparable(
+                f"{total('compared_misses')} / ({total('lower_bound_misses')} > 0)"
+            )
         },
-        6,
         stat=True,
     ),
     Panel(
-        "Eviction: misses saved over LRU and GDSF",
-        "The share of their misses that this policy avoided. It is empty until something is "
-        "evicted. Purges and expiry count against this cache alone: see "
-        "the misses by cause.",
+        "Evictions over Belady's",
+        "The paper's competitive ratio, which leaves out the misses that fill the cache. It is "
+        "empty until Belady has evicted something, and with unequal sizes.",
+        "suffix:×",
+        {
+            "{{proxy}}": if_comparable(
+                f"{total('compared_evictions')} / ({total('optimal_evictions')} > 0)"
+            )
+        },
+        stat=True,
+    ),
+    Panel(
+        "Misses saved over LRU",
+        "The share of LRU's misses that this policy avoided.",
         "percentunit",
-        {"over LRU": saved_over("lru"), "over GDSF": saved_over("gdsf")},
-        6,
+        {
+            "{{proxy}}": if_comparable(
+                f"1 - {total('compared_misses')} / ("
+                + total("shadow_misses", 'policy="lru"')
+                + " > 0)"
+            )
+        },
         stat=True,
     ),
 ]
-SIDE_BY_SIDE = [
+ORACLE = [
     Panel(
-        "Miss ratio of each proxy",
-        "The share of its cacheable requests that each proxy missed. Under "
-        "docker-compose.compare.yml, a proxy is named after its policy.",
+        "Calls in time",
+        "The share of calls that were answered before the miss had to go on. If it is low, raise "
+        "--oracle-timeout, or see the live page for what is wrong with the model.",
         "percentunit",
-        for_each_proxy("policy_misses", over="accesses"),
+        {
+            "{{proxy}}": total("oracle_calls", 'outcome="ok"')
+            + " / ("
+            + total("oracle_calls", 'outcome!="throttled"')
+            + " > 0)"
+        },
         stat=True,
     ),
     Panel(
-        "Misses over the lower bound, for each proxy",
-        "No policy gets below 1. With equal sizes the bound is Belady's optimum.",
-        "suffix:×",
-        {"{{proxy}}": over_the_bound(by="proxy")},
+        "Latency",
+        "The mean time from a query to its answer. A miss spends this while it waits for the "
+        "origin.",
+        "s",
+        {
+            "{{proxy}}": f"sum by (proxy) ({select('oracle_call_duration_seconds_sum')} / "
+            f"({select('oracle_call_duration_seconds_count')} > 0))"
+        },
         stat=True,
     ),
     Panel(
-        "Queries a miss, for each proxy",
-        "Keys that each proxy asked the oracle about, for each of its misses.",
-        "none",
-        {"{{proxy}}": queries_a_miss(by="proxy")},
-        stat=True,
-    ),
-    Panel(
-        "Miss ratio of each proxy over time",
-        "The share of its cacheable requests that each proxy is missing at the moment.",
+        "Keys in the right order",
+        "Of two keys asked about, how often the one predicted to return first did. Chance is 50%.",
         "percentunit",
-        {"{{proxy}}": f"{rate('policy_misses', by='proxy')} / {rate('accesses', by='proxy')}"},
+        {
+            "{{proxy}}": total("prediction_pairs", 'verdict="right"')
+            + f" / ({total('prediction_pairs')} > 0)"
+        },
+        stat=True,
+    ),
+    Panel(
+        "Calls by outcome",
+        "An error is a model that failed, talked nonsense or was not ready. Skipped calls met an "
+        "open breaker, and throttled ones the query cap.",
+        "ops",
+        {"{{outcome}}": rate("oracle_calls", by="outcome") + " > 0"},
         24,
-        by_policy=True,
-    ),
-]
-CAUSES = [
-    Panel(
-        "Misses by cause",
-        "Every request that the cache did not answer. Only evicted and declined are up to the "
-        "policy or the capacity; most others are up to the origin and the routes.",
-        "reqps",
-        {"{{cause}}": rate("miss_causes", by="cause") + " > 0"},
-        16,
-    ),
-    Panel(
-        "What the eviction figures leave out",
-        "Requests whose answers could not be stored, which neither the policy nor the bound sees; "
-        "and the share of the policy's misses that followed a purge or an expiry.",
-        "percentunit",
-        {
-            "requests not judged": f"clamp_min(1 - {total('accesses')} / {total('requests')}, 0)",
-            "misses after a purge or expiry": total("policy_refetches")
-            + f" / {total('policy_misses')}",
-        },
-        stat=True,
     ),
 ]
 ALTERNATIVES = [
     Panel(
         "This policy against the shadows",
-        "Misses a second here, and under other policies on the same requests.",
-        "ops",
+        "The miss ratio here, and under other policies on the same requests.",
+        "percentunit",
         {
-            THIS_CACHE + "{{policy}}": MISSES_BY_POLICY,
-            "{{policy}}": rate("shadow_misses", by="policy"),
-            "{{kind}}": by_kind_of_bound(rate("lower_bound_misses")),
+            THIS_CACHE + "{{policy}}": f"{by_policy('policy_misses')} / {by_policy('accesses')}",
+            "{{policy}}": miss_ratio("shadow_misses", by="policy"),
+            "{{kind}}": by_kind_of_bound(miss_ratio("lower_bound_misses")),
         },
         12,
         by_policy=True,
@@ -216,58 +204,8 @@ ALTERNATIVES = [
         "Half and twice the capacity",
         "LRU's miss ratio at other capacities: a guide to whether memory would help.",
         "percentunit",
-        {
-            "{{factor}} × capacity": rate("resized_misses", by="factor")
-            + " / on () group_left "
-            + rate("observed_accesses")
-        },
+        {"{{factor}} × capacity": miss_ratio("resized_misses", by="factor")},
         12,
-    ),
-]
-ORACLE = [
-    Panel(
-        "Prediction quality",
-        "Of two keys asked about, how often the one predicted to return first did. Chance is 50%.",
-        "percentunit",
-        {
-            "in the right order": rate("prediction_pairs", 'verdict="right"')
-            + " / "
-            + rate("prediction_pairs")
-        },
-    ),
-    Panel(
-        "Phases, chains and fallbacks",
-        "Phases and chains are a marking policy's. A fallback sets predictions aside for safety. "
-        "A declined object was served and not stored.",
-        "ops",
-        {name: rate(name) for name in ("phases", "chains", "fallbacks", "evictions", "declined")},
-    ),
-    Panel(
-        "Queries",
-        "Keys asked about each second, and accesses that the oracle was never sent.",
-        "ops",
-        {"keys asked": rate("oracle_queries"), "accesses dropped": rate("accesses_dropped")},
-    ),
-    Panel(
-        "Oracle latency",
-        "From a query to its answer. A miss spends this while it waits for the origin.",
-        "s",
-        {f"p{share * 100:g}": quantile(share, "oracle_call_duration") for share in (0.5, 0.99)},
-    ),
-    Panel(
-        "Oracle calls",
-        "Calls by outcome. Skipped ones met an open breaker, throttled ones the query cap.",
-        "ops",
-        {
-            "{{outcome}}": rate("oracle_calls", by="outcome"),
-            "answered late": rate("oracle_late_answers"),
-        },
-    ),
-    Panel(
-        "Oracle breaker",
-        "On while a proxy has stopped calling the oracle, and evicts without predictions.",
-        "bool_on_off",
-        {"{{proxy}}": f"1 - {select('oracle_up')}"},
     ),
 ]
 TRAFFIC = [
@@ -275,62 +213,56 @@ TRAFFIC = [
         "Requests",
         "Requests a second, by result.",
         "reqps",
-        {"{{result}}": rate("requests", by="result")},
+        {"{{result}}": rate("requests", by="result") + " > 0"},
+        12,
+    ),
+    Panel(
+        "Misses by cause",
+        "Every request that the cache did not answer. Only evicted and declined are up to the "
+        "policy or the capacity; most others are up to the origin and the routes.",
+        "reqps",
+        {"{{cause}}": rate("miss_causes", by="cause") + " > 0"},
+        12,
     ),
     Panel(
         "Latency by result",
         "The 99th percentile of the time to a response's head. Hits from memory count as instant.",
         "s",
-        {"{{result}}": quantile(0.99, "request_duration", "result")},
+        {"{{result}}": quantile(0.99, "request_duration", "result") + " > 0"},
     ),
     Panel(
-        "Bypasses",
-        "Responses that were not stored, by reason.",
-        "reqps",
-        {"{{reason}}": rate("bypasses", by="reason")},
-    ),
-    Panel(
-        "Store up",
-        "Off while a proxy cannot use its store, and answers from the origin.",
-        "bool_on_off",
-        {"{{proxy}}": select("store_up")},
-    ),
-    Panel(
-        "Store errors and removals",
-        "Failed store commands, and entries that left for another cause than eviction.",
-        "ops",
-        {"store errors": rate("store_errors"), "{{cause}}": rate("removals", by="cause")},
-    ),
-    Panel(
-        "Origin",
-        "Requests sent to the origin, and those that failed, by kind.",
-        "reqps",
-        {"sent": rate("origin_requests"), "{{kind}}": rate("origin_errors", by="kind")},
-    ),
-    Panel(
-        "Servers up",
-        "Off while a server fails its health checks, or its requests.",
-        "bool_on_off",
-        {"{{server}}": f"min by (server) ({select('origin_server_up')})"},
-        12,
-    ),
-    Panel(
-        "Waiting for the origin",
-        "Requests queued for an origin at its max_connections, and retries a second.",
+        "Origin and store",
+        "Requests sent to the origin a second. Failures by kind, retries, failed store commands "
+        "and the requests queued at max_connections appear when there are any.",
         "none",
         {
-            "queued for {{origin}}": f"sum by (origin) ({select('origin_queued')})",
-            "retries": rate("origin_retries"),
+            "{{kind}}": " or ".join(
+                [
+                    labelled(rate("origin_requests"), "kind", "sent"),
+                    f"({rate('origin_errors', by='kind')} > 0)",
+                    labelled(rate("origin_retries") + " > 0", "kind", "retries"),
+                    labelled(rate("store_errors") + " > 0", "kind", "store errors"),
+                    labelled(f"sum({select('origin_queued')}) > 0", "kind", "queued"),
+                ]
+            )
         },
-        12,
+    ),
+    Panel(
+        "What is up",
+        "Off while a proxy evicts without its oracle, answers without its store, or finds one of "
+        "the origin's servers failing.",
+        "bool_on_off",
+        {
+            "oracle": f"min({select('oracle_up')})",
+            "store": f"min({select('store_up')})",
+            "{{server}}": f"min by (server) ({select('origin_server_up')})",
+        },
     ),
 ]
 
 ROWS = {
-    "At a glance": GLANCE,
-    "Side by side": SIDE_BY_SIDE,
-    "Why did it miss?": CAUSES,
-    "What else would do": ALTERNATIVES,
+    "Against Belady's optimum": TOTALS,
     "The oracle": ORACLE,
+    "What else would do": ALTERNATIVES,
     "Traffic, store and origin": TRAFFIC,
 }

@@ -3,7 +3,10 @@
 import json
 import math
 import random
+import sys
 import time
+import zipfile
+from datetime import datetime, timedelta
 
 import pytest
 
@@ -11,6 +14,8 @@ import parsicache
 from tests.engine.docker import Stack, docker, host_address, succeeds
 from tests.support.bucket import serving_bucket
 from tests.support.compose import dashboard_expressions
+from tests.support.models import Model
+from tests.support.needs import ROOT
 from tests.support.processes import PARSICACHE, cli, fetch, free_port, metric
 from tests.support.trips import trips, zipped
 
@@ -28,7 +33,8 @@ def no_image():
 
 @pytest.fixture
 def bucket():
-    month = trips(*(("2018-08-01 00:00:00", station) for station in STATIONS))
+    times = (datetime(2018, 8, 1) + timedelta(minutes=3 * n) for n in range(len(STATIONS)))
+    month = trips(*zip(map(str, times), STATIONS, strict=True))
     archive = zipped({"2018/8_August/201808-citibike-tripdata_1.csv": month})
     with serving_bucket({"2018-citibike-tripdata.zip": archive}, host_address()) as server:
         server.listings = []
@@ -90,6 +96,71 @@ def test_the_base_stack_downloads_once_survives_restarts_and_keeps_its_model(buc
         assert len(bucket.listings) == 1
 
 
+def assert_it_gives(stack, expected):
+    """The replay ends, and Prometheus then has the figures of this simulation."""
+    assert docker("wait", stack.container("loadgen")) == "0"
+    wanted = {
+        "compared_accesses": expected.requests,
+        "compared_misses": expected.misses,
+        "policy_misses": expected.misses,
+        "compared_queries": expected.queries,
+        "compared_evictions": expected.evictions,
+        "optimal_misses": expected.optimal_misses,
+    }
+    for name, count in wanted.items():
+        stack.wait(lambda n=name, c=count: stack.by_proxy(f"parsicache_{n}_total") == {"proxy": c})
+
+
+def simulated(bucket, tmp_path, limit=None, **options):
+    url = f"http://{host_address()}:{bucket.server_port}/tripdata/"
+    trace = parsicache.load_trace(
+        "citibike:2018-08", limit=limit, citibike_url=url, cache_dir=tmp_path
+    )
+    return parsicache.simulate(trace, capacity=40, **options)
+
+
+def test_each_run_with_a_changed_variable_gives_the_simulators_figures(bucket, tmp_path):
+    with Stack(capacity=40, **bucket.variables) as stack:
+        stack.compose("up", "--detach", *stack.services)
+        assert_it_works(
+            stack, ["proxy"]
+        )  # This replay is still looping when the next is asked for.
+        runs = [{"budget": 8}, {"budget": 2}, {"policy": "pooled-query", "seed": 3, "limit": 1200}]
+        for changed in (*runs, runs[-1]):
+            pace = {"speed": 100_000, "delay": "2ms", "oracle_timeout": "3s"}
+            stack.variables = bucket.variables | pace | changed | {"capacity": 40, "loop": "false"}
+            stack.compose("up", "--detach", *stack.services)
+            assert_it_gives(stack, simulated(bucket, tmp_path, **changed))
+
+
+def test_the_example_gives_the_simulators_figures(bucket, processes, tmp_path):
+    port = free_port()
+    processes.start(
+        [sys.executable, ROOT / "examples/citibike/model.py", f"127.0.0.1:{port}"], port
+    )
+    model = {"predictor": f"http://127.0.0.1:{port}/", "describe_requests": True}
+    with Stack("example", capacity=40, citibike_url=bucket.variables["citibike_url"]) as stack:
+        stack.compose("up", "--detach", *stack.services)
+        assert_it_gives(stack, simulated(bucket, tmp_path, **model))
+
+
+def test_a_folder_of_plug_ins_gets_its_own_requirements(bucket, tmp_path):
+    (folder := tmp_path / "plugins").mkdir()
+    with zipfile.ZipFile(folder / "weights-1-py3-none-any.whl", "w") as wheel:
+        wheel.write(ROOT / "tests/support/models.py", "weights.py")
+        wheel.writestr(
+            "weights-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: weights\nVersion: 1\n"
+        )
+        wheel.writestr("weights-1.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n")
+        wheel.writestr("weights-1.dist-info/RECORD", "")
+    (folder / "requirements.txt").write_text("./weights-1-py3-none-any.whl\n")
+    (folder / "mine.py").write_text("from weights import Model\n")
+    model = {"predictor": "mine:Model:load=3", "describe_requests": "true", "plugin_dir": folder}
+    with Stack(capacity=40, loop="false", rate=1000, **model, **bucket.variables) as stack:
+        stack.compose("up", "--detach", *stack.services)
+        assert_it_gives(stack, simulated(bucket, tmp_path, predictor=Model, describe_requests=True))
+
+
 def test_a_site_on_the_host_is_cached_as_a_mounted_file_says(processes, tmp_path):
     port = free_port()
     processes.start([*PARSICACHE, "origin", "--listen", f"{host_address()}:{port}"])
@@ -104,6 +175,8 @@ def test_a_site_on_the_host_is_cached_as_a_mounted_file_says(processes, tmp_path
             assert metric(ADMINS[0], "parsicache_requests_total", result="hit") == 2
             assert metric(ADMINS[0], "parsicache_capacity") == 2**30
             assert not stack.container("loadgen")
+            stack.compose("restart", "proxy")
+            stack.wait(lambda: metric(ADMINS[0], "parsicache_entries") == 1)
 
 
 def test_the_cluster_survives_restarts_new_addresses_and_a_replaced_node():
@@ -156,7 +229,7 @@ def test_three_policies_get_the_same_replay_and_the_dashboard_compares_them(buck
         assert misses["pooled-query"] < misses["lru"] == lru.misses
         optimum = stack.by_proxy("parsicache_optimal_misses_total")
         assert optimum == dict.fromkeys(names, lru.optimal_misses)
-        compared = [e for title, e in dashboard_expressions() if "each proxy" in title]
+        compared = [e for title, e in dashboard_expressions() if title.startswith("Misses over")]
         assert compared
         for expression in compared:
             figures = stack.by_proxy(expression)

@@ -8,20 +8,22 @@ import pytest
 import redis
 import yaml
 
+import parsicache
 from deploy.grafana import generate
-from deploy.grafana.panels import GLANCE
+from deploy.grafana.panels import TOTALS
 from policies.colours import colour_of
 from policies.registry import POLICIES
 from tests.support.compose import Compose, compose_config, dashboard_expressions, mounts
 from tests.support.needs import ROOT, program
-from tests.support.processes import cli_json, eventually, fetch
+from tests.support.processes import eventually, fetch
 
 DEPLOY = ROOT / "deploy/prometheus"
 OURS = ("origin", "oracle", "proxy")
 
 
 @pytest.mark.parametrize(
-    "overrides", [(), ("docker-compose.scale.yml",), ("docker-compose.compare.yml",)]
+    "overrides",
+    [(), *((f"docker-compose.{name}.yml",) for name in ("scale", "compare", "example"))],
 )
 def test_every_service_is_pinned_checked_and_published_on_loopback_only(overrides):
     services = compose_config("docker-compose.yml", *overrides)
@@ -64,7 +66,7 @@ def test_the_dashboard_file_is_the_generators_output():
 
 def test_every_panel_has_a_unit_and_a_sentence_of_help():
     panels = [p for p in json.loads(generate.OUTPUT.read_text())["panels"] if p["type"] != "row"]
-    assert len(panels) >= 16
+    assert len(panels) >= 12
     assert all(
         p["fieldConfig"]["defaults"]["unit"] and p["description"].endswith(".") for p in panels
     )
@@ -75,16 +77,14 @@ def test_a_policy_has_its_own_colour_on_the_dashboard():
     legends = {legend: name for name in POLICIES for legend in (name, f"this cache, {name}")}
     legends |= {"Belady, exact": "belady", "lower bound, estimated": "lower-bound"}
     del legends["belady"], legends["this cache, belady"]
-    for title in ("This policy against the shadows", "Miss ratio of each proxy over time"):
-        for legend, name in legends.items():
-            colours = [
-                setting["value"]["fixedColor"]
-                for override in panels[title]["fieldConfig"]["overrides"]
-                for setting in override["properties"]
-                if setting["id"] == "color"
-                and re.match(override["matcher"]["options"][1:-1], legend)
-            ]
-            assert colours == [colour_of(name)]
+    for legend, name in legends.items():
+        colours = [
+            setting["value"]["fixedColor"]
+            for override in panels["This policy against the shadows"]["fieldConfig"]["overrides"]
+            for setting in override["properties"]
+            if setting["id"] == "color" and re.match(override["matcher"]["options"][1:-1], legend)
+        ]
+        assert colours == [colour_of(name)]
 
 
 def promtool(*arguments, **options):
@@ -114,7 +114,7 @@ def test_the_composed_services_fill_the_dashboard(processes):
     loadgen = stack.up("loadgen")
     assert stack.healthy("loadgen")
     for title, expression in dashboard_expressions():
-        eventually(lambda e=expression: any(map(math.isfinite, stack.query(e))))
+        eventually(lambda e=expression: any(0 < abs(v) < math.inf for v in stack.query(e)))
         assert not stack.query(expression, "another-proxy"), title
     assert loadgen.process.wait(120) == 0, loadgen.log.read_text()
 
@@ -135,28 +135,40 @@ def test_the_composed_services_fill_the_dashboard(processes):
         promtool("check", "metrics", input=fetch(f"http://{url}/metrics"))
 
 
-def test_the_dashboards_headline_figures_are_those_of_stats_before_and_after_a_restart(processes):
-    variables = {"PARSICACHE_CAPACITY": "120", "PARSICACHE_STORE": "memory"}
-    stack = Compose(processes, compose_config("docker-compose.yml", **variables))
+def test_the_dashboard_opens_with_the_simulators_figures_for_each_run_on_a_kept_store(processes):
+    def services(**variables):
+        variables |= {"capacity": 120, "limit": 1500, "loop": "false", "rate": 5000}
+        named = {f"PARSICACHE_{name.upper()}": str(value) for name, value in variables.items()}
+        return compose_config("docker-compose.yml", **named)
+
+    stack = Compose(processes, services())
     stack.prometheus()
+    stack.redis()
     for name in ("origin", "oracle"):
         stack.up(name)
         eventually(lambda name=name: stack.healthy(name))
-    host, headlines = stack.hosts["proxy"], [e for panel in GLANCE for e in panel.series.values()]
-    for requests in (2000, 1200):
+    headlines = [expression for panel in TOTALS for expression in panel.series.values()]
+    for variables in ({"budget": 8}, {"budget": 2, "seed": 5}, {"policy": "pooled-query"}):
+        stack.services = services(**variables)
         proxy = stack.up("proxy")
         eventually(lambda: stack.healthy("proxy"))
-        cli_json("replay", f"synthetic:requests={requests}", "--target", f"http://{host}:8080")
-        stats = json.loads(fetch(f"http://{host}:8081/stats"))
-        for counter in ("policy_misses", "accesses"):
-            query = f"parsicache_{counter}_total"
-            eventually(lambda q=query, n=stats[counter]: stack.query(q) == [n])
-        eventually(lambda n=requests: stack.query("parsicache_observed_accesses_total") == [n])
-        stats = json.loads(fetch(f"http://{host}:8081/stats"))
-        misses, oracle = stats["policy_misses"], stats["oracle"]
-        expected = [stats["requests"]["hit"] / requests, misses / oracle["optimal_misses"]]
-        expected += [stats["oracle_queries"] / misses, stats["budget"]]
-        expected += [1 - misses / oracle["shadow_misses"][name] for name in ("lru", "gdsf")]
-        wanted = pytest.approx(expected, rel=0.005)
+        loadgen = stack.up("loadgen")
+        assert loadgen.process.wait(60) == 0, loadgen.log.read_text()
+        trace = parsicache.load_trace("synthetic", limit=1500)
+        run = parsicache.simulate(trace, capacity=120, **variables)
+        lru = parsicache.simulate(trace, capacity=120, policy="lru")
+        expected = [run.misses, run.optimal_misses, run.queries, run.misses / run.optimal_misses]
+        wanted = pytest.approx([*expected, run.competitive_ratio, 1 - run.misses / lru.misses])
         eventually(lambda w=wanted: [v for each in headlines for v in stack.query(each)] == w)
         proxy.stop()
+
+
+def test_a_change_of_any_variable_starts_every_replay_anew():
+    for files in (["docker-compose.yml"], ["docker-compose.yml", "docker-compose.compare.yml"]):
+        texts = "".join((ROOT / file).read_text() for file in files)
+        names = sorted(set(re.findall(r"\$\{(PARSICACHE_\w+)", texts)))
+        values = {name: f"./{number}-changed" for number, name in enumerate(names)}
+        values["PARSICACHE_PUBLISH"] = "127.0.0.1:9999"
+        for name, service in compose_config(*files, **values).items():
+            if name.startswith("loadgen"):
+                assert [v for v in values.values() if v.lstrip("./") not in str(service)] == []
