@@ -134,3 +134,16 @@ def test_the_steps_for_your_own_site_work(processes, tmp_path):
     )
     proxy.stop()
     assert "use --policy" in subprocess.check_output(advise, **options)
+
+
+@pytest.mark.slow
+def test_the_steps_from_your_model_to_its_figures_work(processes, tmp_path):
+    """As written, but for the model's port, which must be a free one, and for shorter traces."""
+    page, port = ROOT / "docs/model.md", free_port()
+    (tmp_path / "mine.py").write_text(blocks(page, "python")[0].replace("8000", str(port)))
+    processes.start([sys.executable, "mine.py"], port, cwd=tmp_path)
+    options = {"shell": True, "cwd": tmp_path, "env": ENVIRONMENT, "text": True}
+    for line in blocks(page, "text")[0].replace("8000", str(port)).splitlines():
+        shorter = f"{line.replace(' --limit 25000', '')} --limit 3000"
+        assert f"127.0.0.1:{port}" in subprocess.check_output(shorter, **options)
+    assert f"127.0.0.1:{port}" in (tmp_path / "report.html").read_text()
