@@ -209,7 +209,7 @@ def test_every_proposal_that_can_give_a_wrong_page_says_how_in_every_output(tmp_
 
 def test_a_target_that_is_named_as_a_reason_stays_text(verdict_on):
     verdict = verdict_on([stored("/<b>", reason="reload")] * 20)
-    page = render_page("", "", report.blocks(verdict)).decode()
+    page = render_page("", "", report.blocks(verdict), []).decode()
     assert ("cache: /&lt;b&gt; is reloaded" in page, "<b>" in page) == (True, False)
 
 

@@ -51,7 +51,8 @@ class _Handler(BaseHTTPRequestHandler):
         if self.server.raw_answer is not None:
             self.close_connection = True
             with contextlib.suppress(OSError):
-                self.wfile.write(self.server.raw_answer)
+                closing = b"\r\nConnection: close\r\n"
+                self.wfile.write(self.server.raw_answer.replace(b"\r\n", closing, 1))
             return
         answer = json.dumps({"waits": self._waits(message)}).encode()
         self.wfile.write(answer_with(answer))
@@ -75,10 +76,10 @@ def answer_with(body, status=200):
 
 
 @contextlib.contextmanager
-def serving_model(port=0):
+def serving_model(port=0, raw_answer=None):
     """It keeps its `messages`. While `raw_answer` is set, it sends those bytes and hangs up."""
     with ThreadingHTTPServer(("127.0.0.1", port), _Handler) as server:
-        server.messages, server.sizes, server.runs, server.raw_answer = [], [], {}, None
+        server.messages, server.sizes, server.runs, server.raw_answer = [], [], {}, raw_answer
         server.url = f"http://127.0.0.1:{server.server_port}/predict"
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         try:

@@ -1,6 +1,7 @@
 """The cache, Belady and the shadows count the same requests from the same start, after restarts."""
 
 import random
+import signal
 
 import pytest
 
@@ -73,8 +74,10 @@ def test_the_comparison_begins_anew_after_a_restart_of_the_oracle_or_of_redis(
     eventually(lambda: has_started(proxy, "oracle"))
     assert_compared_from(proxy, held_by_lru(before), visit(proxy, 3), "oracle")
 
+    proxy.process.send_signal(signal.SIGSTOP)  # So that no command of its own fails meanwhile.
     redis_server.service.kill()
     redis_server.start()
+    proxy.process.send_signal(signal.SIGCONT)
     eventually(lambda: has_started(proxy, "store"))
     assert_compared_from(proxy, [], visit(proxy, 4), "store")
 

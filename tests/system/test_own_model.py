@@ -81,8 +81,7 @@ def test_the_replay_waits_for_a_model_server_that_is_starting(processes):
     arguments = ("--trace", TRACE, "--capacity", 8, "--predictor", f"http://127.0.0.1:{port}/")
     demo = processes.start([*PARSICACHE, "demo", *arguments])
     eventually(lambda: "live page" in demo.log.read_text())
-    with serving_model(port) as server:
-        server.raw_answer = answer_with(b"loading", 503)
+    with serving_model(port, answer_with(b"loading", 503)) as server:
         eventually(lambda: len(server.messages) >= 3)
         assert not accesses_of(server)
         server.raw_answer = None

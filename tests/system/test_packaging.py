@@ -24,6 +24,7 @@ def test_a_wheel_of_the_images_files_runs_the_demo_from_any_directory(tmp_path, 
     source.mkdir()
     for line in (ROOT / "Dockerfile").read_text().splitlines():
         for name in line.split()[1:-1] if line.startswith("COPY") and "--from" not in line else ():
+            (source / name).parent.mkdir(parents=True, exist_ok=True)
             (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
     install = ["install", "-q", "--no-deps", "--no-index", "--no-build-isolation", "--target", site]
     subprocess.run(

@@ -37,6 +37,8 @@ class RedisLink:
     def __init__(self, url: str, timeout: float) -> None:
         self._timeout = timeout
         self._tls: SharedTls | None = None
+        self._connected_before: set[int] = set()
+        self._has_reconnected = False
         try:
             self._client = self._connect(url)
         except InputError:
@@ -54,11 +56,27 @@ class RedisLink:
             url, retry=Retry(NoBackoff(), 0), socket_timeout=None, protocol=2
         )
         pool = client.connection_pool
+        pool.connection_kwargs["redis_connect_func"] = self._on_connect
         if url.startswith("rediss:"):
             self._tls = SharedTls(pool.connection_kwargs)
             pool.connection_class = self._tls.connection_class
         pool.make_connection()  # Tries the URL's options.
         return client
+
+    async def _on_connect(self, connection: redis.Connection) -> None:
+        await connection.on_connect()
+        self._has_reconnected |= id(connection) in self._connected_before
+        self._connected_before.add(id(connection))
+
+    def may_have_restarted(self) -> bool:
+        """Whether the library has replaced a closed connection since the last call.
+
+        It does so without an error, so nothing else shows a restart between two commands.
+        """
+        has_reconnected, self._has_reconnected = self._has_reconnected, False
+        if has_reconnected:
+            self._connected_before.clear()  # The pool's other connections would tell the same.
+        return has_reconnected
 
     async def prepare(self) -> None:
         """Called before each health check."""
@@ -70,6 +88,7 @@ class RedisLink:
         await self._disconnect()
 
     async def _disconnect(self) -> None:
+        self._connected_before.clear()
         await self._bounded(self._client.connection_pool.disconnect(), 0)
 
     async def run(self, commands: Sequence[Command], size: int = 0) -> list[Any]:

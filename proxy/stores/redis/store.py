@@ -267,6 +267,7 @@ class RedisStore(Store):
                     self.available, self._problem = True, ""
                 if has_room:
                     await self._ownership.write_refused_claims()
+                self._needs_sweep |= self._link.may_have_restarted()
                 if self._needs_sweep and self.available:
                     await self._run_sweep()
             except LinkError as error:
