@@ -95,7 +95,9 @@ class ModelThread(Runner):
         self.faults.latest, self.is_ready = "", True
         while job := self._next_job(model):
             step, size, queued_at, answer = job
+            self.busy_since = time.monotonic()
             reply = self._serve(model, step, queued_at, is_awaited=answer is not None)
+            self.busy_since = None
             self._bytes_served += size
             if answer is not None and answer.set_running_or_notify_cancel():
                 answer.set_result(reply)

@@ -59,6 +59,12 @@ class Runner(ABC):
         self.durations = Histogram()
         """Of the calls of a user's model."""
         self.is_ready = True
+        self.busy_since: float | None = None
+        """When a user's model began the work that it has not finished, by `time.monotonic`."""
+
+    @property
+    def busy_seconds(self) -> float:
+        return 0.0 if (since := self.busy_since) is None else time.monotonic() - since
 
     @abstractmethod
     def serve(self, steps: Sequence[Step]) -> list[Answer]:

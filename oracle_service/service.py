@@ -58,6 +58,7 @@ class Oracle:
                 "predictor": session.spec.text,
                 "model_fault": session.runner.faults.latest,
                 "model_fault_is_recent": session.runner.faults.is_recent,
+                "model_busy_seconds": session.runner.busy_seconds,
                 "curves": session.scoreboard.curves,
                 "compared_curve": session.comparison.curve,
                 "start_cause": session.comparison.cause,

@@ -88,7 +88,7 @@ def simulate(
         parse_simulated_policy(policy)
         if isinstance(policy, str)
         else spec_of_class(policy, Policy),
-        trace.capacity(str(capacity)),
+        checked_trace(trace).capacity(str(capacity)),
         seed,
         predictor_spec(predictor),
         budget,
@@ -96,6 +96,12 @@ def simulate(
     )
     with original_errors():
         return sweep([Run(trace, setup, analyze)], jobs=1)[0]
+
+
+def checked_trace(trace: object) -> Trace:
+    if not isinstance(trace, Trace):
+        raise InputError(f"a {type(trace).__name__} is no trace; see load_trace and Trace.of")
+    return trace
 
 
 def predictor_spec(predictor: PredictorChoice) -> PredictorSpec | None:

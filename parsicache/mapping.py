@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 from loadgen.traces.trace import DEFAULT_SIZE, Trace, object_target
 from oracle_service.predictors.checked import original_errors
 from oracle_service.predictors.registry import build_predictor, default_predictor
-from parsicache.api import PredictorChoice, predictor_spec
+from parsicache.api import PredictorChoice, checked_trace, predictor_spec
 from policies.capacity import Capacity
 from policies.errors import InputError
 from policies.keys import Key, key_of
@@ -57,13 +57,15 @@ class Cache(MutableMapping[K, V]):
             raise InputError(f"capacity {capacity} is in bytes, so give getsizeof, such as len")
         spec = parse_policy(policy) if isinstance(policy, str) else spec_of_class(policy, Policy)
         model = predictor_spec(predictor) or default_predictor(spec.text)
-        asks, keys = spec.factory.asks(), None if future is None else future.keys
-        if keys is None and (spec.factory.offline or (asks and model.factory.clairvoyant)):
+        asks, keys = spec.factory.asks(), None if future is None else checked_trace(future).keys
+        reads_ahead = spec.factory.offline or (asks and model.factory.clairvoyant)
+        if keys is None and reads_ahead:
             raise InputError("a clairvoyant policy or predictor needs the trace as `future`")
         self._cache = build_cache(spec, room, budget if spec.factory.budgeted else 0, seed, keys)
         with original_errors():
             self._predictor = build_predictor(model, room, seed, keys) if asks else None
         self._getsizeof = getsizeof
+        self._future = future if reads_ahead else None
         self._charged_per_request = spec.factory.charged_per_request
         self._items: dict[K, _Item[V]] = {}
         self._keys: dict[Key, K] = {}
@@ -80,7 +82,7 @@ class Cache(MutableMapping[K, V]):
         return self._cache.evictions
 
     def __getitem__(self, key: K) -> V:
-        self._hit(item := self._items[key])
+        self._hit(key, item := self._items[key])
         return item.value
 
     def __setitem__(self, key: K, value: V) -> None:
@@ -91,7 +93,7 @@ class Cache(MutableMapping[K, V]):
         if (item := self._items.get(key)) is not None:
             if item.size == size:
                 item.value = value
-                self._hit(item)
+                self._hit(key, item)
                 return
             del self[key]  # As in the proxy, an object whose size has changed is a new one.
         item = _Item(value, self._hash(key, size), size)
@@ -143,14 +145,26 @@ class Cache(MutableMapping[K, V]):
 
     def _hash(self, key: K, size: int) -> Key:
         """The key that a trace would give the policy, so that a trained predictor knows it."""
-        # For a function of one argument, `cachetools.cached` makes a tuple of it.
-        text = str(key[0] if isinstance(key, tuple) and len(key) == 1 else key)
-        hashed = key_of(object_target(text, size if self._getsizeof else None).encode())
+        if self._future is not None:
+            return self._foreseen(key, self._future)
+        hashed = key_of(object_target(_text_of(key), size if self._getsizeof else None).encode())
         while hashed in self._keys:  # Another key has the same text, as 1 and "1" do.
             hashed = key_of(b"%d" % hashed)
         return hashed
 
-    def _hit(self, item: _Item[V]) -> None:
+    def _foreseen(self, key: K, future: Trace) -> Key:
+        """The key of the request that is due. Raises InputError if `key` does not stand for it."""
+        if (place := self.hits + self.misses) >= len(future):
+            raise InputError(f"`future` has only {place:,} requests")
+        due = future[place]
+        is_due = _text_of(key) in (due.text, due.name, str(due.key))
+        if not is_due or self._keys.get(due.key, key) != key:
+            raise InputError(f"request {place + 1:,} is for {key!r}, but `future` has {due.text!r}")
+        return due.key
+
+    def _hit(self, key: K, item: _Item[V]) -> None:
+        if self._future is not None:
+            self._foreseen(key, self._future)
         self._cache.hit(item.hashed)
         self.hits += 1
         self._observe(item)
@@ -172,3 +186,8 @@ class Cache(MutableMapping[K, V]):
         if self._predictor is not None:
             with original_errors():
                 self._predictor.observe(item.hashed, item.size, self.hits + self.misses)
+
+
+def _text_of(key: Hashable) -> str:
+    # For a function of one argument, `cachetools.cached` makes a tuple of it.
+    return str(key[0] if isinstance(key, tuple) and len(key) == 1 else key)

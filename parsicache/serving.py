@@ -5,9 +5,11 @@ import contextlib
 import ipaddress
 import logging
 import os
+import select
 import signal
 import socket
 import sys
+import threading
 from collections.abc import Awaitable, Iterator
 
 from aiohttp import web
@@ -23,6 +25,24 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 def warn_if_exposed(listener: socket.socket, token: str | None, what: str, flag: str) -> None:
     if not token and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
         log.warning("%s listens beyond loopback without a token; set %s", what, flag)
+
+
+@contextlib.contextmanager
+def ending_with_the_parent(supervised: bool) -> Iterator[None]:
+    """End a supervised service whose input closes during long work before it has a `Lifetime`."""
+    is_done = threading.Event()
+
+    def watch() -> None:
+        while not is_done.is_set():
+            if select.select([sys.stdin], [], [], 0.1)[0] and not is_done.is_set():
+                os._exit(0)
+
+    if supervised:
+        threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_done.set()
 
 
 class Lifetime:

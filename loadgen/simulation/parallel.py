@@ -1,11 +1,16 @@
 """Independent jobs on all cores, with one large input that they share."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from multiprocessing.pool import IMapIterator
+from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
+
+from policies.errors import InputError
 
 Shared = TypeVar("Shared")
 Job = TypeVar("Job")
@@ -30,8 +35,24 @@ def perform_all(
         yield from ((place, perform(shared, job)) for place, job in enumerate(work))
         return
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    others = set(multiprocessing.active_children())
     with context.Pool(processes, _start_worker, (perform, shared)) as pool:
-        yield from pool.imap_unordered(_perform_in_worker, enumerate(work))
+        workers = set(multiprocessing.active_children()) - others
+        outcomes = pool.imap_unordered(_perform_in_worker, enumerate(work))
+        for _ in work:
+            yield _next_outcome(outcomes, workers)
+
+
+def _next_outcome(outcomes: "IMapIterator[Outcome]", workers: set[BaseProcess]) -> Outcome:
+    """Wait for it. A pool alone would wait for ever for the job of a worker that has died."""
+    while True:
+        with contextlib.suppress(multiprocessing.TimeoutError):
+            return outcomes.next(timeout=1)
+        if ended := [each.exitcode for each in workers if each.exitcode is not None]:
+            raise InputError(
+                f"a simulation's process ended with status {ended[0]}: a plug-in has crashed it, "
+                "or memory ran out, which a lower --jobs may mend"
+            )
 
 
 def _cores() -> int:

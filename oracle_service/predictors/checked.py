@@ -25,6 +25,8 @@ class CheckedModel(Predictor):
         self._label = label
         self.remote = model if isinstance(model, RemoteModel) else None
         self._observe = _taking(model.observe, 3, "name", "time")
+        taken = list(inspect.signature(model.observe).parameters.values())[3:]
+        self._takes_description = any(each.default is each.empty for each in taken)
         self._predict = _taking(model.predict, 2, "time")
         self._predict_with_newcomer = None
         if type(model).predict_with_newcomer is not Predictor.predict_with_newcomer:
@@ -35,10 +37,14 @@ class CheckedModel(Predictor):
     ) -> None:
         try:
             self._observe(key, size, now, name=name, time=time)
-        except ModelError:
+        except (ModelError, KeyboardInterrupt):
             raise
-        except (Exception, SystemExit) as error:
-            raise failure(self._label, "failed in observe", error) from error
+        except BaseException as error:
+            what = "failed in observe"
+            if self._takes_description and (name is None or time is None):
+                lacking = "--describe-requests" if name is None else "times in the trace"
+                what += f", which was called without {lacking}"
+            raise failure(self._label, what, error) from error
 
     def predict(self, keys: Sequence[Key], now: int, time: float | None = None) -> list[float]:
         return self._waits_from(self._predict, keys, now, time)
@@ -59,10 +65,10 @@ class CheckedModel(Predictor):
         self, predict: Callable[..., Any], keys: Sequence[Key], now: int, time: float | None
     ) -> list[float]:
         try:
-            answer = predict(keys, now, time=time)
-        except ModelError:
+            answer = predict(list(keys), now, time=time)
+        except (ModelError, KeyboardInterrupt):
             raise
-        except (Exception, SystemExit) as error:
+        except BaseException as error:
             raise failure(self._label, "failed in predict", error) from error
         if not isinstance(answer, str | bytes | Mapping):
             with contextlib.suppress(Exception):

@@ -1,5 +1,6 @@
 """The predictors by name. A new one is a file and a line here; the contract tests pick it up."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from random import Random
@@ -37,6 +38,8 @@ def parse_predictor(text: str) -> PredictorSpec:
     """Read a predictor's name with its parameters, a plug-in's class, or a model server's URL."""
     if is_url(url := text.strip()):
         return Spec(without_password(url), RemoteModel, {"url": url})
+    if re.fullmatch(r"[\w.-]+:\d+(/\S*)?", url):
+        raise InputError(f"a model server is named by its whole URL, as in http://{url}")
     return parse_spec(text, "predictor", PREDICTORS, Predictor)
 
 
@@ -106,9 +109,9 @@ def build_checked(spec: PredictorSpec, context: PredictorContext) -> CheckedMode
     """Build a user's own predictor. Raises InputError."""
     try:
         model = spec.factory(context, **spec.parameters)
-    except InputError:
+    except (InputError, KeyboardInterrupt):
         raise
-    except (Exception, SystemExit) as error:
+    except BaseException as error:
         raise failure(spec.text, "could not be built", error) from error
     if not isinstance(model, Predictor):
         raise InputError(f"{spec.text} gave a {type(model).__name__}, not a parsicache.Predictor")

@@ -1,3 +1,5 @@
+import asyncio
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +19,7 @@ from oracle_service.predictors.errors import ModelError
 from oracle_service.predictors.registry import PredictorSpec, default_predictor, parse_predictor
 from parsicache.cli import console, options, report
 from parsicache.cli.options import option
-from parsicache.cli.replay import exit_status, summary, watch
+from parsicache.cli.replay import INTERRUPTED, exit_status, summary, watch
 from parsicache.cli.traces import Reader, reading
 from parsicache.serving import Lifetime
 from parsicache.stack import StackOptions, running_stack, tally_of
@@ -94,7 +96,13 @@ def command(
 
     async def run() -> int:
         lifetime = Lifetime()
-        async with running_stack(trace, setup, how) as stack:
+        async with contextlib.AsyncExitStack() as running:
+            if setup.has_users_model:
+                console.remark(f"loading predictor {how.predictor.text}")
+            start = running.enter_async_context(running_stack(trace, setup, how))
+            if not await lifetime.outlasts(starting := asyncio.ensure_future(start)):
+                return INTERRUPTED
+            stack = starting.result()
             console.remark(f"proxy {stack.proxy}, live page {stack.admin}/")
             replay = Replay(trace, stack.proxy, ReplayOptions())
             replayed = await watch(replay, lifetime, [stack.admin])
@@ -169,6 +177,7 @@ def _model_problem(stats: dict[str, Any]) -> str:
         return ""
     counts = f" Of {sum(calls.values()):,} calls, {lost}." * bool(lost)
     advice = stats["predictor_trouble"] or oracle.get("model_fault")
+    advice = advice or "The oracle's process ended: did the model crash it?" * (not oracle)
     advice = advice or "Raise --oracle-timeout." * bool(calls["timeout"])
     return f"these are not the model's own figures.{counts} {advice}".rstrip()
 

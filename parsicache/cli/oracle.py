@@ -14,7 +14,7 @@ from parsicache.cli import options
 from parsicache.cli.options import option
 from parsicache.cli.traces import Reader, reading
 from parsicache.listening import listen
-from parsicache.serving import serve_app, warn_if_exposed
+from parsicache.serving import ending_with_the_parent, serve_app, warn_if_exposed
 from parsicache.values import Address
 from policies import kernels
 from policies.capacity import Capacity
@@ -62,7 +62,9 @@ def command(
         future = wire.unpack(packed_keys.read()).tolist()
     if state is None and state_dir is not None and _may_learn(predictor):
         state = state_dir / MODEL_FILE
-    oracle = Oracle(OracleConfig(predictor, seed, future, oracle_token, state, expected_capacity))
+    config = OracleConfig(predictor, seed, future, oracle_token, state, expected_capacity)
+    with ending_with_the_parent(supervised):
+        oracle = Oracle(config)
     listener = listen(address, "--listen")
     warn_if_exposed(listener, oracle_token, "the oracle", "--oracle-token")
     label = predictor.text.replace("%", "%%") if predictor else "predictor by each proxy's policy"

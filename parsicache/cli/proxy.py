@@ -51,6 +51,8 @@ def command(context: click.Context, /, **_: Any) -> None:
     addresses = listen_addresses(options)
     with listening_on(addresses) as sockets, listen(options["admin"], "--admin") as admin:
         warn_if_exposed(admin, config.admin_token, "the admin port", "--admin-token")
+        if options["oracle"] and options["predictor"]:
+            log.warning("--predictor has no effect with --oracle; give it to that oracle instead")
         for remark in remarks(config):
             log.warning("%s", remark)
         with contextlib.suppress(ValueError, OSError):  # Each client takes a descriptor or two.
@@ -73,7 +75,8 @@ async def _serve(
     async with contextlib.AsyncExitStack() as stack:
         if settings.options["oracle"] is None:
             child = Child("oracle", _oracle_settings(settings, config))
-            await stack.enter_async_context(child)
+            if not await lifetime.outlasts(stack.enter_async_context(child)):
+                return
             stack.callback(asyncio.create_task(child.keep_alive()).cancel)
             config = replace(config, oracle=child.urls[0])
         proxy = Proxy(config)

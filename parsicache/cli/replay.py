@@ -28,6 +28,10 @@ class _Headers(options.Parsed):
     envvar_list_splitter = "\n"
 
 
+INTERRUPTED = 130
+"""The exit status after Ctrl-C."""
+
+
 @click.command("replay")
 @click.argument("source", metavar="TRACE")
 @option("--target", type=options.URL, required=True, help="The cache to send it to.")
@@ -121,7 +125,7 @@ async def watch(
 
 
 def exit_status(report: Report) -> int:
-    return 130 if report.interrupted else int(bool(report.errors))
+    return INTERRUPTED if report.interrupted else int(bool(report.errors))
 
 
 def summary(report: Report) -> str:

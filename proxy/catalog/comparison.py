@@ -57,7 +57,7 @@ class Comparison:
                 async with asyncio.timeout(CHECK_INTERVAL):
                     await self._due.wait()
             self._due.clear()
-            self._check_feed()
+            self._check_losses()
             if self._cause and self._can_start():
                 await self._start()
 
@@ -66,7 +66,8 @@ class Comparison:
             self.interrupt(NEW_ORACLE)
         self._due.set()
 
-    def _check_feed(self) -> None:
+    def _check_losses(self) -> None:
+        """Interrupt if many accesses have missed the oracle, or many bodies left the store."""
         feed = self._feed
         is_whole = feed.dropped == self._dropped_at_last_check
         self._whole_checks = self._whole_checks + 1 if is_whole else 0
@@ -74,6 +75,8 @@ class Comparison:
         lost, accesses = feed.dropped - self._dropped_before, feed.accesses - self._accesses_before
         if lost > MAX_LOST_SHARE * accesses and self._whole_checks >= WHOLE_CHECKS:
             self.interrupt(LOST_ACCESSES)
+        if self._admission.removals["vanished"] - self._vanished_before > MAX_LOST_SHARE * accesses:
+            self.interrupt(STORE_LOSS)
 
     def _can_start(self) -> bool:
         return self._oracle.is_connected and self._store.available and not self._store.taking_stock

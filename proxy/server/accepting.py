@@ -153,13 +153,15 @@ class Acceptor:
                 link.setblocking(False)
                 async with asyncio.timeout(self._host.limits.client_timeout):
                     address = await read_client_address(link) or balancer
+                # The event loop may still know this descriptor from the reads so far.
+                copy = link.dup()
             except ValueError as error:
                 self._log_refusal(balancer, str(error))
-            except OSError:
-                pass  # It has gone, as a health check does, or has taken too long.
+            except OSError as error:  # Or it has gone, as a health check does, or taken too long.
+                if error.errno in (errno.EMFILE, errno.ENFILE):
+                    self._host.was_shed()
             else:
-                # The event loop may still know this descriptor from the reads so far.
-                self._set_up_soon(link.dup(), address, secure, b"")
+                self._set_up_soon(copy, address, secure, b"")
 
     def _wrapped(self, bare: socket.SocketType) -> socket.socket:
         return socket.socket(self._family, socket.SOCK_STREAM, 0, bare.detach())

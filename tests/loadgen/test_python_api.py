@@ -113,3 +113,21 @@ def test_it_is_a_mapping_that_keeps_its_capacity_whatever_is_done_to_it(seed):
 def test_a_cache_that_makes_no_sense_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         Cache(**options)
+
+
+@pytest.mark.parametrize("spelling", ["text", "name", "key"])
+def test_a_clairvoyant_cache_follows_its_future_however_keys_are_spelled(spelling):
+    trace, options = Trace.of(KEYS, SIZES), {"policy": "blind-oracle", "predictor": "perfect"}
+    cache = Cache(12, future=trace, **options)
+    with pytest.raises(InputError, match="request 1 is for 'other'"):
+        cache["other"] = 1
+    for request in trace:
+        cache.setdefault(getattr(request, spelling), 1)
+    assert cache.misses == parsicache.simulate(trace, capacity=12, **options).misses
+    with pytest.raises(InputError, match="`future` has only"):
+        cache["other"] = 1
+
+
+def test_what_is_no_trace_is_refused():
+    with pytest.raises(InputError, match="load_trace"):
+        parsicache.simulate("synthetic", capacity=5)

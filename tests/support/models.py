@@ -1,8 +1,10 @@
 """One model of a user's, as a plug-in and behind HTTP. Everything it is told shapes its answers."""
 
+import asyncio
 import contextlib
 import json
 import math
+import os
 import threading
 import time as clock
 import zlib
@@ -33,9 +35,14 @@ class Model(Predictor):
             clock.sleep(0.01)
         if self.fault == "raises":
             raise RuntimeError("<b>no weights</b>")
+        if self.fault == "cancels":
+            raise asyncio.CancelledError
+        if self.fault == "crashes":
+            os._exit(3)
         if self.fault == "babbles":
             return dict.fromkeys(keys, 1.0)
         hashes = [zlib.crc32(repr((key, self.told.get(key), now, time)).encode()) for key in keys]
+        keys.reverse()  # They are its own to change.
         return [each / 7 if each % 11 else math.nan for each in hashes]
 
 

@@ -102,3 +102,12 @@ def test_an_experiment_starts_cold_and_leaves_the_saved_model_alone(processes, t
         assert stats["oracle"]["optimal_misses"] == expected.optimal_misses
     assert proxy.stop() == 0
     assert read_state(tmp_path / "model") == saved
+
+
+def test_the_comparison_begins_anew_if_a_running_redis_is_emptied(processes, redis_server):
+    store = ("--store", redis_server.url, "--store-timeout", "5s", "--memory-tier", 0)
+    proxy = processes.proxy(processes.parsicache("origin").url, "--capacity", 30, *store)
+    visit(proxy, 1)
+    redis_server.client.flushall()
+    visit(proxy, 1)
+    eventually(lambda: has_started(proxy, "store"))

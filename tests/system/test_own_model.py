@@ -1,6 +1,7 @@
 """A user's model behind the live stack, as a plug-in and behind HTTP."""
 
 import json
+import signal
 import time
 import urllib.error
 
@@ -12,6 +13,7 @@ from tests.support.needs import ROOT
 from tests.support.processes import PARSICACHE, cli, cli_json, eventually, fetch, free_port
 
 PLUG_IN = "tests.support.models:Model"
+SLOW = pytest.mark.slow
 TRACE = "synthetic:requests=300,stations=60"
 
 
@@ -94,6 +96,9 @@ def test_the_replay_waits_for_a_model_server_that_is_starting(processes):
     ("parameters", "options", "said"),
     [
         ("fault=raises", (), "failed in predict: RuntimeError"),
+        ("fault=cancels", (), "failed in predict: CancelledError"),
+        ("fault=crashes", (), "The oracle's process ended"),
+        pytest.param("gate=never", ("--oracle-timeout", "3s"), "has not returned", marks=SLOW),
         ("fault=deaf", (), "failed in observe"),
         ("fault=babbles", (), "must give a list"),
         ("think=0.1", ("--oracle-timeout", "10ms"), "Raise --oracle-timeout from 10 ms"),
@@ -169,3 +174,21 @@ def test_time_runs_on_when_a_trace_is_replayed_again(processes, server, tmp_path
     cli_json(*replay)
     eventually(lambda: len(accesses_of(server)) == 4)
     assert [access["time"] - 1_600_000_000 for access in accesses_of(server)] == [0, 10, 20, 30]
+
+
+@pytest.mark.parametrize("command", ["demo", "proxy"])
+def test_ctrl_c_does_not_wait_for_a_model_that_is_loading(processes, tmp_path, command):
+    named = ("--predictor", f"{PLUG_IN}:load=600,log={tmp_path / 'built'}", "--capacity", 8)
+    site = ("--origin", "http://127.0.0.1:9", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0")
+    arguments = site if command == "proxy" else ("--trace", TRACE)
+    started = processes.start([*PARSICACHE, command, *arguments, *named], cwd=ROOT)
+    eventually((tmp_path / "built").exists)
+    started.process.send_signal(signal.SIGINT)
+    assert started.process.wait(30) == (130 if command == "demo" else 0)
+    assert "Traceback" not in started.log.read_text()
+
+
+def test_a_model_that_crashes_one_of_several_simulations_gets_a_message():
+    named = ("--predictor", f"{PLUG_IN}:fault=crashes", "--runs", 20, "--jobs", 2)
+    done = cli("simulate", "synthetic", *named, cwd=ROOT)
+    assert done.returncode == 2 and "ended with status 3" in done.stderr
