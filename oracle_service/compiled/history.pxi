@@ -11,6 +11,7 @@ cdef struct Record:
     float[3] gaps  # The latest first.
     float[4] fading_counts
     float previous_gap, distance
+    float[2] rate_counts
 
 
 cdef inline void start_record(Record* record, int64_t time, float previous_gap) noexcept:
@@ -21,6 +22,7 @@ cdef inline void start_record(Record* record, int64_t time, float previous_gap) 
         record.gaps[place] = NO_GAP
     for place in range(4):
         record.fading_counts[place] = 1
+    record.rate_counts[0] = record.rate_counts[1] = 1
 
 
 cdef inline void write_raw_values(Record* record, int64_t now, float* row) noexcept:
@@ -42,6 +44,7 @@ cdef class History:
     cdef Queue _by_recency
     cdef Record _unknown, _newcomer
     cdef int64_t _previous_gap, _previous_origin
+    cdef float[2] decays  # Of the counts of a key's rate, for each request.
 
     def __cinit__(self):
         self.records = Table(sizeof(Record))
@@ -72,6 +75,9 @@ cdef class History:
         cdef Index index = self.records.find(key)
         return <Record*>self.records.node(index) if index else &self._unknown
 
+    def last_request(self, Key key):
+        return self.recall(key).queued.node.value
+
     cdef Record* after_request(self, Key key, int64_t now) noexcept:
         """What a key's record will be once its request at `now` is observed, with an age of 1."""
         cdef Index index = self.records.find(key)
@@ -85,9 +91,14 @@ cdef class History:
 
     cdef inline void _note_request(self, Record* record, int64_t now) noexcept:
         cdef int64_t last = record.queued.node.value
+        cdef int place
+        cdef float faded
         record.queued.node.value = now
         record.count += 1
         record.gaps[2], record.gaps[1], record.gaps[0] = record.gaps[1], record.gaps[0], now - last
         count_request(record.fading_counts, now - last)
+        for place in range(2):
+            faded = record.rate_counts[place] * exponential((last - now) * self.decays[place])
+            record.rate_counts[place] = 1 + faded
         record.previous_gap = self._previous_gap + 1
         record.distance = max(last - self._previous_origin, self._previous_origin - last) + 1

@@ -24,25 +24,34 @@ cdef extern from "network.h":
         void (*answer)(const Model*, const float*, int, float*) noexcept
         void (*learn)(Model*, Step*) noexcept
 
+    ctypedef struct Answers:
+        float[2] decays, weights
+        float prior, stretch, share
+        float[2][BLOCK] counts
+        float[BLOCK] ages, by_network, by_rate, waits
+
     Network baseline_network
     Network widest_network() noexcept
     void count_request(float*, float) noexcept
+    void blend_with_rates(Answers*) noexcept
+    float exponential(float) noexcept
 
 include "tables.pxi"
 include "numbers.pxi"
 include "history.pxi"
 include "samples.pxi"
 
-from libc.math cimport log, pow, sqrt
+from libc.math cimport expm1, log, pow, sqrt
 
 import numpy as np
 
-from oracle_service.predictors.learned import hazards, history
+from oracle_service.predictors import rate
+from oracle_service.predictors.learned import blend, hazards, history
 from oracle_service.predictors.learned import predictor as twin
 from oracle_service.predictors.predictor import BatchObserving, Resumable
 
 cdef int SAMPLES_A_QUERY = twin.SAMPLES_A_QUERY, MAX_ARRIVING = twin.MAX_ARRIVING
-cdef int64_t QUIET = twin.QUIET, RECENT = twin.RECENT, SIZE_UP_EVERY = twin.SIZE_UP_EVERY
+cdef int64_t QUIET = twin.QUIET, RECENT = twin.RECENT, SIZE_UP_EVERY = rate.SIZE_UP_EVERY
 cdef uint64_t UNTRAINED_STEPS = twin.UNTRAINED_STEPS
 cdef uint64_t EARLY_STEPS = twin.EARLY_STEPS, UNASKED_STEPS = twin.UNASKED_STEPS
 cdef uint64_t SAMPLES_AN_EARLY_STEP = twin.SAMPLES_AN_EARLY_STEP
@@ -51,6 +60,8 @@ cdef uint64_t MOST_SAMPLES_A_FAR_STEP = twin.MOST_SAMPLES_A_FAR_STEP
 cdef double FIRST_RATE = hazards.FIRST_RATE, LAST_RATE = hazards.LAST_RATE
 cdef double RATE_STEPS = hazards.RATE_STEPS, AVERAGING = hazards.AVERAGING
 cdef double SEEN_SHARE = hazards.SEEN_SHARE
+cdef int KEYS_A_TRIAL = blend.KEYS_A_TRIAL
+assert KEYS_A_TRIAL == BLOCK, "a trial's keys are answered as one block"
 cdef double[9] DISCOUNTS = history.DISCOUNTS
 
 cdef Scaling SCALING
@@ -67,7 +78,9 @@ cdef class Learner:
     cdef Model _model
     cdef Step _step
     cdef readonly object context
-    cdef object _uniforms
+    cdef Answers _answers
+    cdef object _uniforms, _blend
+    cdef int _queries_to_trial
     cdef uint64_t _steps, _unlearned
     cdef int64_t _observed, _last_query, _turn, _last_size, _history_limit
     cdef double _bytes, _log_bytes, _log_of_last_size, _k
@@ -80,6 +93,8 @@ cdef class Learner:
         self._recent, self._asked = Vector(sizeof(Key)), Vector(sizeof(Key))
         self._network = baseline_network if baseline_only else widest_network()
         self._uniforms = np.zeros(BATCH)
+        self._blend, self._queries_to_trial = blend.Blend(), 1
+        self._answers.prior, self._answers.stretch = 2 * rate.PRIOR_REQUESTS, blend.RATE_STRETCH
         self._load(0, hazards.initial_values(context.rng))
         self._size_up()
 
@@ -156,10 +171,29 @@ cdef class Learner:
             self._history.records.prefetch_node((<Key*>self._asked.at(start))[0])
         self._last_query = self._observed + 1
         self._take_samples(has_newcomer)
+        cdef double decay
+        for start in range(2):
+            decay = self._answers.decays[start] = self._history.decays[start]
+            self._answers.weights[start] = decay / -expm1(-self._last_query * decay) / 2
+        self._queries_to_trial -= 1
+        if self._queries_to_trial <= 0:
+            self._add_trial(keys[has_newcomer:][:KEYS_A_TRIAL], has_newcomer)
         cdef list waits = []
+        cdef Py_ssize_t place
         for start in range(0, self._asked.length, BLOCK):
-            self._answer_block(start, has_newcomer, waits)
+            for place in range(self._answer_block(start, has_newcomer)):
+                waits.append(self._answers.waits[place])
         return waits
+
+    cdef int _add_trial(self, keys, bint has_newcomer) except -1:
+        if not len(keys):
+            return 0
+        count = self._answer_block(has_newcomer, False)
+        by_network, by_rate = list(self._answers.by_network), list(self._answers.by_rate)
+        trial = (self._last_query, keys, by_network[:count], by_rate[:count])
+        self._blend.add_trial(trial, self._history.last_request)
+        self._queries_to_trial, self._answers.share = self._blend.spacing, self._blend.share
+        return 0
 
     cdef int _take_samples(self, bint has_newcomer) except -1:
         cdef int64_t turn, place, now = self._last_query, count = self._asked.length
@@ -175,10 +209,11 @@ cdef class Learner:
                 self._expect(key)
         return self._learn(taken, now)
 
-    cdef int _answer_block(self, Py_ssize_t start, bint has_newcomer, list waits) except -1:
+    cdef int _answer_block(self, Py_ssize_t start, bint has_newcomer) except -1:
+        """Fill `_answers` for the asked keys from `start` on, and give their number."""
         cdef float[BLOCK][ROW] rows
-        cdef float[BLOCK] answers
-        cdef double[BLOCK] counts, ages
+        cdef double[BLOCK] counts
+        cdef Answers* answers = &self._answers
         cdef int64_t now = self._last_query
         cdef Py_ssize_t place, count = min(<Py_ssize_t>BLOCK, self._asked.length - start)
         cdef Key* keys = <Key*>self._asked.at(start)
@@ -189,15 +224,18 @@ cdef class Learner:
                 record = self._history.after_request(keys[place], now)
             else:
                 record = self._history.recall(keys[place])
-            counts[place], ages[place] = record.count, now - record.queued.node.value
+            counts[place], answers.ages[place] = record.count, now - record.queued.node.value
+            answers.counts[0][place] = record.rate_counts[0]
+            answers.counts[1][place] = record.rate_counts[1]
             self._write_features(record, now, rows[place])
-        self._network.answer(&self._model, <float*>rows, self._first_span, answers)
+        self._network.answer(&self._model, <float*>rows, self._first_span, answers.by_network)
         for place in range(count):
             if self._steps < UNTRAINED_STEPS:
-                waits.append(ages[place] / counts[place])
+                answers.by_network[place] = answers.ages[place] / counts[place]
             else:
-                waits.append(answers[place] * DISCOUNTS[<int>min(counts[place], 8.0)])
-        return 0
+                answers.by_network[place] *= DISCOUNTS[<int>min(counts[place], 8.0)]
+        blend_with_rates(answers)
+        return count
 
     cdef inline void _write_features(self, Record* record, int64_t now, float* row) noexcept:
         write_raw_values(record, now, row)
@@ -211,9 +249,14 @@ cdef class Learner:
         return 0
 
     cdef int _size_up(self) except -1:
-        self._k, self._looks_far, self._history_limit, self._first_span = twin.size_up(
+        self._k, spread = rate.residents_and_spread(
             self.context.capacity, self._observed, self._bytes, self._log_bytes
         )
+        self._looks_far, self._history_limit, self._first_span = twin.size_up(self._k, spread)
+        self._blend.size_up(self._k, spread)
+        self._answers.share = self._blend.share
+        decay = rate.Decay(self._k, spread)
+        self._history.decays[0], self._history.decays[1] = decay.fast, decay.slow
         return 0
 
     cdef Key* _recent_key(self, int64_t time) except NULL:
@@ -251,12 +294,12 @@ cdef class Learner:
     cdef void _train(self) noexcept:
         self._steps = max(self._steps, self._steps + 1)  # A saved count may be at its limit.
         cdef double steps = self._steps
-        cdef double rate = LAST_RATE + (FIRST_RATE - LAST_RATE) / (1 + steps / RATE_STEPS)
+        cdef double learning_rate = LAST_RATE + (FIRST_RATE - LAST_RATE) / (1 + steps / RATE_STEPS)
         cdef int span = 0
         while span < SPANS and (32 << span) < self._observed * SEEN_SHARE:
             span += 1
         self._step.last_seen_span = span
-        self._step.rate = rate * sqrt(1 - pow(0.99, steps)) / (1 - pow(0.9, steps))
+        self._step.rate = learning_rate * sqrt(1 - pow(0.99, steps)) / (1 - pow(0.9, steps))
         self._step.averaging = max(AVERAGING, 2 / (steps + 1))
         self._network.learn(&self._model, &self._step)
 

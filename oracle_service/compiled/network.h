@@ -63,7 +63,7 @@ INLINE float exponential(float x) {
     return power * (1 + rest * (1 + rest * (0.5f + rest * tail)));
 }
 
-/* For x of 1 or more: the exponent, plus the series of 2 atanh for a mantissa near 1. */
+/* For a positive, normal x: the exponent, plus the series of 2 atanh for a mantissa near 1. */
 INLINE float logarithm(float x) {
     const int32_t half_root_two = 0x3f3504f3;
     int32_t bits;
@@ -231,6 +231,23 @@ static void count_request(float *counts, float gap) {
     static const float fading[4] = {-LN_2 / 128, -LN_2 / 1024, -LN_2 / 8192, -LN_2 / 65536};
 #pragma GCC unroll 1
     for (int i = 0; i < 4; i++) counts[i] = 1 + counts[i] * exponential(gap * fading[i]);
+}
+
+/* The twin of `Decay.wait` and of the blend, for BLOCK keys. It fills `by_rate` and `waits`. */
+typedef struct {
+    float decays[2], weights[2], prior, stretch, share;
+    float counts[2][BLOCK], ages[BLOCK], by_network[BLOCK], by_rate[BLOCK], waits[BLOCK];
+} Answers;
+
+static void blend_with_rates(Answers *a) {
+#pragma GCC unroll 1
+    for (int key = 0; key < BLOCK; key++) {
+        float fast = a->counts[0][key] * exponential(-a->ages[key] * a->decays[0]);
+        float slow = a->counts[1][key] * exponential(-a->ages[key] * a->decays[1]) + a->prior;
+        a->by_rate[key] = 1 / (fast * a->weights[0] + slow * a->weights[1]);
+        float ratio = a->stretch * a->by_rate[key] / a->by_network[key];
+        a->waits[key] = a->by_network[key] * exponential(a->share * logarithm(ratio));
+    }
 }
 
 typedef struct {

@@ -13,6 +13,7 @@ from oracle_service.predictors.clairvoyant import MeanOffline, Noisy, Perfect, R
 from oracle_service.predictors.learned.predictor import Learned
 from oracle_service.predictors.mean import Mean
 from oracle_service.predictors.predictor import Predictor, PredictorContext, Resumable
+from oracle_service.predictors.rate import Rate
 from oracle_service.predictors.remote import RemoteModel, is_url, without_password
 from policies import kernels
 from policies.capacity import Capacity
@@ -24,6 +25,7 @@ DEFAULT_PREDICTOR = "mean"
 
 PREDICTORS: dict[str, type[Predictor]] = {
     "mean": Mean,
+    "rate": Rate,
     "learned": Learned,
     "perfect": Perfect,
     "noisy": Noisy,

@@ -9,6 +9,7 @@ from itertools import repeat, starmap
 import numpy as np
 from numpy.typing import NDArray
 
+from oracle_service.predictors.rate import ONE_REQUEST, Decay
 from policies.keys import Key
 
 # Each feature is log(raw) * scale + shift, which brings it to about [-2, 2]. Saved models depend
@@ -28,8 +29,8 @@ SCALING = {
 }
 FEATURES = len(SCALING)
 
-COLUMNS = FEATURES + 1
-COUNT, DISCOUNT = 5, FEATURES
+COLUMNS = FEATURES + 3
+LAST_REQUEST, COUNT, DISCOUNT, RATE_COUNTS = 1, 5, FEATURES, FEATURES + 1
 """Places in a record."""
 COUNT_PRIOR = 0.25
 """Waits shrink with this power of a key's count, up to 8. Far horizons are learned last, and until
@@ -47,7 +48,8 @@ _pack = struct.Struct(f"{COLUMNS}d").pack
 ROW_SIZE = 8 * COLUMNS
 
 Record = tuple[float, ...]
-"""The raw features, with the time of the last request in place of the age; then the discount."""
+"""The raw features, with the time of the last request in place of the age; then the discount,
+and the two counts of the key's rate."""
 
 
 class History:
@@ -56,6 +58,7 @@ class History:
         self._unknown = _first_record(0, 1)
         """A key that is not remembered counts as seen once, just before all that are."""
         self._previous_gap = self._previous_origin = 0.0
+        self.decay = Decay(1)
 
     def observe(self, key: Key, now: int, limit: int) -> None:
         """At most `limit` keys are remembered, the most recent."""
@@ -77,7 +80,7 @@ class History:
         """What a key's record becomes when it is requested at `now`, but for its time."""
         if known is None:
             return _first_record(dated, self._previous_gap + 1)
-        _, last, once, twice, _, count, gap1, gap2, _, fast, brisk, slow, slowest, _, _, _ = known
+        _, last, once, twice, _, count, gap1, gap2, _, fast, brisk, slow, slowest, *_ = known
         gap = now - last
         return (
             _E,
@@ -96,10 +99,14 @@ class History:
             self._previous_gap + 1,
             abs(last - self._previous_origin) + 1,
             DISCOUNTS[int(count) + 1 if count < 7 else 8],
+            *self.decay.after_request((known[-2], known[-1]), gap),
         )
 
     def recall(self, keys: Sequence[Key]) -> list[Record]:
         return list(map(self.records.get, keys, repeat(self._unknown)))
+
+    def last_request(self, key: Key) -> float:
+        return self.records.get(key, self._unknown)[LAST_REQUEST]
 
 
 def _first_record(time: float, neighbour: float) -> Record:
@@ -120,6 +127,7 @@ def _first_record(time: float, neighbour: float) -> Record:
         neighbour,
         1.0,
         1.0,
+        *ONE_REQUEST,
     )
 
 

@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from oracle_service.predictors.learned.hazards import SPANS, Hazards
+from oracle_service.predictors.learned.blend import KEYS_A_TRIAL, RATE_STRETCH, Blend
+from oracle_service.predictors.learned.hazards import SPANS, Doubles, Hazards
 from oracle_service.predictors.learned.history import (
     COUNT,
     DISCOUNT,
+    RATE_COUNTS,
     ROW_SIZE,
     History,
     packed,
@@ -17,7 +18,7 @@ from oracle_service.predictors.learned.history import (
 )
 from oracle_service.predictors.learned.samples import Samples
 from oracle_service.predictors.predictor import Batching, PredictorContext, Resumable
-from policies.capacity import Capacity
+from oracle_service.predictors.rate import SIZE_UP_EVERY, Decay, residents_and_spread
 from policies.keys import Key
 
 BATCH = 128
@@ -34,27 +35,16 @@ MAX_ARRIVING = 4096
 SHORTEST_HORIZON = 0.1
 """As a share of k. Shorter ones are mostly noise."""
 SHORTEST_HORIZON_WITH_SIZES = 4
-"""The more sizes differ, the longer a small object is worth holding, and the further ahead we look.
-Their spread is the mean over the geometric mean: 1 if they are equal, and 3 to 8 on the web."""
+"""The more sizes differ, the longer a small object is worth holding, and the further we look."""
 MIN_HISTORY, HISTORY_A_RESIDENT, MAX_HISTORY = 65_536, 8, 1_000_000
-SIZE_UP_EVERY = 256
 
 
-def size_up(
-    capacity: Capacity, observed: int, total_bytes: float, total_log_bytes: float
-) -> tuple[float, bool, int, int]:
-    """k, whether to learn far horizons, the keys to remember, and the first span that may answer.
-
-    For a capacity in bytes, k is estimated from the sizes seen.
-    """
-    count = max(1, observed)
-    mean, typical = max(1, total_bytes / count), math.exp(total_log_bytes / count)
-    k = capacity.amount / (mean if capacity.in_bytes else 1)
-    spread = max(1, mean / typical) if capacity.in_bytes else 1
+def size_up(k: float, spread: float) -> tuple[bool, int, int]:
+    """Whether to learn far horizons, the keys to remember, and the first span that may answer."""
     horizon = min(SHORTEST_HORIZON * spread**3, SHORTEST_HORIZON_WITH_SIZES)
     history_limit = int(min(MAX_HISTORY, max(MIN_HISTORY, HISTORY_A_RESIDENT * k)))
     first_span = min(SPANS - 1, int(k * horizon / 32).bit_length())
-    return k, horizon > 2 * SHORTEST_HORIZON, history_limit, first_span
+    return horizon > 2 * SHORTEST_HORIZON, history_limit, first_span
 
 
 class Learned(Resumable, Batching):
@@ -67,6 +57,7 @@ class Learned(Resumable, Batching):
     def __init__(self, context: PredictorContext) -> None:
         super().__init__(context)
         self._history, self._samples, self._model = History(), Samples(), Hazards(context.rng)
+        self._blend, self._queries_to_trial = Blend(), 1
         self._recent: list[Key] = [0] * RECENT
         self._observed = self._last_query = self._turn = self._unlearned = 0
         self._bytes = self._log_bytes = 0.0
@@ -137,17 +128,35 @@ class Learned(Resumable, Batching):
             else:
                 self._expect(keys[0])
         self._learn(taken, now)
+        self._queries_to_trial -= 1
+        if self._queries_to_trial <= 0:
+            self._add_trial(keys[has_newcomer:][:KEYS_A_TRIAL], now)
         return rows
 
-    def _waits(self, rows: bytearray, now: int | NDArray[np.float64]) -> list[float]:
-        raw = raw_values(rows, now)
-        if self._model.steps < UNTRAINED_STEPS:
-            waits = raw[:, 1] / raw[:, COUNT]
-        else:
-            waits = self._model.waits(raw, self._first_span)
-            waits *= raw[:, DISCOUNT]
+    def _waits(self, rows: bytearray, now: int | Doubles) -> list[float]:
+        by_network, by_rate = self._both_waits(rows, now)
+        waits = by_network * (RATE_STRETCH * by_rate / by_network) ** self._blend.share
         answers: list[float] = waits.tolist()
         return answers
+
+    def _both_waits(self, rows: bytearray, now: int | Doubles) -> tuple[Doubles, Doubles]:
+        """The network's, and the rate's."""
+        raw, decay = raw_values(rows, now), self._history.decay
+        if self._model.steps < UNTRAINED_STEPS:
+            by_network = raw[:, 1] / raw[:, COUNT]
+        else:
+            by_network = self._model.waits(raw, self._first_span) * raw[:, DISCOUNT]
+        weights = decay.weights(self._last_query)
+        columns = raw[:, [1, RATE_COUNTS, RATE_COUNTS + 1]].tolist()
+        by_rate = [decay.wait((fast, slow), age, weights) for age, fast, slow in columns]
+        return by_network, np.array(by_rate)
+
+    def _add_trial(self, keys: Sequence[Key], now: int) -> None:
+        if keys:
+            by_network, by_rate = self._both_waits(packed(self._history.recall(keys)), now)
+            trial = (now, keys, by_network.tolist(), by_rate.tolist())
+            self._blend.add_trial(trial, self._history.last_request)
+            self._queries_to_trial = self._blend.spacing
 
     def _expect(self, newcomer: Key) -> None:
         if len(self._arriving) >= MAX_ARRIVING:  # These turned out not to be cacheable.
@@ -155,9 +164,12 @@ class Learned(Resumable, Batching):
         self._arriving.add(newcomer)
 
     def _size_up(self) -> None:
-        self._k, self._looks_far, self._history_limit, self._first_span = size_up(
+        self._k, spread = residents_and_spread(
             self.context.capacity, self._observed, self._bytes, self._log_bytes
         )
+        self._looks_far, self._history_limit, self._first_span = size_up(self._k, spread)
+        self._history.decay = Decay(self._k, spread)
+        self._blend.size_up(self._k, spread)
 
     def _sample_recent(self, now: int) -> None:
         back = int(self.context.rng.random() * min(self._observed, 2 * self._k, RECENT))
