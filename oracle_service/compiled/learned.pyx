@@ -25,10 +25,11 @@ cdef extern from "network.h":
         void (*learn)(Model*, Step*) noexcept
 
     ctypedef struct Answers:
-        float[2] decays, weights
-        float prior, stretch, share
+        float[2] decays, weights, shares
+        float prior, stretch
         float[2][BLOCK] counts
-        float[BLOCK] ages, by_network, by_rate, waits
+        float[3][BLOCK] waits
+        float[BLOCK] ages, blended
 
     Network baseline_network
     Network widest_network() noexcept
@@ -94,7 +95,7 @@ cdef class Learner:
         self._network = baseline_network if baseline_only else widest_network()
         self._uniforms = np.zeros(BATCH)
         self._blend, self._queries_to_trial = blend.Blend(), 1
-        self._answers.prior, self._answers.stretch = 2 * rate.PRIOR_REQUESTS, blend.RATE_STRETCH
+        self._answers.prior, self._answers.stretch = rate.PRIOR_REQUESTS, blend.RATE_STRETCH
         self._load(0, hazards.initial_values(context.rng))
         self._size_up()
 
@@ -174,7 +175,7 @@ cdef class Learner:
         cdef double decay
         for start in range(2):
             decay = self._answers.decays[start] = self._history.decays[start]
-            self._answers.weights[start] = decay / -expm1(-self._last_query * decay) / 2
+            self._answers.weights[start] = decay / -expm1(-self._last_query * decay)
         self._queries_to_trial -= 1
         if self._queries_to_trial <= 0:
             self._add_trial(keys[has_newcomer:][:KEYS_A_TRIAL], has_newcomer)
@@ -182,17 +183,16 @@ cdef class Learner:
         cdef Py_ssize_t place
         for start in range(0, self._asked.length, BLOCK):
             for place in range(self._answer_block(start, has_newcomer)):
-                waits.append(self._answers.waits[place])
+                waits.append(self._answers.blended[place])
         return waits
 
     cdef int _add_trial(self, keys, bint has_newcomer) except -1:
         if not len(keys):
             return 0
-        count = self._answer_block(has_newcomer, False)
-        by_network, by_rate = list(self._answers.by_network), list(self._answers.by_rate)
-        trial = (self._last_query, keys, by_network[:count], by_rate[:count])
-        self._blend.add_trial(trial, self._history.last_request)
-        self._queries_to_trial, self._answers.share = self._blend.spacing, self._blend.share
+        self._answer_block(has_newcomer, False)
+        cdef list waits = self._answers.waits
+        self._blend.add_trial(self._last_query, keys, waits, self._history.last_request)
+        self._queries_to_trial, self._answers.shares = self._blend.spacing, self._blend.shares
         return 0
 
     cdef int _take_samples(self, bint has_newcomer) except -1:
@@ -228,12 +228,12 @@ cdef class Learner:
             answers.counts[0][place] = record.rate_counts[0]
             answers.counts[1][place] = record.rate_counts[1]
             self._write_features(record, now, rows[place])
-        self._network.answer(&self._model, <float*>rows, self._first_span, answers.by_network)
+        self._network.answer(&self._model, <float*>rows, self._first_span, answers.waits[0])
         for place in range(count):
             if self._steps < UNTRAINED_STEPS:
-                answers.by_network[place] = answers.ages[place] / counts[place]
+                answers.waits[0][place] = answers.ages[place] / counts[place]
             else:
-                answers.by_network[place] *= DISCOUNTS[<int>min(counts[place], 8.0)]
+                answers.waits[0][place] *= DISCOUNTS[<int>min(counts[place], 8.0)]
         blend_with_rates(answers)
         return count
 
@@ -254,7 +254,7 @@ cdef class Learner:
         )
         self._looks_far, self._history_limit, self._first_span = twin.size_up(self._k, spread)
         self._blend.size_up(self._k, spread)
-        self._answers.share = self._blend.share
+        self._answers.shares = self._blend.shares
         decay = rate.Decay(self._k, spread)
         self._history.decays[0], self._history.decays[1] = decay.fast, decay.slow
         return 0

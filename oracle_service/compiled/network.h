@@ -233,10 +233,10 @@ static void count_request(float *counts, float gap) {
     for (int i = 0; i < 4; i++) counts[i] = 1 + counts[i] * exponential(gap * fading[i]);
 }
 
-/* The twin of `Decay.wait` and of the blend, for BLOCK keys. It fills `by_rate` and `waits`. */
+/* The twin of `Decay.waits` and `Blend.answers`, for BLOCK keys. `waits[0]` is the network's. */
 typedef struct {
-    float decays[2], weights[2], prior, stretch, share;
-    float counts[2][BLOCK], ages[BLOCK], by_network[BLOCK], by_rate[BLOCK], waits[BLOCK];
+    float decays[2], weights[2], prior, stretch, shares[2];
+    float counts[2][BLOCK], ages[BLOCK], waits[3][BLOCK], blended[BLOCK];
 } Answers;
 
 static void blend_with_rates(Answers *a) {
@@ -244,9 +244,12 @@ static void blend_with_rates(Answers *a) {
     for (int key = 0; key < BLOCK; key++) {
         float fast = a->counts[0][key] * exponential(-a->ages[key] * a->decays[0]);
         float slow = a->counts[1][key] * exponential(-a->ages[key] * a->decays[1]) + a->prior;
-        a->by_rate[key] = 1 / (fast * a->weights[0] + slow * a->weights[1]);
-        float ratio = a->stretch * a->by_rate[key] / a->by_network[key];
-        a->waits[key] = a->by_network[key] * exponential(a->share * logarithm(ratio));
+        a->waits[1][key] = 2 / (fast * a->weights[0] + slow * a->weights[1]);
+        a->waits[2][key] = 1 / (slow * a->weights[1]);
+        float scale = a->stretch / a->waits[0][key];
+        float change = a->shares[0] * logarithm(a->waits[1][key] * scale) +
+                       a->shares[1] * logarithm(a->waits[2][key] * scale);
+        a->blended[key] = a->waits[0][key] * exponential(change);
     }
 }
 

@@ -11,7 +11,7 @@ from policies.keys import Key
 HALF_LIVES = (8, 256)
 """Of a key's two counts, as multiples of the k keys that the cache holds. The first follows the
 traffic as it shifts, and the second tells rare keys apart."""
-PRIOR_REQUESTS = 0.5
+PRIOR_REQUESTS = 1.0
 """Added to the slower count, so that no rate is 0."""
 MAX_KEYS = 1_000_000
 SIZE_UP_EVERY = 256
@@ -50,16 +50,17 @@ class Decay:
         fast, slow = counts
         return 1 + fast * math.exp(-gap * self.fast), 1 + slow * math.exp(-gap * self.slow)
 
-    def weights(self, now: float) -> tuple[float, float]:
-        """What one request adds to a key's rate, through each count: half of 1 / all requests."""
-        fast, slow = (decay / -math.expm1(-now * decay) / 2 for decay in (self.fast, self.slow))
-        return fast, slow
+    def waits(self, counts: Counts, age: float, now: float) -> tuple[float, float]:
+        """The inverse of the rate of a key that had these counts `age` requests ago.
 
-    def wait(self, counts: Counts, age: float, weights: tuple[float, float]) -> float:
-        """The inverse of the rate of a key that had these counts `age` requests ago."""
+        The first wait is by the mean of both counts' rates, and the second by the slow one's alone.
+        """
         fast = counts[0] * math.exp(-age * self.fast)
-        slow = counts[1] * math.exp(-age * self.slow) + 2 * PRIOR_REQUESTS
-        return 1 / (fast * weights[0] + slow * weights[1])
+        slow = counts[1] * math.exp(-age * self.slow) + PRIOR_REQUESTS
+        # Each is divided by what the count would be if every request had been for this key.
+        fast *= self.fast / -math.expm1(-now * self.fast)
+        slow *= self.slow / -math.expm1(-now * self.slow)
+        return 2 / (fast + slow), 1 / slow
 
 
 class Rate(Predictor):
@@ -90,12 +91,12 @@ class Rate(Predictor):
 
     def predict(self, keys: Sequence[Key], now: int) -> Sequence[float]:
         now, unknown = self._observed + 1, ((0.0, 0.0), 0)
-        weights, known = self._decay.weights(now), (self._seen.get(key, unknown) for key in keys)
-        return [self._decay.wait(counts, now - last, weights) for counts, last in known]
+        known = (self._seen.get(key, unknown) for key in keys)
+        return [self._decay.waits(counts, now - last, now)[0] for counts, last in known]
 
     def predict_with_newcomer(self, keys: Sequence[Key], now: int) -> Sequence[float]:
         now = self._observed + 1
-        own = self._decay.wait(self._counts_after_request(keys[0], now), 0, self._decay.weights(now))
+        own, _ = self._decay.waits(self._counts_after_request(keys[0], now), 0, now)
         return [own, *self.predict(keys[1:], now)]
 
     def _counts_after_request(self, key: Key, now: int) -> Counts:

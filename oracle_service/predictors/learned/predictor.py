@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from oracle_service.predictors.learned.blend import KEYS_A_TRIAL, RATE_STRETCH, Blend
+from oracle_service.predictors.learned.blend import KEYS_A_TRIAL, Blend
 from oracle_service.predictors.learned.hazards import SPANS, Doubles, Hazards
 from oracle_service.predictors.learned.history import (
     COUNT,
@@ -134,28 +134,23 @@ class Learned(Resumable, Batching):
         return rows
 
     def _waits(self, rows: bytearray, now: int | Doubles) -> list[float]:
-        by_network, by_rate = self._both_waits(rows, now)
-        waits = by_network * (RATE_STRETCH * by_rate / by_network) ** self._blend.share
-        answers: list[float] = waits.tolist()
-        return answers
+        return self._blend.answers(self._three_waits(rows, now))
 
-    def _both_waits(self, rows: bytearray, now: int | Doubles) -> tuple[Doubles, Doubles]:
-        """The network's, and the rate's."""
+    def _three_waits(self, rows: bytearray, now: int | Doubles) -> Doubles:
+        """A row each for the network, the rate and the slow rate."""
         raw, decay = raw_values(rows, now), self._history.decay
         if self._model.steps < UNTRAINED_STEPS:
             by_network = raw[:, 1] / raw[:, COUNT]
         else:
             by_network = self._model.waits(raw, self._first_span) * raw[:, DISCOUNT]
-        weights = decay.weights(self._last_query)
         columns = raw[:, [1, RATE_COUNTS, RATE_COUNTS + 1]].tolist()
-        by_rate = [decay.wait((fast, slow), age, weights) for age, fast, slow in columns]
-        return by_network, np.array(by_rate)
+        by_rates = [decay.waits((fast, slow), age, self._last_query) for age, fast, slow in columns]
+        return np.vstack([by_network, np.transpose(by_rates)])
 
     def _add_trial(self, keys: Sequence[Key], now: int) -> None:
         if keys:
-            by_network, by_rate = self._both_waits(packed(self._history.recall(keys)), now)
-            trial = (now, keys, by_network.tolist(), by_rate.tolist())
-            self._blend.add_trial(trial, self._history.last_request)
+            waits = self._three_waits(packed(self._history.recall(keys)), now).tolist()
+            self._blend.add_trial(now, keys, waits, self._history.last_request)
             self._queries_to_trial = self._blend.spacing
 
     def _expect(self, newcomer: Key) -> None:
