@@ -1,6 +1,7 @@
 """Gathering rows into a `Log`, from one file or from several."""
 
 import re
+import sys
 from array import array
 from collections import Counter
 from collections.abc import Callable
@@ -9,10 +10,13 @@ from functools import lru_cache
 from urllib.parse import quote
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loadgen.logs.facts import facts_of
-from loadgen.logs.log import CHANGE, GET, NO_ANSWER, NO_FACTS, Facts, Log, Url
+from loadgen.logs.log import CHANGE, GET, NO_ANSWER, NO_FACTS, NO_RANGE, Facts, Log, Url
 from loadgen.logs.named import DETAILED, Row
+from loadgen.logs.queries import with_query
+from loadgen.logs.ranges import logged_range
 from loadgen.traces.times import SECOND, TimeParser
 
 AS_SENT = "".join(map(chr, range(0x21, 0x7F))).replace("#", "")
@@ -43,6 +47,9 @@ class Collector:
         self._kinds, self._url_codes, self._fact_codes = array("B"), array("I"), array("I")
         self._statuses, self._sizes, self._sent = array("H"), array("q"), array("q")
         self._times = array("q")
+        self._ranges = array("q")
+        """For each 206 in turn, the two numbers of its range."""
+        self._types: dict[int, str] = {}
         self._last_time: tuple[str, int | None] = ("", None)
         self._untimed = self._unsized = 0
 
@@ -61,7 +68,13 @@ class Collector:
             self._spellings[spelling] = code
         self._url_codes.append(code)
         self._statuses.append(status)
-        self._add_size(row, is_whole=method == "GET" and status == 200)
+        whole_size = 0
+        if status == 206:
+            *numbers, whole_size = logged_range(row)
+            self._ranges.extend(numbers)
+        self._add_size(row, whole_size, has_body=method == "GET" and status in (0, 200, 206))
+        if method == "GET" and status in (200, 206) and "/" in row.get("type", ""):
+            self._types[code] = sys.intern(row["type"])
         self._times.append(time := self._time(row, where))
         facts = facts_of(row, time / SECOND) if DETAILED in row else NO_FACTS
         self._fact_codes.append(self._facts.setdefault(facts, len(self._facts)))
@@ -92,20 +105,29 @@ class Collector:
             sizes,
             np.array(self._sent),
             times if is_timed else None,
+            self._all_ranges(),
+            self._types,
         )
+
+    def _all_ranges(self) -> NDArray[np.int64] | None:
+        if not self._ranges:
+            return None
+        ranges = np.full((len(self._statuses), 2), NO_RANGE)
+        ranges[np.array(self._statuses) == 206] = np.reshape(self._ranges, (-1, 2))
+        return ranges
 
     def _lacks_queries(self) -> bool:
         """Some targets end in `?`, and none goes on. Style sheets ask for `.eot?` fonts just so."""
         marked = [url.target for url in self._urls if "?" in url.target]
         return all(t.endswith("?") for t in marked) and not all(t.endswith(".eot?") for t in marked)
 
-    def _add_size(self, row: Row, is_whole: bool) -> None:
-        self._unsized += is_whole and "size" not in row
+    def _add_size(self, row: Row, whole_size: int, has_body: bool) -> None:
+        self._unsized += has_body and "size" not in row
         size = _bytes(row.get("size"))
         sent = _bytes(row["sent"]) if "sent" in row else size
         if part := row.get("out_content_range"):
             size = _bytes(part.rpartition("/")[2])
-        self._sizes.append(max(size, sent))
+        self._sizes.append(max(size, sent, whole_size))
         self._sent.append(sent)
         if row.get("other_size"):
             self._note(
@@ -116,12 +138,12 @@ class Collector:
     def _method_and_target(self, row: Row) -> tuple[str, str]:
         if "request" in row:
             found = _REQUEST.fullmatch(row["request"])
-            return (found[1], found[2]) if found else ("", "")
-        method, target = row.get("method", "GET").strip().upper(), row.get("target", "").strip()
-        if "method" not in row and not self._are_keys:
-            self._note("it gives no methods, so every request is taken as a GET")
-        query = row.get("query", "").removeprefix("?")
-        return method, f"{target}?{query}" if query.strip("-") and "?" not in target else target
+            method, target = found.groups() if found else ("", "")
+        else:
+            method, target = row.get("method", "GET").strip().upper(), row.get("target", "").strip()
+            if "method" not in row and not self._are_keys:
+                self._note("it gives no methods, so every request is taken as a GET")
+        return method, with_query(target, row["query"]) if target and "query" in row else target
 
     def _url(self, scheme: str, host: str, target: str) -> Url:
         if absolute := _ABSOLUTE.match(target):

@@ -6,6 +6,9 @@ A reader turns a line into a *row*, which maps these roles to text:
     request              "GET /a HTTP/1.1"; or else `method`, and `target`, a path or a URL
     query, host, scheme  where `target` lacks them
     status, size, sent   `size` is the object's, and `sent` only given where it may be less
+    range; first, last   the bytes asked for or sent, in one field or in two
+    type                 the response's media type
+    source               all that was logged, if a range may stand anywhere in it
     other_size           a second number that may be the size
     repeats              how many requests the line stands for
     around, between      text in which a virtual host may stand
@@ -52,7 +55,7 @@ LINES = {  # The first that matches counts.
     ),
     "Squid": (
         r"(?:.* )?(?P<time>\d{9,10}\.\d{3}) +-?\d+ <_> [A-Z_]+/<status> <size> (?P<method>\S+) "
-        r"(?P<target>\S+)"
+        r"(?P<target>\S+)(?: <_> <_> (?P<type>\w+/\S+))?"
     ),
     "Nginx Proxy Manager": (
         r".{0,512}?<time> .{0,200}?<status> - (?P<method>\S+) (?P<scheme>https?) (?P<host>\S+) "
@@ -81,7 +84,8 @@ WRAPPING_FIELDS = ("log", "MESSAGE", "message", "textPayload", "jsonPayload", "_
 WRAPPING_TIMES = ("time", "timestamp", "@timestamp", "__REALTIME_TIMESTAMP")
 
 # Named fields: JSON's, a W3C log's, LTSV's, name=value pairs, columns, and nginx's variables. For
-# each role, the first name with a value counts. Letter case does not; a dot leads into an object.
+# each role, the first name with a value counts. Letter case and marks do not, so `queryString`
+# is `query_string`. A dot leads into an object.
 NAMES = {
     "time": "time_iso8601 time_local msec startedDateTime StartUTC StartLocal EdgeStartTimestamp "
     "start_time timestamp @timestamp ts time datetime date_time",
@@ -91,7 +95,7 @@ NAMES = {
     "httpRequest.requestMethod http_method http.method http.request.method req.method verb",
     "target": "request_uri target request.uri request.url RequestPath ClientRequestURI "
     "httpRequest.requestUrl x-envoy-origin-path cs-uri cs-uri-stem url.original req.url http.url "
-    "request_url url uri path request_path ClientRequestPath :path http_path",
+    "request_url url uri path request_path ClientRequestPath :path http_path document_uri",
     "query": "cs-uri-query args query_string request_query query",
     "host": "x-host-header cs-host cs(host) http_host request.host RequestHost ClientRequestHost "
     ":authority authority vhost request_host req.headers.host url.domain host server_name "
@@ -104,6 +108,44 @@ NAMES = {
     "httpRequest.responseSize response.bodySize response.content.size sc-bytes bytes_sent "
     "response_size response_bytes http.response.body.bytes body_bytes bytes_out bytes",
     "sent": "sent",
+    "range": "http_range",
+    "first": "sc-range-start",
+    "last": "sc-range-end",
+    "type": "sent_http_content_type upstream_http_content_type",
+}
+# Other names are composed of a role's own words, after any that say whose it is. These patterns
+# are for names in lower case and without marks, and rank below the names above.
+_ANY = (
+    "http|edge|cdn|elb|lb|access|nginx|apache"
+    "|data|fields|properties|attributes|event|meta|payload|record|details|context"
+)
+_IN = f"(?:{_ANY}|clientrequest|request|req|cs|original|orig|raw|full|url|uri)*"
+_OUT = f"(?:{_ANY}|response|resp|res|sc|downstream|final|total)*"
+GROUP_NAMES = f"(?:{_IN}|{_OUT})(?:headers?|body|content)?"
+COMPOSED_NAMES = {
+    "time": (
+        f"{_IN}(?:start|started|received|created|log|logged|unix)?"
+        "(?:time|timestamp|ts|datetime|date|at|epoch)(?:utc|local|iso|iso8601|epoch|ms|millis)?",
+    ),
+    "request": (f"{_IN}(?:request|firstline|requestline)",),
+    "method": (f"{_IN}(?:method|verb)",),
+    "target": (
+        f"{_IN}(?:uri|url|target|pathandquery)(?:full|original)?",
+        f"{_IN}(?:path|pathname|stem|endpoint|resource)",
+    ),
+    "query": (f"{_IN}(?:query|qs|args|search)(?:string|str)?(?:params|parameters|args)?",),
+    "host": (f"{_IN}(?:headers?)?(?:host|hostheader|authority|virtualhost|domain|hostname)",),
+    "scheme": (f"{_IN}scheme",),
+    "status": (f"{_OUT}(?:status|statuscode|code)", f"{_IN}status(?:code)?"),
+    "size": (
+        f"{_OUT}(?:body|content)(?:bytes|size)(?:sent|bytes)?",
+        f"{_OUT}(?:sent|out|transfer)?(?:bytes|size)(?:sent|out|written|transferred|(?:in)?bytes)?",
+        f"{_OUT}(?:body|content|response)length",
+    ),
+    "range": (f"{_OUT}(?:headers?)?contentrange", f"{_IN}(?:headers?|bytes?)?range(?:header)?"),
+    "first": (f"(?:{_IN}|{_OUT})rangestart",),
+    "last": (f"(?:{_IN}|{_OUT})rangeend",),
+    "type": (f"{_OUT}(?:headers?)?(?:content|mime|contentmime|media)type",),
 }
 COLUMN_NAMES = {  # More names, which are plain enough only in a table that is known to be a log.
     "target": "request resource page endpoint key",

@@ -9,7 +9,9 @@ import msgspec
 
 from loadgen.logs import layouts
 from loadgen.logs.messages import is_complaint
-from loadgen.logs.named import NamedFields, Row, names_a_client
+from loadgen.logs.named import NamedFields, Row
+from loadgen.logs.names import names_a_client
+from loadgen.logs.queries import UnreadQueries
 
 MAX_WRAPPERS = 4
 MAX_JOINED = 2**20
@@ -49,6 +51,7 @@ class LineReader:
 
     def __init__(self, own_format: re.Pattern[str] | None, chosen: Mapping[str, str]) -> None:
         self.named = NamedFields(chosen)
+        self.queries = UnreadQueries()
         self._own_format = own_format
         self._seen: list[re.Pattern[str]] = []
         """The layouts that have matched so far, in their order. They are tried first."""
@@ -69,7 +72,7 @@ class LineReader:
                 ):  # Otherwise the user's own format begins like a wrapper.
                     raise
         if own:
-            return own.groupdict("")
+            return self._matched_row(own)
         if not line.strip():
             raise NoRequest
         start = _START_OF_OBJECT.search(line) if line.rstrip(", \t").endswith("}") else None
@@ -95,7 +98,7 @@ class LineReader:
             raise NoRequest("not a log line")
         if re.match(layouts.OTHER_LOGGERS, str(record.get("logger"))):
             raise NoRequest(_NO_ACCESS)
-        row = self.named.row(record)
+        row = self._named_row(record)
         if self.named.is_request(row):
             if "status" not in row and self.named.is_about_a_fault(record):
                 raise NoRequest(_NO_ACCESS)
@@ -114,6 +117,19 @@ class LineReader:
             row["time"] = row.get("time") or str(next(times, ""))
             return row
         raise NoRequest("not a log line")
+
+    def _matched_row(self, found: re.Match[str]) -> Row:
+        row = found.groupdict("")
+        row["source"] = found.string
+        self.queries.watch(row, found.string)
+        return row
+
+    def _named_row(self, record: dict[str, Any]) -> Row:
+        row = self.named.row(record)
+        if row.get("status") == "206" and "range" not in row:
+            row["source"] = repr(record)
+        self.queries.watch(row, record)
+        return row
 
     def _without_prefix(self, line: str, depth: int) -> Row:
         found = next(filter(None, (prefix.match(line) for prefix in _PREFIXES)))
@@ -140,17 +156,17 @@ class LineReader:
             line = _COLOURS.sub("", line)
         for layout in self._seen:
             if found := layout.match(line):
-                return found.groupdict("")
+                return self._matched_row(found)
         if "\t" in line and is_ltsv_line(line) and (row := self._ltsv_row(line)):
             return row
         for layout in LAYOUTS.values():
             if layout not in self._seen and (found := layout.match(line)):
                 self._seen = [each for each in LAYOUTS.values() if each in (*self._seen, layout)]
-                return found.groupdict("")
+                return self._matched_row(found)
         if found := _LAST_RESORT.match(line):
-            return found.groupdict("")
+            return self._matched_row(found)
         if "method=" in line.lower():
-            row = self.named.row({name: a or b for name, a, b in _PAIR.findall(line)})
+            row = self._named_row({name: a or b for name, a, b in _PAIR.findall(line)})
             if "status" in row and self.named.is_request(row):
                 return row
         raise NoRequest("not a log line")
@@ -159,7 +175,7 @@ class LineReader:
         record = dict(field.split(":", 1) for field in line.rstrip().split("\t"))
         if "host" in record and not _has_client(tuple(record)):
             del record["host"]  # By LTSV's usual labels it is the client, and `vhost` the site.
-        row = self.named.row(record)
+        row = self._named_row(record)
         if "time" in row:
             row["time"] = row["time"].strip("[]")
         is_fault = "status" not in row and self.named.is_about_a_fault(record)
@@ -174,7 +190,7 @@ class LineReader:
             values = line.split()
         if len(values) != len(self._w3c_fields):
             raise NoRequest("it does not have the fields that #Fields names")
-        row = self.named.row(dict(zip(self._w3c_fields, values, strict=True)))
+        row = self._named_row(dict(zip(self._w3c_fields, values, strict=True)))
         if "target" not in row and "request" not in row:
             raise NoRequest("no target")
         return row

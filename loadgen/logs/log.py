@@ -1,6 +1,6 @@
 """A log's requests, of every method, with all that it says of how they could be cached."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 GET, CHANGE = 0, 1
 """The kinds of request. A change is one that succeeded and so invalidates its URL."""
 NO_ANSWER = 999
+NO_RANGE = -1
 
 
 class Url(NamedTuple):
@@ -51,6 +52,10 @@ class Log:
     sizes: NDArray[np.int64]
     sent: NDArray[np.int64]
     times: NDArray[np.int64] | None
+    ranges: NDArray[np.int64] | None = None
+    """The two numbers of a 206's `Range`, with `NO_RANGE` for each that is left out or unknown."""
+    types: dict[int, str] = field(default_factory=dict)
+    """The media types that were logged, by the URL's code."""
 
     def rows(self, chosen: NDArray[np.intp] | slice) -> "Log":
         return replace(
@@ -62,6 +67,7 @@ class Log:
             sizes=self.sizes[chosen],
             sent=self.sent[chosen],
             times=None if self.times is None else self.times[chosen],
+            ranges=None if self.ranges is None else self.ranges[chosen],
         )
 
     def up_to_get(self, count: int) -> "Log":

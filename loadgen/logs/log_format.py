@@ -3,7 +3,8 @@
 import re
 
 from loadgen.logs.layouts import DIRECTIVES, PARTS, SHAPES
-from loadgen.logs.named import DETAILED, ranked_roles
+from loadgen.logs.named import DETAILED
+from loadgen.logs.names import ranked_roles
 from policies.errors import InputError
 
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")

@@ -49,6 +49,11 @@ def has_requests(text: Text) -> bool:
     return any_request(islice(text.start, LOOKED_AT))
 
 
+def is_mostly_requests(text: Text) -> bool:
+    lines = list(filter(str.strip, text.sample))
+    return 2 * sum(any_request([line]) for line in lines) > len(lines)
+
+
 def resembles_a_log(text: Text) -> bool:
     """Requests, sentences with times in them and stack traces are neither keys nor a table."""
     lines = [line for line in text.sample if line.strip()]
@@ -106,17 +111,20 @@ def _read_lines(text: Text, builder: Builder) -> None:
                 builder.show_progress(collector.gets)
     if not found and number:
         raise _unreadable(text, options, reader.named.first_records)
+    builder.note(reader.queries.remark)
     if strays and own_format is None:
         builder.note(f"{strays:,} skipped lines seem to be requests in another layout; {_ADVICE}")
     if text.unterminated and not is_document:
-        if row is None or (not line.endswith("}") and line.replace('\\"', "").count('"') % 2):
-            raise InputError(
-                f"{where()}: the file is cut off in this line; remove the line to go on"
-            )
+        _check_last_line(line, row, where())
         builder.note(UNTERMINATED)
     for role, path in _chosen_paths(options).items():
         if role not in reader.named.roles_found:
             raise unusable_field(text.name, role, path, reader.named.first_records)
+
+
+def _check_last_line(line: str, row: Row | None, where: str) -> None:
+    if row is None or (not line.endswith("}") and line.replace('\\"', "").count('"') % 2):
+        raise InputError(f"{where}: the file is cut off in this line; remove the line to go on")
 
 
 def _numbered_lines(text: Text) -> Iterator[tuple[int, str]]:
@@ -157,6 +165,6 @@ def _unreadable(text: Text, options: ReadOptions, records: list[dict[str, Any]])
         )
     return InputError(
         f"{text.name} holds no requests: it seems to be an application's messages or other text. "
-        f"If it is an access log after all, {_ADVICE}; if each line is a key, give --format keys. "
-        f"It begins: {first}"
+        f"If it is an access log after all, {_ADVICE}; if each line is a key, give --format keys; "
+        f"if it is a table, give --key-column. It begins: {first}"
     )

@@ -8,9 +8,11 @@ from http import HTTPStatus
 
 from loadgen.logs import layouts
 from loadgen.logs.lines import LineReader, NoRequest, TooDeep, any_request
-from loadgen.logs.named import DETAILED, Row, field_role, is_address, names_a_client
+from loadgen.logs.named import BEARS_OUT, DETAILED, Row, is_address
+from loadgen.logs.names import field_role, meanings, names_a_client
 from loadgen.traces.builder import Builder
-from loadgen.traces.layout import DELIMITERS, Layout, column_place, first_rows, simple
+from loadgen.traces.delimiters import DELIMITERS, first_rows, sound_table
+from loadgen.traces.layout import Layout, column_place, simple
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.rows import TableRows
 from loadgen.traces.text import Text
@@ -61,7 +63,8 @@ def find_table(text: Text, options: ReadOptions) -> LogTable | None:
     """None also if --key-column asks for something other than what was requested."""
     if any(line.startswith("#Fields:") for line in text.sample):
         return None
-    for delimiter in options.delimiter or DELIMITERS + " ":
+    sound = sound_table(text, options.delimiter)
+    for delimiter in sound.delimiter if sound else options.delimiter or DELIMITERS + " ":
         rows = [(n, [cell.strip() for cell in row]) for n, row in first_rows(text, delimiter)]
         columns = _Columns(text, options, delimiter, rows)
         # With no header, bars and spaces are rather a server's own format, as --log-format has it.
@@ -76,6 +79,7 @@ def table_rows(
     """Each with a function that says where it stands."""
     rows, lines, places = TableRows(text, table.layout, builder), LineReader(None, {}), table.places
     header, cells = simple("".join(table.layout.header or ())), [""]
+    names = table.layout.header or [f"column {n + 1}" for n in range(table.layout.width)]
     for remark in table.remarks:
         builder.note(remark)
 
@@ -96,7 +100,10 @@ def table_rows(
             except TooDeep as error:
                 raise InputError(f"{where()}: {error}") from None
             else:
+                if not lines.queries.are_read:
+                    lines.queries.watch(row, dict(zip(names, cells, strict=False)))
                 yield row, where
+    builder.note(lines.queries.remark)
 
 
 def _row(cells: Cells, table: LogTable) -> Row:
@@ -110,6 +117,8 @@ def _row(cells: Cells, table: LogTable) -> Row:
         raise NoRequest
     if "status" in places:
         row["status"] = status
+    if status == "206":
+        row["source"] = " ".join(cells)
     if not row.get("method", "GET").isalpha() or row.get("method", "").lower() == "method":
         raise NoRequest
     if "request" in row:
@@ -152,18 +161,22 @@ class _Columns:
         else:
             other = None
             if "target" not in places and not self._find_other_target():
-                return self._find_line()
+                return "key" not in self._names and self._find_line()
             if "method" not in places and ("status" not in places or "status" in self._guessed):
                 return False
         key = places.get("request", places.get("target", 0))
         if self._options.key_column is not None:
             return self._chosen(self._options.key_column) in (key, other)
-        is_plain_trace = self._names[key : key + 1] == ["key"]  # As `trace convert` writes it.
-        return not is_plain_trace or bool(places.keys() - {"request", "target", *self._guessed})
+        # A column named `key`, as `trace convert` writes it, yields only to the names of a log.
+        return "key" not in self._names or bool(places.keys() - {*self._guessed, self._key_role()})
+
+    def _key_role(self) -> str | None:
+        place = self._names.index("key")
+        return next((role for role, found in self._places.items() if found == place), None)
 
     def table(self) -> LogTable:
         places, options, remarks = self._places, self._options, []
-        for role in ("time", "size", "sent", "date", "query", "host", "scheme"):
+        for role in [role for role in layouts.NAMES if role not in (*_HAS_DATA, "status")]:
             self._find(role)
         for role, column in (("size", options.size_column), ("time", options.time_column)):
             if column is not None:
@@ -244,7 +257,14 @@ class _Columns:
 
     def _named(self, role: str) -> list[int]:
         known = f"{layouts.NAMES[role]} {layouts.COLUMN_NAMES.get(role, '')}".split()
-        return [self._names.index(name) for name in map(simple, known) if name in self._names]
+        listed = [self._names.index(name) for name in map(simple, known) if name in self._names]
+        composed = sorted(
+            (each.rank, place)
+            for place, name in enumerate(self.header)
+            for each in meanings(name)
+            if each.role == role and (role not in BEARS_OUT or self._most(place, BEARS_OUT[role]))
+        )
+        return listed + [place for _, place in composed if place not in listed]
 
     def _chosen(self, column: str | int) -> int:
         layout = Layout(self._delimiter, self._first_line, self.header or None, self._width, 0)

@@ -52,7 +52,9 @@ class Builder:
         self._collector: Collector | None = None
 
     def note(self, text: str) -> None:
-        self._notes[text] = None
+        """Adds a remark for the user, unless it is empty or has been made."""
+        if text:
+            self._notes[text] = None
 
     def log_collector(self) -> Collector:
         """A log's rows go there, since its keys depend on whether it has several hosts."""
@@ -85,6 +87,13 @@ class Builder:
             np.maximum.at(known, batch, np.fromiter(sizes, np.int64))
             self._sizes = known
         self.show_progress(len(self._codes))
+
+    def drop(self, keys: Iterable[str], cause: str) -> None:
+        """Takes back the requests for these keys, in a trace that has no times."""
+        codes = np.array(self._codes, np.uint32)
+        kept = codes[~np.isin(codes, [self.places[key] for key in keys])]
+        self.skipped[cause] += len(codes) - len(kept)
+        self._codes = array("I", kept.tobytes())
 
     def finish(self) -> Trace:
         if not self._codes and not (self._collector and self._collector.gets):

@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 from loadgen.logs import reading as logs
 from loadgen.logs.tables import find_table
-from loadgen.traces.builder import NO_KEY, Builder, Codes
-from loadgen.traces.layout import citibike_layout, has_own_header, is_headed_table, table_delimiter
+from loadgen.traces.builder import Builder
+from loadgen.traces.delimiters import sound_table, table_delimiter
+from loadgen.traces.keys import read_keys
+from loadgen.traces.layout import citibike_layout, has_own_header, is_headed_table
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.oracle_general import is_oracle_general, read_oracle_general
 from loadgen.traces.published import published_format, read_published
@@ -14,18 +16,6 @@ from loadgen.traces.streams import Source
 from loadgen.traces.table import read_citibike, read_csv
 from loadgen.traces.text import Text, detect_encoding
 from policies.errors import InputError
-
-
-def read_keys(text: Text, builder: Builder) -> None:
-    codes = Codes(builder, str.strip)
-    first, *rest = [line.strip() for line in text.sample if line.strip()] or [""]
-    if first.startswith("#") or (rest and not first.isdigit() and all(map(str.isdigit, rest))):
-        builder.note(
-            f"its first line, {first[:40]!r}, is read as a key; remove it if it is a heading"
-        )
-    for block in text.blocks():
-        builder.add(filter(NO_KEY.__ne__, map(codes.__getitem__, block)))
-
 
 TEXT_READERS: dict[str, Callable[[Text, Builder], None]] = {
     "keys": read_keys,
@@ -60,7 +50,12 @@ def read_file(source: Source, builder: Builder) -> None:
 
 
 def _detect(text: Text, options: ReadOptions) -> str:
-    if options.log_format or logs.is_json(text) or logs.is_combined(text) or logs.is_ltsv(text):
+    if options.log_format or logs.is_json(text):
+        return "log"
+    # A sound table's header counts for more than any lines of a log that its fields may quote.
+    is_sound = sound_table(text, options.delimiter) is not None
+    names_its_key = is_sound and (options.key_column is not None or has_own_header(text, options))
+    if not names_its_key and (logs.is_combined(text) or logs.is_ltsv(text)):
         return "log"
     if options.key_column is not None:
         return "log" if find_table(text, options) else "csv"
@@ -77,6 +72,8 @@ def _detect(text: Text, options: ReadOptions) -> str:
         return "log"
     if options.delimiter or has_own_header(text, options):
         return "csv"
+    if is_sound:
+        return "log" if logs.is_mostly_requests(text) else "csv"
     if logs.has_requests(text) or (logs.resembles_a_log(text) and not is_headed_table(text)):
         return "log"
     return "csv" if table_delimiter(text) else "keys"

@@ -1,22 +1,23 @@
-"""Where a table's header is, what separates its fields, and which columns are wanted."""
+"""Where a table's header is, and which columns are wanted."""
 
-import csv
 import re
-from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from loadgen.traces.delimiters import (
+    DELIMITERS,
+    Row,
+    first_rows,
+    is_number,
+    sound_table,
+    table_delimiter,
+    usual_width,
+)
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.text import Text, from_code_page
 from policies.errors import InputError
 
-DELIMITERS = "\t;,|"
-
 _STATION, _START = ("startstationid",), ("starttime", "startedat", "startdate")
-_NUMBER = re.compile(r"\s*(?:-|[-+]?\d[\d.,:/ TZ+-]*)\s*")
-_MOST = 0.8
-
-Row = list[str]
+_MAX_SHOWN = 60
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def table_layout(text: Text, options: ReadOptions) -> Layout:
         raise _lacking(text, options, None if ours else named[0])
     delimiter, line, header = found or _guess_header(text, options)
     names = [simple(cell) for cell in header or ()]
-    width = len(header) if header else _usual_width(text, delimiter)
+    width = len(header) if header else usual_width(text, delimiter)
     if ours:
         pairs = zip(wanted, ("key", "size", "time"), strict=True)
         key, size, time = (given or (name if name in names else None) for given, name in pairs)
@@ -89,23 +90,6 @@ def column_place(text: Text, layout: Layout, column: str | int) -> int:
     return found[0]
 
 
-def table_delimiter(text: Text) -> str | None:
-    """What separates the fields, if this looks like a table and not like one key a line."""
-    for delimiter in DELIMITERS + " ":
-        rows = [row for _, row in first_rows(text, delimiter)]
-        rows = rows[len(rows) // 3 :]  # Past any title.
-        if sum(len(row) > 1 for row in rows) < _MOST * len(rows) or not rows:
-            continue
-        if delimiter != " ":
-            return delimiter
-        width = _usual_width(text, delimiter)
-        even = [row for row in rows if len(row) == width]
-        numeric = any(all(map(_NUMBER.fullmatch, column)) for column in zip(*even, strict=True))
-        if numeric and len(even) >= _MOST * len(rows):
-            return delimiter
-    return None
-
-
 def has_own_header(text: Text, options: ReadOptions) -> bool:
     """Whether it has a column named `key`, as `trace convert` writes it."""
     if simple(next(filter(str.strip, text.sample), "")) == "key":
@@ -113,39 +97,26 @@ def has_own_header(text: Text, options: ReadOptions) -> bool:
     found = find_header(text, options, "key")
     if found is None or not _is_own_header(text, *found):
         return False
-    if found[0] == " " and table_delimiter(text) not in (None, " "):
-        return False  # The word stands in a field of another table.
-    return len(found[2]) == _usual_width(text, found[0])
+    return len(found[2]) == usual_width(text, found[0])
 
 
 def is_headed_table(text: Text) -> bool:
     """Whether its first full row has only words, as the names of columns do."""
     if (delimiter := table_delimiter(text)) is None:
         return False
-    width = _usual_width(text, delimiter)
+    width = usual_width(text, delimiter)
     first = next((row for _, row in first_rows(text, delimiter) if len(row) == width), [])
     are_names = sum(map(bool, first)) > 1 and not any(cell[:1].isdigit() for cell in first)
     return are_names and not re.search(r"\d\d|/", "".join(first))
 
 
-def first_rows(text: Text, delimiter: str) -> Iterator[tuple[int, Row]]:
-    """The first rows that are not empty, each with the number of its last line."""
-    lines = [line.strip(" \n") + "\n" for line in text.sample]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        yield from ((reader.line_num, row) for row in reader if "".join(row).strip())
-    except csv.Error:
-        return
-
-
-def _usual_width(text: Text, delimiter: str) -> int:
-    widths = Counter(len(row) for _, row in first_rows(text, delimiter))
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
 def find_header(text: Text, options: ReadOptions, name: str) -> tuple[str, int, Row] | None:
+    """The delimiter, the line and the cells of a header that has this name."""
+    if options.header_row is None and (sound := sound_table(text, options.delimiter)):
+        named = (found for found in sound.headings if simple(name) in map(simple, found[1]))
+        return next(((sound.delimiter, *found) for found in named), None)
     for delimiter in options.delimiter or DELIMITERS + " ":
-        width = _usual_width(text, delimiter)
+        width = usual_width(text, delimiter)
         if width < 2 and table_delimiter(text) and not options.delimiter:
             continue
         for line, row in first_rows(text, delimiter):
@@ -158,7 +129,9 @@ def _is_own_header(text: Text, delimiter: str, line: int, header: Row) -> bool:
     """Unasked, only a plain `key` in the table's first row will do."""
     earlier = (row for number, row in first_rows(text, delimiter) if number < line)
     filled = min(2, len(header))
-    named = "key" in [cell.strip().lower() for cell in header]
+    named = "key" in [cell.strip().lower() for cell in header] and not any(map(is_number, header))
+    if delimiter == " " and (usual := table_delimiter(text)) != " ":
+        named &= usual is None and "key" in header  # Otherwise it is a word of some name.
     return named and not any(
         len(row) == len(header) and sum(map(bool, row)) >= filled for row in earlier
     )
@@ -167,7 +140,7 @@ def _is_own_header(text: Text, delimiter: str, line: int, header: Row) -> bool:
 def _guess_header(text: Text, options: ReadOptions) -> tuple[str, int, Row | None]:
     """For columns given by number. A header has words where the rows below have numbers."""
     delimiter = options.delimiter or table_delimiter(text) or ","
-    width, rows = _usual_width(text, delimiter), list(first_rows(text, delimiter))
+    width, rows = usual_width(text, delimiter), list(first_rows(text, delimiter))
     if options.header_row is not None:
         return delimiter, options.header_row, dict(rows).get(options.header_row)
     full = [
@@ -176,8 +149,8 @@ def _guess_header(text: Text, options: ReadOptions) -> tuple[str, int, Row | Non
     if not full:
         return delimiter, 0, None
     (line, first), below = full[0], [row for _, row in full[1:]]
-    numeric = [i for i in range(width) if all(_NUMBER.fullmatch(row[i] or "0") for row in below)]
-    words = [i for i in numeric if not _NUMBER.fullmatch(first[i] or "0")]
+    numeric = [i for i in range(width) if all(is_number(row[i] or "0") for row in below)]
+    words = [i for i in numeric if not is_number(first[i] or "0")]
     if below and words and words == numeric:
         return delimiter, line, first
     repeated = any(first[i] == row[i] for row in below for i in range(width))
@@ -191,18 +164,19 @@ def _guess_header(text: Text, options: ReadOptions) -> tuple[str, int, Row | Non
 
 def _lacking(text: Text, options: ReadOptions, column: str | None) -> InputError:
     delimiter = options.delimiter or table_delimiter(text) or ","
-    width = _usual_width(text, delimiter)
+    width = usual_width(text, delimiter)
     rows = (
         found for found in first_rows(text, delimiter) if sum(map(bool, found[1])) >= min(2, width)
     )
-    line, row = next(rows, (1, []))
+    sound = sound_table(text, delimiter)
+    line, row = sound.headings[0] if sound else next(rows, (1, []))
     if options.header_row is not None and column is not None:
         line = options.header_row
         row = dict(first_rows(text, delimiter)).get(line, [])
     if column is not None:
         return _no_column(text, column, line, row)
     advice = ""
-    if any(map(_NUMBER.fullmatch, row)):
+    if any(map(is_number, row)):
         advice = ", or the --format of a published trace, such as webcachesim for time, id and size"
     return InputError(
         f"{text.name} is a table (line {line} has: {_shown(row)}); give the key's column as "
@@ -228,4 +202,5 @@ def _no_column(text: Text, column: str, line: int, header: Row) -> InputError:
 
 
 def _shown(row: Row) -> str:
-    return ", ".join(" ".join(from_code_page(cell).split())[:40] for cell in row[:20])
+    names = (" ".join(from_code_page(cell).split())[:80] for cell in row[:_MAX_SHOWN])
+    return ", ".join(names) + ", ..." * (len(row) > _MAX_SHOWN)

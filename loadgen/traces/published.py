@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loadgen.traces.builder import NO_KEY, Builder, Codes
-from loadgen.traces.layout import Row, find_header, simple, table_delimiter
+from loadgen.traces.delimiters import Row, table_delimiter
+from loadgen.traces.keys import MARKER, is_marker
+from loadgen.traces.layout import find_header, simple
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.published_layouts import PUBLISHED, Column, Published
 from loadgen.traces.rows import MAX_SIZE, byte_count, decimal_mark
@@ -96,7 +98,7 @@ def _find_by_rows(text: Text, layout: Published, delimiter: str) -> _Found | Non
     if (first := next((n for n, row in enumerate(top) if fits(row)), None)) is None:
         return None
     lines = text.start[first:_LOOKED_AT] if layout.behaves_so else text.sample[first:]
-    shown = list(filter(any, rows(lines)))
+    shown = list(filter(any, rows([line for line in lines if not is_marker(line.strip())])))
     if not fits(shown[-1]):  # It may be cut off, which reading will report.
         shown.pop()
     titles = [row for row in top[:first] if any(row)]
@@ -146,9 +148,12 @@ class _Reader:
             self._builder.note(UNTERMINATED)
 
     def _add_one_by_one(self, lines: list[str], before: int) -> None:
-        """Passes over empty rows and repeated headers, and finds the line that is wrong."""
+        """Passes over empty rows, markers and repeated headers, and finds the wrong line."""
         header = simple("".join(self._found.header))
         for number, line in enumerate(lines, before + 1):
+            if is_marker(line.strip()):
+                self._builder.skipped[MARKER] += 1
+                continue
             if simple(line) in ("", header):
                 continue
             try:

@@ -8,7 +8,8 @@ from itertools import islice
 from typing import Any
 
 from loadgen.traces.builder import Builder
-from loadgen.traces.layout import Layout, Row
+from loadgen.traces.delimiters import Row
+from loadgen.traces.layout import Layout
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.text import MAX_LINE, UNTERMINATED, Text
 from policies.errors import InputError

@@ -6,8 +6,12 @@ from operator import itemgetter
 import numpy as np
 from numpy.typing import NDArray
 
+from loadgen.logs.names import meanings
+from loadgen.logs.queries import unread_field
 from loadgen.traces.builder import NO_KEY, Builder, Codes
-from loadgen.traces.layout import Layout, Row, citibike_layout, simple, table_layout
+from loadgen.traces.delimiters import Row, is_number
+from loadgen.traces.keys import MARKER, is_marker
+from loadgen.traces.layout import Layout, citibike_layout, simple, table_layout
 from loadgen.traces.rows import TableRows
 from loadgen.traces.text import Text
 from policies.errors import InputError
@@ -15,6 +19,10 @@ from policies.errors import InputError
 _NUMERIC_ID = re.compile(r"0*(\d+?)(?:[.,](\d*?)0*)?", re.ASCII)
 _GROUPING = re.compile(r"(?<=\d)[,.](?=\d{3}[,.]\d)|(?<=\d)[\s'’](?=\d{3})")
 _DEFUSED = re.compile(r"'(?='*[-=+@\t\r])")
+_is_total = re.compile(r"\s*(?:(?:grand |sub)?totals?|sum):?\s*", re.IGNORECASE).fullmatch
+_is_unit = re.compile(
+    r"\s*(?:-?|\(\D{1,12}\)|\[\D{1,12}\]|[mµun]?s|sec|min|h|[kKMG]i?B|B|bytes|%|k?[mg])\s*"
+).fullmatch
 
 
 def read_citibike(text: Text, builder: Builder) -> None:
@@ -39,6 +47,9 @@ def read_csv(text: Text, builder: Builder) -> None:
         and not builder.options.header_row
     ):
         builder.note(f"line {layout.first_line} is taken as the header; see --header-row")
+    roles = [{each.role for each in meanings(name.strip())} for name in layout.header or ()]
+    if layout.header and "target" in roles[layout.key] and {"query"} in roles:
+        builder.note(unread_field(layout.header[roles.index({"query"})]))
     codes = Codes(builder, _as_converted if layout.ours else str.strip)
     _TableReader(text, layout, builder, codes, "no key").read()
 
@@ -73,7 +84,8 @@ class _TableReader:
 
     def read(self) -> None:
         key_of_row = itemgetter(self._layout.key)
-        for rows in self._rows.batches():
+        for number, rows in enumerate(self._rows.batches()):
+            rows = self._without_total(rows if number else self._without_units(rows))
             if set(map(len, rows)) != {self._layout.width}:
                 rows = [row for row in rows if self._check_width(row)]
             keys = list(map(key_of_row, rows))
@@ -84,9 +96,36 @@ class _TableReader:
             if rows:
                 self._builder.add(codes, self._times(rows), self._sizes(rows))
 
+    def _without_units(self, rows: list[Row]) -> list[Row]:
+        """A row of units may stand between the header and rows that have numbers."""
+        units = list(filter(None, rows[0]))
+        if not self._layout.header or len(rows) < 2 or (len(units) < 2 and units != ["-"]):
+            return rows
+        if len(rows[0]) > 1 and all(map(_is_unit, units)) and any(map(is_number, rows[1])):
+            self._builder.skipped["a row of units"] += 1
+            return rows[1:]
+        return rows
+
+    def _without_total(self, rows: list[Row]) -> list[Row]:
+        """A spreadsheet's last row may hold sums. It leaves the columns of text empty."""
+        filled = (row for row in reversed(rows) if any(row))
+        last, above = next(filled, [""]), next(filled, [])
+        sums = filter(str.strip, last[1:])
+        if not (len(last) > 1 and _is_total(last[0]) and all(map(is_number, sums))):
+            return rows
+        if any(text and not cell for text, cell in zip(above, last, strict=False)):
+            self._builder.skipped["a row of totals"] += 1
+            return [row for row in rows if row is not last]
+        where = self._rows.where(last)
+        self._builder.note(f"{where} is read as a request; remove it if it holds totals")
+        return rows
+
     def _check_width(self, row: Row) -> bool:
         layout = self._layout
         if not "".join(row).strip():
+            return False
+        if len(row) == 1 and is_marker(row[0].strip()):
+            self._builder.skipped[MARKER] += 1
             return False
         if self._builder.format == "citibike" and "startstationid" in map(simple, row):
             raise InputError(

@@ -49,15 +49,6 @@ LINES = {
 NOISE = '2026/06/09 08:00:01 [error] 7#7: *1 failed, request: "GET /x HTTP/1.1", host: "h"\n'
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (path := tmp_path / "log").write_text(text)
-        return load_trace(path, **options)
-
-    return read
-
-
 def is_the_request(trace, count):
     found = (trace.names, trace.sizes.tolist(), trace.times.tolist())
     return found == (["/a?b=1"], [77], [1780992001 * 10**6] * count)
@@ -168,7 +159,7 @@ def test_hosts_are_kept_apart_live_as_in_the_simulator(read, tmp_path):
     hosts = ["a.test:443", "b.test:443", "A.test:80", "b.test:80"]
     trace = read("".join(f"{host} {COMBINED}\n" for host in hosts))
     assert (trace.names, len(set(trace.keys))) == (["a.test/a?b=1", "b.test/a?b=1"], 2)
-    assert cli_json("demo", "--trace", tmp_path / "log")["misses"] == 2
+    assert cli_json("demo", "--trace", tmp_path / "file")["misses"] == 2
 
 
 def test_a_spreadsheets_serial_date_is_a_date(tmp_path):

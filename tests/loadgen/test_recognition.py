@@ -53,15 +53,6 @@ LOGS = {  # The lines above the requests, and a request's line.
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (path := tmp_path / "file").write_text(text)
-        return load_trace(path, **options)
-
-    return read
-
-
 def log_text(layout):
     head, line = LOGS[layout]
     return head + "".join(line.format(*served, n) + "\n" for n, served in enumerate(SERVED))
