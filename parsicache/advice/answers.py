@@ -36,6 +36,8 @@ class Judgement:
     """NaN if it is that of the URL's other answers."""
     grace: float = FOREVER
     """How long after its lifetime it is still worth its room."""
+    stale_window: float = 0
+    """How long after its lifetime it is served while it is refreshed."""
     was_hit: bool = False
     was_too_large: bool | None = None
     """None unless it is from our own log."""
@@ -67,18 +69,7 @@ class Judge:
         reason, rules = facts.reason, route.defaults
         lost_its_cookies = bool(facts.request) and not shaped.traits & COOKIE
         if facts.lifetime is None:
-            granted = status in rules.ttl_by_status or status in rules.forced_by_status
-            if reason == Reason.COOKIE and lost_its_cookies:
-                whole = 200 if status in _PARTS_OF_A_200 else status
-                judged = _by_the_rules(route, whole, _logged(facts), shaped)
-                # The log lacks what a lifetime is guessed from, but other requests may show it.
-                is_unknown = judged.unstored == Reason.NO_FRESHNESS
-                return Judgement(lifetime=float("nan")) if is_unknown else judged
-            if (reason == Reason.SET_COOKIE and route.drop_set_cookie) or (
-                reason in (Reason.NO_FRESHNESS, Reason.STATUS) and (granted or rules.ttl)
-            ):
-                return _by_the_rules(route, status, _logged(facts), shaped)
-            return Judgement(reason or "error")
+            return _as_we_refused_it(route, status, facts, shaped)
         if reason in _OUR_OWN_FAULTS:
             return Judgement(reason)
         variant = facts.variant
@@ -87,14 +78,34 @@ class Judge:
         missed = "stale" if facts.result == "stale" else reason * (reason in _NEVER_A_HIT)
         can_be_validated = "etag" in dict(facts.response or ())
         stored_status = 200 if status in _PARTS_OF_A_200 else status
+        lifetime = rules.forced_by_status.get(stored_status, facts.lifetime)
+        window = rules.grace_while_revalidate if lifetime else 0
         return Judgement(
             missed="" if missed == "reload" and route.settings.ignore_reload else missed,
             variant=variant,
-            lifetime=rules.forced_by_status.get(stored_status, facts.lifetime),
-            grace=FOREVER if can_be_validated else rules.grace_if_error,
+            lifetime=lifetime,
+            grace=FOREVER if can_be_validated else max(rules.grace_if_error, window),
+            stale_window=window,
             was_hit=facts.result == "hit",
             was_too_large=reason == Reason.TOO_LARGE,
         )
+
+
+def _as_we_refused_it(route: Route, status: int, facts: Facts, shaped: Fields) -> Judgement:
+    """Judges anew an answer that the proxy did not store, if this route lifts the reason."""
+    reason, rules = facts.reason, route.defaults
+    granted = status in rules.ttl_by_status or status in rules.forced_by_status
+    if reason == Reason.COOKIE and facts.request and not shaped.traits & COOKIE:
+        whole = 200 if status in _PARTS_OF_A_200 else status
+        judged = _by_the_rules(route, whole, _logged(facts), shaped)
+        # The log lacks what a lifetime is guessed from, but other requests may show it.
+        is_unknown = judged.unstored == Reason.NO_FRESHNESS
+        return Judgement(lifetime=float("nan")) if is_unknown else judged
+    if (reason == Reason.SET_COOKIE and route.drop_set_cookie) or (
+        reason in (Reason.NO_FRESHNESS, Reason.STATUS) and (granted or rules.ttl)
+    ):
+        return _by_the_rules(route, status, _logged(facts), shaped)
+    return Judgement(reason or "error")
 
 
 def _by_the_rules(route: Route, status: int, response: Fields, shaped: Fields) -> Judgement:
@@ -113,6 +124,7 @@ def _by_the_rules(route: Route, status: int, response: Fields, shaped: Fields) -
         variant=variant_of(names, shaped).decode("latin-1"),
         lifetime=fresh.expires - fresh.born,
         grace=FOREVER if terms.has_validator else fresh.usable_until - fresh.expires,
+        stale_window=fresh.while_revalidate,
     )
 
 

@@ -18,6 +18,8 @@ class Finding:
     """At which the gains were measured."""
     gain: float
     byte_gain: float | None
+    saved_waits: int
+    """How many fewer GETs wait for the origin."""
 
     @classmethod
     def of(cls, proposal: Proposal, before: Outcome, after: Outcome) -> "Finding":
@@ -25,7 +27,7 @@ class Finding:
         if before.byte_hit_ratio is not None and after.byte_hit_ratio is not None:
             byte_gain = after.byte_hit_ratio - before.byte_hit_ratio
         gain = (before.missed - after.missed) / after.requests
-        return cls(proposal, after.capacity, gain, byte_gain)
+        return cls(proposal, after.capacity, gain, byte_gain, before.waits - after.waits)
 
     @property
     def is_worthwhile(self) -> bool:

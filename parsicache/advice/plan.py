@@ -10,6 +10,7 @@ from loadgen.logs.log import GET, NO_FACTS, Log, Url
 from loadgen.traces.times import SECOND
 from loadgen.traces.trace import DEFAULT_SIZE, Trace
 from parsicache.advice.answers import FOREVER, Judge, Judgement
+from parsicache.advice.ranges import pieces_of
 from policies.keys import key_of
 from proxy.config.route import NO_LIMIT, Route
 from proxy.config.router import Router
@@ -21,24 +22,34 @@ from proxy.stores.disk.directory import DISK_BLOCK
 CAUSES = ("", "stale", *MISS_CAUSES)
 """The first stands for a hit."""
 CODE = {cause: code for code, cause in enumerate(CAUSES)}
+_PIECE_STEP = np.uint64(0x9E3779B97F4A7C15)
+"""Odd and large, so that the keys of an object's pieces scatter like hashes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """One element for each request that could be stored, and for each change to a URL."""
+    """One element for each request that could be stored, and for each change to a URL.
+
+    Where an object is asked for in ranges, a request has one for each piece that it touches.
+    """
 
     rows: NDArray[np.intp]
     """Its place in the log."""
     is_change: NDArray[np.bool_]
     urls: NDArray[np.uint64]
+    objects: NDArray[np.uint64]
     keys: NDArray[np.uint64]
-    """Both are hashes. A key stands for one variant of its URL."""
+    """All are hashes. An object is one variant of its URL, and a key is that or a piece of it."""
     sizes: NDArray[np.int64]
     seconds: NDArray[np.float64]
     lifetimes: NDArray[np.float64]
     graces: NDArray[np.float64]
     missed: NDArray[np.uint8]
     was_hit: NDArray[np.bool_]
+    stale_windows: NDArray[np.float64]
+    sent: NDArray[np.float64]
+    unseen: NDArray[np.float64]
+    """The share of a piece's `sent` that no earlier request had asked for."""
 
     def only(self, chosen: NDArray[Any] | slice) -> "Plan":
         return Plan(*(getattr(self, each.name)[chosen] for each in fields(self)))
@@ -69,19 +80,9 @@ def log_of(trace: Trace) -> Log:
 
 def plan_of(log: Log, config: ProxyConfig, hosts_apart: bool) -> tuple[Plan, NDArray[np.uint8]]:
     """Also, for each row of the log, why its answer cannot be stored."""
-    router = Router(config)
-    routes, route_codes, url_hashes = _placed(log, router, hosts_apart)
-    route_codes, urls = route_codes[log.url_codes], url_hashes[log.url_codes]
-    statuses = log.statuses if log.statuses.any() else np.full_like(log.statuses, 200)
-
-    # The rules are asked once for each kind of request.
-    combined = (log.fact_codes.astype(np.int64) * len(routes) + route_codes) * 1000 + statuses
-    _, examples, kinds = np.unique(combined, return_index=True, return_inverse=True)
-    judge = Judge(log.facts)
-    judged = [
-        judge.judge(routes[route_codes[n]], int(statuses[n]), log.facts[log.fact_codes[n]])
-        for n in examples.tolist()
-    ]
+    routes, route_codes, url_hashes = _placed(log, Router(config), hosts_apart)
+    urls = url_hashes[log.url_codes]
+    judged, limits, kinds = _judged(log, routes, route_codes[log.url_codes])
 
     def each_row(values: list[Any], dtype: type) -> NDArray[Any]:
         return np.array(values, dtype)[kinds]
@@ -93,30 +94,65 @@ def plan_of(log: Log, config: ProxyConfig, hosts_apart: bool) -> tuple[Plan, NDA
     unstored[is_change] = 0
     storable = (unstored == 0) & ~is_change
     sizes = _largest_by(keys, np.where(storable, log.sizes, 0))
-    limits = [
-        _size_limit(routes[route_codes[n]], int(statuses[n]), judgement)
-        for n, judgement in zip(examples.tolist(), judged, strict=True)
-    ]
     unstored[storable & (sizes > each_row(limits, np.int64))] = CODE[Reason.TOO_LARGE]
     lifetimes = each_row([j.lifetime for j in judged], np.float64)
-    if (unknown := np.isnan(lifetimes)).any():
-        known = np.where(unknown | (unstored > 0) | is_change, 0, lifetimes)
-        lifetimes[unknown] = _largest_by(urls, known)[unknown]
-    if config.store.on_disk:
-        sizes += DISK_BLOCK - sizes % DISK_BLOCK
     plan = Plan(
         np.arange(len(keys)),
         is_change,
         urls,
         keys,
+        keys,
         sizes,
         np.zeros(len(keys)) if log.times is None else (log.times - log.times.min()) / SECOND,
-        lifetimes,
+        _completed(lifetimes, urls, storable & (unstored == 0)),
         each_row([j.grace for j in judged], np.float64),
         each_row([CODE[j.missed] for j in judged], np.uint8),
         each_row([j.was_hit for j in judged], np.bool_),
+        each_row([j.stale_window for j in judged], np.float64),
+        np.where(is_change, 0.0, log.sent),
+        np.zeros(len(keys)),
     )
-    return plan.only(unstored == 0), unstored
+    plan = _in_pieces(plan, log, storable, unstored == 0)
+    if config.store.on_disk:
+        plan = replace(plan, sizes=plan.sizes + DISK_BLOCK - plan.sizes % DISK_BLOCK)
+    return plan, unstored
+
+
+def _in_pieces(plan: Plan, log: Log, storable: NDArray[np.bool_], kept: NDArray[np.bool_]) -> Plan:
+    """The `kept` rows of a plan of the whole log, with the objects that have ranges in pieces."""
+    is_stored, is_range = kept & storable, log.statuses == 206
+    is_split = is_stored & np.isin(plan.keys, plan.keys[is_stored & is_range])
+    if not is_split.any():
+        return plan.only(kept)
+    tells_size = storable & ((log.statuses == 200) | (log.sizes > log.sent))
+    whole_sizes = _largest_by(plan.keys, np.where(tells_size, log.sizes, 0))
+    pieces = pieces_of(log, np.flatnonzero(is_split), plan.keys, whole_sizes)
+    split = plan.only(pieces["row"])
+    split = replace(
+        split,
+        keys=split.keys + pieces["number"].astype(np.uint64) * _PIECE_STEP,
+        sizes=pieces["size"],
+        sent=split.sent * pieces["share"],
+        unseen=np.where(split.was_hit, 0, pieces["unseen"]),
+    )
+    parts = vars(plan.only(kept & ~is_split)).values(), vars(split).values()
+    joined = Plan(*map(np.concatenate, zip(*parts, strict=True)))
+    return joined.only(np.argsort(joined.rows, kind="stable"))
+
+
+def _judged(
+    log: Log, routes: list[Route], route_codes: NDArray[np.int64]
+) -> tuple[list[Judgement], list[int], NDArray[np.intp]]:
+    """Asks the rules once for each kind of request. Also its limit of size, and each row's kind."""
+    statuses = log.statuses if log.statuses.any() else np.full_like(log.statuses, 200)
+    combined = (log.fact_codes.astype(np.int64) * len(routes) + route_codes) * 1000 + statuses
+    _, examples, kinds = np.unique(combined, return_index=True, return_inverse=True)
+    judge, judged, limits = Judge(log.facts), [], []
+    for row in examples.tolist():
+        route, status = routes[route_codes[row]], int(statuses[row])
+        judged.append(judge.judge(route, status, log.facts[log.fact_codes[row]]))
+        limits.append(_size_limit(route, status, judged[-1]))
+    return judged, limits, kinds
 
 
 def _placed(
@@ -138,6 +174,16 @@ def _size_limit(route: Route, status: int, judgement: Judgement) -> int:
     if judgement.was_too_large is not None and route.max_sliced_size == NO_LIMIT:
         return -1 if judgement.was_too_large else NO_LIMIT  # Its limit may have been a flag.
     return route.max_sliced_size if status == 206 else route.max_object_size
+
+
+def _completed(
+    lifetimes: NDArray[np.float64], urls: NDArray[np.uint64], is_stored: NDArray[np.bool_]
+) -> NDArray[np.float64]:
+    """Each unknown lifetime becomes the longest that its URL has."""
+    if (unknown := np.isnan(lifetimes)).any():
+        known = np.where(is_stored & ~unknown, lifetimes, 0)
+        lifetimes[unknown] = _largest_by(urls, known)[unknown]
+    return lifetimes
 
 
 def _largest_by(groups: NDArray[np.uint64], values: NDArray[Any]) -> NDArray[Any]:

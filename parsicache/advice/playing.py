@@ -16,11 +16,11 @@ from policies.keys import Key
 from policies.registry import build_cache
 
 _STEP = 65_536
-_HIT, _FIRST, _VARIANT, _EXPIRED, _PURGED, _EVICTED, _DECLINED, _COLLAPSED = (
+_HIT, _FIRST, _VARIANT, _EXPIRED, _PURGED, _EVICTED, _DECLINED, _COLLAPSED, _STALE = (
     CODE[cause]
     for cause in (
         *("", "first-sight", "variant", "expired", "purged"),
-        *("evicted", "declined", "collapsed"),
+        *("evicted", "declined", "collapsed", "stale"),
     )
 )
 
@@ -39,10 +39,11 @@ def play(plan: Plan, setup: Setup | None) -> Played:
     causes = bytearray()
     expires: dict[Key, float] = {}
     """Of every key that was ever stored."""
+    served_until: dict[Key, float] = {}
     stored_at: dict[Key, int] = {}
     changed_at: dict[Key, int] = {}
     seen_urls: set[Key] = set()
-    for row, is_change, url, key, size, now, lifetime, grace, cause, was_hit in _rows(plan):
+    for row, is_change, url, key, size, now, lifetime, grace, window, cause, was_hit in _rows(plan):
         if is_change:
             changed_at[url] = row
         if is_change or cause == _COLLAPSED:
@@ -57,26 +58,29 @@ def play(plan: Plan, setup: Setup | None) -> Played:
         elif changed_at and changed_at.get(url, -1) > stored_at[key]:
             cause = _PURGED
         elif now >= expires[key]:
-            cause = cause or _EXPIRED
+            is_served = now < served_until[key] and (room is None or key in room.resident)
+            cause = cause or (_STALE if is_served else _EXPIRED)
         elif room is not None and key not in room.resident:
             cause = cause or (_DECLINED if key in room.declined else _EVICTED)
         else:
             must_store = bool(cause)
         if must_store:
             expires[key], stored_at[key] = now + lifetime, row
+            served_until[key] = now + lifetime + window
         if room is not None:
             room.access(key, size, now, now + lifetime + grace if must_store else None)
         causes.append(cause)
-    played = Played(np.frombuffer(causes, np.uint8))
-    if room is not None:
-        played.evictions, played.queries = room.cache.evictions + room.cache.declined, room.queries
-    return played
+    counts = (room.cache.evictions + room.cache.declined, room.queries) if room else ()
+    return Played(np.frombuffer(causes, np.uint8), *counts)
 
 
 def _rows(plan: Plan) -> Iterator[tuple[Any, ...]]:
+    columns = (
+        *(plan.rows, plan.is_change, plan.urls, plan.keys, plan.sizes, plan.seconds),
+        *(plan.lifetimes, plan.graces, plan.stale_windows, plan.missed, plan.was_hit),
+    )
     for start in range(0, len(plan.rows), _STEP):
-        columns = vars(plan.only(slice(start, start + _STEP))).values()
-        yield from zip(*(column.tolist() for column in columns), strict=True)
+        yield from zip(*(each[start : start + _STEP].tolist() for each in columns), strict=True)
 
 
 class _Room:

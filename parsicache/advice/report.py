@@ -5,7 +5,8 @@ from typing import Any
 from loadgen.reports.charts import Chart, Series
 from loadgen.reports.page import Block, Lines
 from loadgen.reports.tables import Table
-from parsicache.advice.caveats import assumes_lifetimes, caveats
+from parsicache.advice.caveats import assumes_lifetimes, caveats, unlogged_ranges
+from parsicache.advice.expiry import is_mostly_expiry
 from parsicache.advice.gains import LEAST_GAIN, Finding
 from parsicache.advice.model import Outcome
 from parsicache.advice.proposals import TOP, Proposal, comment
@@ -64,10 +65,28 @@ def sentences(verdict: Verdict) -> list[str]:
     if expected is not lru:
         ratios += f" LRU, which is what nginx and Varnish do, gets {_ratios(lru)}."
     if assumes_lifetimes(verdict):
-        ratios += " These are upper bounds, since the log has no lifetimes."
+        ratios += (
+            " These are rough, since the log has no lifetimes, and does not say which ranges."
+            if unlogged_ranges(model.log)
+            else " These are upper bounds, since the log has no lifetimes."
+        )
     if verdict.findings and verdict.findings[0].gain >= LEAST_GAIN:
         ratios += f" The best proposal below adds {100 * verdict.findings[0].gain:.1f} points."
-    return [ratios, _which_capacity(verdict), _which_policy(verdict)]
+    first = [_on_expiry(verdict)] if is_mostly_expiry(expected) else []
+    return [*first, ratios, _which_capacity(verdict), _which_policy(verdict)]
+
+
+def _on_expiry(verdict: Verdict) -> str:
+    said = (
+        f"Expiry causes {verdict.expected.expiry_share:.0%} of the misses. No policy or capacity "
+        "saves those; longer lifetimes would."
+    )
+    if (found := verdict.serving_stale) is not None:
+        said += (
+            f" With stale_while_revalidate, as proposed below, {found.saved_waits:,} of the "
+            f"{verdict.expected.waits:,} GETs that wait for the origin get an old copy at once."
+        )
+    return said
 
 
 def as_json(verdict: Verdict) -> dict[str, Any]:
@@ -76,7 +95,7 @@ def as_json(verdict: Verdict) -> dict[str, Any]:
     return {
         "requests": model.requests,
         "cacheable": model.cacheable,
-        "distinct": model.distinct,
+        "distinct": model.objects,
         "footprint_bytes": model.footprint if model.log.has_sizes else None,
         "hit_ratio": expected.hit_ratio,
         "byte_hit_ratio": expected.byte_hit_ratio,
@@ -90,6 +109,8 @@ def as_json(verdict: Verdict) -> dict[str, Any]:
         "advised_policy": verdict.advised.setup.policy.text,
         "needs_oracle": verdict.advised.setup.predictor is not None,
         "misses": expected.misses,
+        "expiry_share": expected.expiry_share,
+        "waits": expected.waits,
         "findings": [_finding(each) for each in verdict.findings],
         "all_safe_findings": verdict.all_safe and _finding(verdict.all_safe),
         "suggestions": [
@@ -105,6 +126,7 @@ def _finding(finding: Finding) -> dict[str, Any]:
     return _in_json(finding.proposal) | {
         "gain": finding.gain,
         "byte_gain": finding.byte_gain,
+        "saved_waits": finding.saved_waits,
         "capacity": finding.capacity.as_json(),
     }
 
@@ -214,6 +236,8 @@ def _findings(verdict: Verdict) -> list[Block]:
         of_bytes = "" if found.byte_gain is None else f", {100 * found.byte_gain:+.1f} of bytes"
         mark = "safe" if proposal.safe else "for you to judge"
         title = f"Proposal {number}, {mark}: {100 * found.gain:+.1f} points of requests{of_bytes}"
+        if found is verdict.serving_stale:
+            title = f"Proposal {number}, {mark}: {found.saved_waits:,} fewer waits for the origin"
         said = [proposal.what, *(f"- {part.what}" for part in proposal.parts)]
         if proposal.table == TOP:
             said.append("This line goes at the top of the configuration file.")

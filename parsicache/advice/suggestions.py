@@ -6,11 +6,12 @@ The model cannot weigh them, so each comes with the share of the traffic that it
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from urllib.parse import unquote
 
 import numpy as np
 from numpy.typing import NDArray
 
-from loadgen.logs.log import GET
+from loadgen.logs.log import GET, Facts
 from parsicache.advice.cookies import names_in, suggests_a_choice
 from parsicache.advice.model import Model
 from parsicache.advice.plan import CODE
@@ -18,11 +19,16 @@ from parsicache.advice.proposals import COSTLY, MAX_COOKIES, Proposal
 from parsicache.advice.reloads import is_page
 from parsicache.config.assembly import Settings
 from policies.capacity import readable_size
+from proxy.rules.compression import is_compressible
+from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
 
 LEAST_TEXT, LEAST_TEXT_SHARE = 2**20, 0.25
 LEAST_TO_COMPRESS = 1024
-_TEXT_FILE = re.compile(r"\.(css|m?js|json|xml|svg|txt|csv|rss|atom)$")
+_TEXT_NAME = re.compile(
+    r"[^?]*(?:/$|\.(?:[sx]?html?|css|m?js|json|xml|svg|txt|csv|rss|atom)(?:\?|$))", re.IGNORECASE
+)
+"""A directory's index, or a text file. A script or a bare name may give anything."""
 _SIGNATURE = re.compile(r"X-Amz-|X-Goog-|(AWSAccessKeyId|Signature|Expires|Key-Pair-Id|Policy)$")
 _LAYER = re.compile(r"^/v2/.+/blobs/")
 
@@ -66,24 +72,36 @@ _Found = Iterator[tuple[Proposal, NDArray[np.bool_]]]
 
 def _text(model: Model) -> _Found:
     log, rows = model.log, model.plan.rows[~model.plan.is_change]
-    paths = (url.target.partition("?")[0] for url in log.urls)
-    is_text = np.array([not _is_file(path) or bool(_TEXT_FILE.search(path)) for path in paths])
-    # An origin that varies its responses is likely to compress them itself.
-    varies = np.array([bool(f.variant) or "vary" in dict(f.response or ()) for f in log.facts])
+    is_text = np.array([_is_text(url.target, log.types.get(n)) for n, url in enumerate(log.urls)])
+    is_plain = np.array([not _may_be_compressed(facts) for facts in log.facts])
     chosen = np.zeros(len(log.kinds), bool)
     chosen[rows] = True
-    chosen &= is_text[log.url_codes] & ~varies[log.fact_codes] & (log.sizes >= LEAST_TO_COMPRESS)
+    chosen &= is_text[log.url_codes] & is_plain[log.fact_codes] & (log.statuses != 206)
+    chosen &= log.sizes >= LEAST_TO_COMPRESS
     sizes = np.zeros(len(log.urls), np.int64)
     np.maximum.at(sizes, log.url_codes[chosen], log.sizes[chosen])
     if log.has_sizes and (total := int(sizes.sum())) >= max(
         LEAST_TEXT, LEAST_TEXT_SHARE * model.footprint
     ):
         what = (
-            f"Compress text. By their names, {readable_size(total)} of the "
+            f"Compress text. By their types or names, {readable_size(total)} of the "
             f"{readable_size(model.footprint)} that could be stored are pages, styles and scripts. "
             "Unless the origin compresses them already, they will take a fraction of that."
         )
         yield Proposal(what, {"compress": True}, safe=True), chosen
+
+
+def _is_text(target: str, media_type: str | None) -> bool:
+    """By the type that was logged, and only without one by the name."""
+    if media_type is None:
+        return _TEXT_NAME.match(target) is not None
+    logged = unquote(media_type).encode(errors="replace")
+    return is_compressible(Fields.of_lines([(b"Content-Type", logged)]))
+
+
+def _may_be_compressed(facts: Facts) -> bool:
+    """An origin that varies its responses is likely to compress them itself."""
+    return bool(facts.variant or dict(facts.response or ()).keys() & {"vary", "content-encoding"})
 
 
 def _credentials(model: Model) -> _Found:

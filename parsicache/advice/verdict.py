@@ -11,6 +11,7 @@ from loadgen.simulation.sweep import Progress
 from loadgen.traces.trace import Trace
 from parsicache.advice.answers import FOREVER
 from parsicache.advice.capacities import ladder, suffices, suffices_for_requests
+from parsicache.advice.expiry import NO_GAIN, best_window, is_mostly_expiry, window_proposals
 from parsicache.advice.gains import LEAST_GAIN, Finding, weigh
 from parsicache.advice.model import Model, Outcome
 from parsicache.advice.plan import log_of, plan_of
@@ -59,6 +60,8 @@ class Verdict:
     """With the policy that was given, or else the advised one."""
     findings: list[Finding] = field(default_factory=list)
     all_safe: Finding | None = None
+    serving_stale: Finding | None = None
+    """The one among `findings` that saves waits, and no misses."""
     withheld: list[str] = field(default_factory=list)
     suggestions: list[Suggestion] = field(default_factory=list)
     by_lifetime: dict[int, float] = field(default_factory=dict)
@@ -119,6 +122,7 @@ def advise(question: Question, jobs: int | None, progress: Progress) -> Verdict:
     is_quick = model.requests <= QUICK or not expected.queries
     probe = expected if is_quick else _fewest_misses(tried[: len(HEURISTICS)])
     _add_findings(verdict, trials, probe)
+    _add_serving_stale(verdict, trials, probe)
     lifetimes = [each for each in LIFETIMES if _is_in_doubt(model, each)]
     ratios = trials.each("trying lifetimes", _expiring, [(s, probe.setup) for s in lifetimes])
     for lifetime, ratio in zip(lifetimes, ratios, strict=True):
@@ -162,6 +166,18 @@ def _add_findings(verdict: Verdict, trials: _Trials, probe: Outcome) -> None:
     verdict.findings = sorted(found, key=lambda each: -each.gain)
     verdict.withheld = proposer.withheld
     verdict.suggestions = suggestions(verdict.model, trials.question.settings)
+
+
+def _add_serving_stale(verdict: Verdict, trials: _Trials, probe: Outcome) -> None:
+    if probe.misses.get("expired", 0) < LEAST_GAIN * probe.requests:
+        return
+    work = [(each, probe) for each in window_proposals(trials.question.settings)]
+    tried = trials.each("trying stale windows", _at_same_capacity, work)
+    verdict.serving_stale = best_window(tried, probe)
+    if verdict.serving_stale is not None:
+        verdict.findings.append(verdict.serving_stale)
+    elif is_mostly_expiry(verdict.expected):
+        verdict.withheld.append(NO_GAIN)
 
 
 def _combined(alone: list[Finding], trials: _Trials, probe: Outcome) -> list[Finding]:
@@ -210,6 +226,12 @@ def _weighed(shared: tuple[Question, Model], job: tuple[Proposal, Outcome]) -> F
     except InputError:  # Such as a route that could never match, after the file's own.
         return Finding.of(proposal, before, before)
     return weigh(proposal, model, changed, before, may_grow=question.capacity is None)
+
+
+def _at_same_capacity(shared: tuple[Question, Model], job: tuple[Proposal, Outcome]) -> Finding:
+    (question, model), (proposal, before) = shared, job
+    changed = _model(question, proposal.applied_to(question.settings))
+    return weigh(proposal, model, changed, before, may_grow=False)
 
 
 def _expiring(shared: tuple[Question, Model], job: tuple[int, Setup]) -> float:

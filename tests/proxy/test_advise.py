@@ -102,7 +102,7 @@ async def test_each_proposal_gains_what_it_promised(replayed, tmp_path):
     proposed = {found["lines"].split("\n")[-1].split()[0]: found for found in advice["findings"]}
     assert {name: found["safe"] for name, found in proposed.items()} == {
         **dict.fromkeys(("ignore_query", "ignore_cookies", "max_object_size"), True),
-        **dict.fromkeys(("ttl", "drop_set_cookie"), False),
+        **dict.fromkeys(("ttl", "drop_set_cookie", "stale_while_revalidate"), False),
     }
     for found in (*advice["findings"], advice["all_safe_findings"]):
         text = FILE.format(log="other", capacity="9MB", policy="lru") + found["lines"]
