@@ -17,6 +17,7 @@ import numpy as np
 from oracle_service.predictors.learned.hazards import Doubles
 from policies.keys import Key
 
+FIRST_SLOW_PART = 0.3
 FIRST_SHARE = 0.8
 """An untrained network knows less than the rate does. It is divided by the spread of sizes."""
 RATE_STRETCH = 3.0
@@ -25,7 +26,7 @@ that comes at random gets no nearer."""
 HORIZON = 2
 """A trial lasts for this many times k requests."""
 KEYS_A_TRIAL, MAX_OPEN_TRIALS = 8, 512
-TRIALS_A_SPACING, MAX_SPACING = 64, 32
+TRIALS_A_SPACING, MAX_SPACING = 32, 64
 """At first every query is a trial. They grow further apart, since the share changes slowly."""
 OUTCOMES_KEPT, OUTCOMES_A_FIT = 4096, 256
 SMOOTHING = 0.3
@@ -42,7 +43,7 @@ class Blend:
     def __init__(self) -> None:
         self.spacing = 1
         """The queries from one trial to the next."""
-        self._rates_share, self._slow_part = FIRST_SHARE, 0.0
+        self._rates_share, self._slow_part = FIRST_SHARE, FIRST_SLOW_PART
         self._open: deque[tuple[int, Sequence[Key], _Waits]] = deque()
         self._outcomes = np.zeros((OUTCOMES_KEPT, 4))
         """A ring of the waits' logarithms, and 1 if the key did not return."""
