@@ -17,13 +17,13 @@ from loadgen.simulation.sweep import Run, sweep
 from parsicache import load_trace
 
 BUDGETS = (1, 2, 4, 8, 16)
-HELD_OUT = ("citibike-2017-h1", "web07")
 HEADLINE = ("pooled-query", "learned", 8)
 OTHERS = [
     ("pooled-query", "mean", 8),
+    ("pooled-query", "rate", 8),
     ("pooled-query", "perfect", 8),
     ("pooled-query", "reversed", 8),
-    *(("adaptive-query", predictor, 8) for predictor in ("learned", "mean", "perfect")),
+    *(("adaptive-query", predictor, 8) for predictor in ("learned", "mean", "rate", "perfect")),
 ]
 
 
@@ -60,9 +60,7 @@ class Results:
         return [gap(case, int(case[peer])) for case in self.cases]
 
     def names(self):
-        return [
-            f"{c['trace']} {c['capacity']}" + " †" * (c["trace"] in HELD_OUT) for c in self.cases
-        ]
+        return [f"{c['trace']} {c['capacity']}" for c in self.cases]
 
     def headline(self):
         rows = []
@@ -82,17 +80,10 @@ class Results:
                 ]
             )
         best = [max(column) for column in zip(*map(self.peer_gaps, self.peers), strict=True)]
-        for name, only_held_out in (("**mean**", False), ("mean of †", True)):
-
-            def mean(values, only=only_held_out):
-                return fmean(
-                    v
-                    for v, c in zip(values, self.cases, strict=True)
-                    if not only or c["trace"] in HELD_OUT
-                )
-
-            ours = [mean(self.gaps(HEADLINE, seed)) for seed in SEEDS]
-            rows.append([name, "", f"{fmean(ours):.3f} ± {stdev(ours):.3f}", f"{mean(best):.3f}"])
+        ours = [fmean(self.gaps(HEADLINE, seed)) for seed in SEEDS]
+        rows.append(
+            ["**mean**", "", f"{fmean(ours):.3f} ± {stdev(ours):.3f}", f"{fmean(best):.3f}"]
+        )
         return markdown(["case", "misses", "gap closed", "best peer"], rows)
 
     def every_peer(self):

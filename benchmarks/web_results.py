@@ -1,6 +1,6 @@
 """Regenerates the tables with sizes in docs/results.md: `python -m benchmarks.web_results DIR`.
 
-DIR holds `web/peers.csv` with its traces, and the files of `OTHER_TRACES`.
+DIR holds `web/peers.csv` with its traces, `web/timed`, and the files of `OTHER_TRACES`.
 """
 
 import csv
@@ -17,6 +17,7 @@ from matplotlib.ticker import PercentFormatter
 
 from benchmarks.results_page import DOCS, SEEDS, fill_in, markdown, setup
 from loadgen.reports.charts import Chart, Series
+from loadgen.simulation.conditions import Conditions
 from loadgen.simulation.sweep import Run, sweep
 from parsicache import load_trace
 from policies.colours import colour_of
@@ -36,6 +37,7 @@ OTHER_TRACES = {
     "wiki2019": ("cdn/wiki2019-text.csv.xz", ("1%", "10%")),
     "cloudphysics": ("formats/cloudphysics.oracleGeneral.bin.xz", ("128MiB", "512MiB")),
 }
+LIFETIMES = {"1 minute": 60, "5 minutes": 300, "1 hour": 3600, "1 day": 86_400, "no end": None}
 
 
 class WebResults:
@@ -128,6 +130,31 @@ class WebResults:
         header = ["case", "LRU's miss ratio", "GDSF", "3L-Cache", "ours", "lower bound"]
         return markdown(header, rows)
 
+    def with_lifetimes(self):
+        """Means over the timed logs, each at 2% of its footprint."""
+        traces = list(map(load_trace, sorted((self.directory / "web/timed").glob("*.csv.xz"))))
+        rows = []
+        for name, ttl in LIFETIMES.items():
+            figures = []
+            for trace in traces:
+                capacity, conditions = str(trace.capacity("2%")), Conditions.of(trace, None, 0, ttl)
+                setups = (
+                    setup(p, "learned", 8, capacity, 1) for p in ("pooled-query", "lru", "gdsf")
+                )
+                ours, *others = sweep([Run(trace, each, False, conditions) for each in setups])
+                shares = [each.misses / ours.misses for each in others]
+                figures.append([ours.miss_ratio, ours.expired / ours.misses, *shares])
+            means = map(fmean, zip(*figures, strict=True))
+            rows.append([name, *map(format, means, (".1%", ".0%", ".2f", ".2f"))])
+        header = [
+            "lifetime",
+            "our miss ratio",
+            "of those, expired",
+            "LRU over ours",
+            "GDSF over ours",
+        ]
+        return markdown(header, rows)
+
     def chart(self):
         def share(predictor, budget):
             ratios = self.ratios(("pooled-query", predictor, budget), "requests")
@@ -175,6 +202,7 @@ if __name__ == "__main__":
         "web_bytes": results.headline("pooled-query:save=bytes", "bytes", "S3-FIFO"),
         "web_others": results.others(),
         "other_traces": results.other_traces(),
+        "lifetimes": results.with_lifetimes(),
     }
     (DOCS / "img/web-misses.png").write_bytes(results.chart().draw("png"))
     results.bars().savefig(DOCS / "img/web-cases.png", dpi=110)

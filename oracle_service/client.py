@@ -46,6 +46,7 @@ class OracleClient:
         max_query_rate: float | None = None,
         policy: str = "",
         experiment_seed: int | None = None,
+        describes_requests: bool = False,
     ) -> None:
         self.url = url.rstrip("/")
         self.name = instance
@@ -60,6 +61,7 @@ class OracleClient:
         self._hello = wire.Hello(
             *(instance, secrets.randbits(62), capacity.amount, capacity.in_bytes, policy[:128]),
             *(timeout, None if experiment_seed is None else str(experiment_seed)),
+            describes_requests,
         )
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._rate = QueryRate(max_query_rate)

@@ -13,7 +13,7 @@ class _WatchedContext:
 
     def __init__(self, context: PredictorContext) -> None:
         self.rng, self.future, self.expected = context.rng, context.future, context.capacity
-        self.capacity_was_read = False
+        self.column, self.capacity_was_read = context.column, False
 
     @property
     def capacity(self) -> Capacity:

@@ -152,6 +152,13 @@ ORACLE_METRICS: list[Metric[Session]] = [
         lambda s: s.runner.durations,
     ),
     Metric(
+        "parsicache_history_accesses",
+        "gauge",
+        "The requests of --history that the predictor saw before the first, by that trace's name.",
+        lambda s: {s.history.name: len(s.history)} if s.history else {},
+        "history",
+    ),
+    Metric(
         "parsicache_predictor_clairvoyant",
         "gauge",
         "1 if the predictor reads the trace ahead.",

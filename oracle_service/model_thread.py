@@ -9,12 +9,15 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from dataclasses import dataclass
 from itertools import repeat
 from queue import Empty, SimpleQueue
 
 from oracle_service import wire
 from oracle_service.predictors.checked import CheckedModel
 from oracle_service.predictors.errors import ModelError, NotReadyError
+from oracle_service.predictors.predictor import Recorded
+from oracle_service.predictors.registry import show_history
 from oracle_service.runners import Answer, Runner
 from oracle_service.steps import Step
 from policies.errors import InputError
@@ -32,22 +35,38 @@ _Job = tuple[Step, int, float, Future[wire.Reply] | None]
 """A step, its bytes, when it was queued, and where its answer goes."""
 
 
+@dataclass(frozen=True)
+class _History:
+    trace: Recorded
+    describes_requests: bool
+
+
 class ModelThread(Runner):
     def __init__(self, label: str, build: Callable[[], CheckedModel]) -> None:
         super().__init__()
-        self.is_ready = False
+        self._has_started = self._awaits_history = False
         self.built: Future[None] = Future()
         """Raises the InputError of a model that could not be built."""
         self.has_observed = False
         self.patience = LEAST_PATIENCE
         """A query that has waited this many seconds for the model is not put to it any more."""
         self._label = f"predictor {label}"
-        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
+        self._jobs: SimpleQueue[_Job | _History | None] = SimpleQueue()
         self._bytes_queued = self._bytes_served = 0  # Each is changed by one thread alone.
         self._is_closed = threading.Event()
         self._why_not_ready = f"{self._label} is still loading"
         self._thread = threading.Thread(target=self._run, args=(build,), name="model", daemon=True)
         self._thread.start()
+
+    @property
+    def is_ready(self) -> bool:
+        has_failed = self.built.done() and self.built.exception() is not None
+        return has_failed or (self._has_started and not self._awaits_history)
+
+    def queue_history(self, history: Recorded, describes_requests: bool) -> None:
+        """Have the model observe `history` before any step. It is not ready until it has."""
+        self.has_observed = self._awaits_history = True
+        self._jobs.put(_History(history, describes_requests))
 
     def serve(self, steps: Sequence[Step]) -> list[Answer]:
         return list(map(self._queue, steps))
@@ -86,14 +105,17 @@ class ModelThread(Runner):
         try:
             model = build()
         except InputError as error:
+            self.faults.latest = str(error)
             self.built.set_exception(error)
-            self.faults.latest, self.is_ready = str(error), True
             return
-        self.is_ready = model.remote is None
+        self._has_started = model.remote is None
         self.built.set_result(None)
         self._await_server(model)
-        self.faults.latest, self.is_ready = "", True
+        self.faults.latest, self._has_started = "", True
         while job := self._next_job(model):
+            if isinstance(job, _History):
+                self._show(model, job)
+                continue
             step, size, queued_at, answer = job
             self.busy_since = time.monotonic()
             reply = self._serve(model, step, queued_at, is_awaited=answer is not None)
@@ -103,6 +125,13 @@ class ModelThread(Runner):
                 answer.set_result(reply)
         with contextlib.suppress(ModelError):
             model.close()
+
+    def _show(self, model: CheckedModel, history: _History) -> None:
+        try:
+            show_history(model, history.trace, history.describes_requests)
+        except ModelError as error:
+            self.faults.note(error.kind, str(error))
+        self._awaits_history = False
 
     def _await_server(self, model: CheckedModel) -> None:
         """Return once a model server has answered, or has had its time to start."""
@@ -118,7 +147,7 @@ class ModelThread(Runner):
             if self._is_closed.wait(GREETING_PAUSE):
                 return
 
-    def _next_job(self, model: CheckedModel) -> _Job | None:
+    def _next_job(self, model: CheckedModel) -> _Job | _History | None:
         if model.remote is not None:
             try:
                 return self._jobs.get(timeout=FLUSH_AFTER)

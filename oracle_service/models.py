@@ -2,14 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from oracle_service import wire
 from oracle_service.early_model import EarlyModel
 from oracle_service.model_thread import LEAST_PATIENCE
-from oracle_service.predictors.predictor import Resumable
+from oracle_service.predictors.predictor import Recorded, Resumable
 from oracle_service.predictors.registry import (
     PredictorSpec,
     build_predictor,
@@ -17,12 +16,12 @@ from oracle_service.predictors.registry import (
     default_predictor,
     is_built_in,
     parse_predictor,
+    show_history,
 )
 from oracle_service.runners import InlineRunner, Runner
 from oracle_service.state import read_state, unusable, write_state
 from policies.capacity import Capacity
 from policies.errors import InputError
-from policies.keys import Key
 
 log = logging.getLogger(__name__)
 
@@ -35,11 +34,14 @@ class OracleConfig:
     predictor: PredictorSpec | None
     """None gives each proxy the one that suits its policy."""
     seed: int
-    future: Sequence[Key] | None = None
+    future: Recorded | None = None
     token: str | None = None
     state: Path | None = None
     expected_capacity: Capacity | None = None
     """That of the first proxy, if it is known."""
+    history: Recorded | None = None
+    is_demo: bool = False
+    """It has the default predictors of `demo` and compose."""
 
 
 class Models:
@@ -59,12 +61,12 @@ class Models:
             self._spare = self._load(spec, config.expected_capacity or Capacity(1), config.seed)
             self._spare.thread.built.result()
             return
-        trial = build_predictor(spec, Capacity(1), config.seed, config.future and config.future[:1])
+        trial = build_predictor(spec, Capacity(1), config.seed, config.future)
         if self.path is not None and isinstance(trial, Resumable):
             self._read_saved(self.path, trial)
 
     def spec_for(self, policy: str) -> PredictorSpec:
-        return self._config.predictor or default_predictor(policy)
+        return self._config.predictor or default_predictor(policy, self._config.is_demo)
 
     def seed_for(self, hello: wire.Hello) -> int:
         """Raises ValueError if an experiment's seed is no number."""
@@ -78,13 +80,15 @@ class Models:
         spec, seed = self.spec_for(hello.policy), self.seed_for(hello)
         capacity = Capacity(hello.capacity, hello.in_bytes)
         if not is_built_in(spec):
-            return self._users_model(spec, capacity, seed, hello.timeout)
+            return self._users_model(spec, capacity, seed, hello)
         future = self._config.future
         predictor = await asyncio.to_thread(build_predictor, spec, capacity, seed, future)
         if self._saved and isinstance(predictor, Resumable) and hello.experiment_seed is None:
             own = self._saved.get(hello.instance)
             predictor.restore(own or next(reversed(self._saved.values())))
             log.info("proxy %r resumes from a saved model", hello.instance)
+        if (history := self._config.history) is not None:
+            await asyncio.to_thread(show_history, predictor, history, False)
         return InlineRunner(predictor)
 
     def release(self, runner: Runner) -> None:
@@ -120,14 +124,16 @@ class Models:
             model.thread.close(LAST_CALL_WAIT)
 
     def _users_model(
-        self, spec: PredictorSpec, capacity: Capacity, seed: int, timeout: float
+        self, spec: PredictorSpec, capacity: Capacity, seed: int, hello: wire.Hello
     ) -> Runner:
         model, self._spare = self._spare, None
         if model is not None and not model.adapt(capacity, seed):
             model.thread.close()
             model = None
         model = model or self._load(spec, capacity, seed)
-        model.thread.patience = max(LEAST_PATIENCE, timeout)
+        model.thread.patience = max(LEAST_PATIENCE, hello.timeout)
+        if self._config.history is not None:
+            model.thread.queue_history(self._config.history, hello.describes_requests)
         self._in_use[model.thread] = model
         return model.thread
 

@@ -58,9 +58,12 @@ class Runner(ABC):
         self.faults = Faults()
         self.durations = Histogram()
         """Of the calls of a user's model."""
-        self.is_ready = True
         self.busy_since: float | None = None
         """When a user's model began the work that it has not finished, by `time.monotonic`."""
+
+    @property
+    def is_ready(self) -> bool:
+        return True
 
     @property
     def busy_seconds(self) -> float:

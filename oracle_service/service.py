@@ -127,7 +127,7 @@ class Oracle:
                 "proxy %r runs %r, so it gets predictor %s", hello.instance, hello.policy, spec.text
             )
         runner = await self._models.runner_for(hello)
-        session = Session(hello, spec, runner, seed, self._config.future)
+        session = Session(hello, spec, runner, seed, self._config.future, self._config.history)
         self.sessions[hello.instance] = session
         return session
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from oracle_service import wire
 from oracle_service.comparison import Comparison
+from oracle_service.predictors.predictor import Recorded
 from oracle_service.predictors.registry import PredictorSpec
 from oracle_service.runners import Answer, Runner
 from oracle_service.scoreboard import Scoreboard
@@ -22,7 +23,8 @@ class Session:
         spec: PredictorSpec,
         runner: Runner,
         seed: int,
-        future: Sequence[Key] | None,
+        future: Recorded | None,
+        history: Recorded | None = None,
     ) -> None:
         self.hello, self.spec, self.runner = hello, spec, runner
         self.connections = 0
@@ -31,7 +33,8 @@ class Session:
         self.departures = 0
         """Requests that differ from a clairvoyant predictor's trace."""
         self._capacity, self._seed = Capacity(hello.capacity, hello.in_bytes), seed
-        self._future = future if spec.factory.clairvoyant else None
+        self._future = future.keys if future and spec.factory.clairvoyant else None
+        self.history = None if spec.factory.clairvoyant else history
         self._now: int | None = None
         self.comparison = Comparison(self._capacity, seed, 0, wire.Start(), wire.Counts())
         self._followed: int | None = 0

@@ -45,6 +45,7 @@ class Hello(msgspec.Struct, array_like=True):
     """The proxy's `--oracle-timeout`."""
     experiment_seed: Annotated[str, msgspec.Meta(max_length=4300)] | None = None
     """Set if this run is an experiment, whose predictor starts as a simulation's with this seed."""
+    describes_requests: bool = False
 
     @property
     def is_current(self) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from loadgen.simulation.conditions import RECORDED, Conditions, Ttl
 from loadgen.simulation.libcachesim import parse_simulated_policy
 from loadgen.simulation.result import Result
 from loadgen.simulation.simulator import Setup
@@ -13,6 +14,7 @@ from loadgen.traces.trace import Trace
 from oracle_service.predictors.checked import original_errors
 from oracle_service.predictors.predictor import Predictor, PredictorContext
 from oracle_service.predictors.registry import PredictorSpec, parse_predictor, spec_of_factory
+from parsicache.values import duration
 from policies.errors import InputError
 from policies.policy import Policy
 from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, DEFAULT_SEED
@@ -77,6 +79,9 @@ def simulate(
     seed: int = DEFAULT_SEED,
     analyze: bool = False,
     describe_requests: bool = False,
+    history: Trace | None = None,
+    warm_up: int = 0,
+    ttl: str | float | None = None,
 ) -> Result:
     """Run one policy on a trace. Strings are spelled as on the command line.
 
@@ -94,8 +99,19 @@ def simulate(
         budget,
         describe_requests,
     )
+    history = None if history is None else checked_trace(history)
+    conditions = Conditions.of(trace, history, warm_up, None if ttl is None else parse_ttl(ttl))
     with original_errors():
-        return sweep([Run(trace, setup, analyze)], jobs=1)[0]
+        return sweep([Run(trace, setup, analyze, conditions)], jobs=1)[0]
+
+
+def parse_ttl(given: str | float) -> Ttl:
+    """Read a duration, a number of seconds, or `trace`. Raises InputError."""
+    if isinstance(given, str):
+        return RECORDED if given.strip() == RECORDED else duration(given)
+    if not given >= 0:
+        raise InputError(f"ttl must be 0 seconds or more, not {given}")
+    return float(given)
 
 
 def checked_trace(trace: object) -> Trace:

@@ -63,7 +63,7 @@ class Cache(MutableMapping[K, V]):
             raise InputError("a clairvoyant policy or predictor needs the trace as `future`")
         self._cache = build_cache(spec, room, budget if spec.factory.budgeted else 0, seed, keys)
         with original_errors():
-            self._predictor = build_predictor(model, room, seed, keys) if asks else None
+            self._predictor = build_predictor(model, room, seed, future) if asks else None
         self._getsizeof = getsizeof
         self._future = future if reads_ahead else None
         self._charged_per_request = spec.factory.charged_per_request

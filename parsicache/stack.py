@@ -1,6 +1,7 @@
 """The demo's stack: origin, oracle and proxy, each a process on a free port."""
 
 import contextlib
+import pickle
 import secrets
 import tempfile
 from collections.abc import AsyncIterator
@@ -13,7 +14,6 @@ import aiohttp
 from loadgen.replay.bodies import MAX_SIZE
 from loadgen.simulation.simulator import Setup, Tally
 from loadgen.traces.trace import Trace
-from oracle_service import wire
 from oracle_service.predictors.registry import PredictorSpec, spelling_of
 from parsicache.children import Child
 from proxy.limits import MAX_SMALL_BODY, Limits
@@ -29,6 +29,7 @@ class StackOptions:
     store: str
     oracle_timeout: float
     origin_delay: float
+    history: Trace | None
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,12 @@ async def running_stack(trace: Trace, setup: Setup, how: StackOptions) -> AsyncI
             "seed": setup.seed,
             "expected_capacity": setup.capacity,
         }
-        if how.predictor.factory.clairvoyant:
-            # The trace may have come from a pipe, so the oracle gets the keys as we read them.
-            keys = Path(children.enter_context(tempfile.TemporaryDirectory())) / "keys"
-            keys.write_bytes(wire.pack(trace.keys))
-            oracle_settings["packed_keys"] = keys
+        future = trace if how.predictor.factory.clairvoyant else None
+        if future or how.history:
+            # A trace may have come from a pipe, so the oracle gets them as we read them.
+            file = Path(children.enter_context(tempfile.TemporaryDirectory())) / "traces"
+            file.write_bytes(pickle.dumps((future, how.history)))
+            oracle_settings["traces_from_demo"] = file
         origin_settings = {"listen": ANY_PORT, "delay": f"{how.origin_delay:f}s"}
         origin = await children.enter_async_context(Child("origin", origin_settings))
         oracle = await children.enter_async_context(Child("oracle", oracle_settings))

@@ -19,13 +19,21 @@ _OCTAVES = 128
 
 
 def lower_bounds(
-    keys: Sequence[Key], sizes: NDArray[np.int64], capacity: int, times: Sequence[int]
+    keys: Sequence[Key],
+    sizes: NDArray[np.int64],
+    capacity: int,
+    times: Sequence[int],
+    warm_up: int = 0,
 ) -> list[int]:
-    """The bound on the first so many requests, for each of `times`. `sizes` has one a request."""
+    """The bound on the first so many requests after the warm-up, for each of `times`.
+
+    `sizes` has one for each request. Holding an object during the warm-up costs nothing.
+    """
     following = next_times(keys)
-    (places,) = ((following <= len(keys)) & (sizes <= capacity)).nonzero()
-    hit_times = following[places]
-    costs = np.maximum(sizes[places], 1) * (hit_times - places - 1).astype(np.float64)
+    (places,) = ((following > warm_up) & (following <= len(keys)) & (sizes <= capacity)).nonzero()
+    hit_times = following[places] - warm_up
+    held = hit_times - np.maximum(places + 1 - warm_up, 1)
+    costs = np.maximum(sizes[places], 1) * held.astype(np.float64)
     order = costs.argsort()
     costs, hit_times = costs[order], hit_times[order]
     return [

@@ -111,6 +111,7 @@ def _oracle_client(
         config.max_query_rate,
         config.policy.text,
         None if experiment is None else config.seed,
+        config.describe_requests,
     )
     if config.describe_requests:
         client.feed.time_of = experiment.time_of if experiment else lambda _: clock.wall()

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from loadgen.reports.charts import Chart, Series
 from loadgen.reports.tables import deviation, over_seeds, shown_capacity
-from loadgen.simulation.result import Result, Timeline
+from loadgen.simulation.result import Result
 from loadgen.simulation.sweep import Progress, Run, sweep
+from loadgen.simulation.yardstick import Timeline
 from policies.capacity import Capacity
 from policies.colours import colour_of, told_apart
 
@@ -41,8 +42,12 @@ def compare(
         ]
         if len(curves) == len(shown):
             around = {first.capacity.scaled(factor) for factor in AROUND} - {first.capacity}
-            setups = [run.setup for run, _ in own if run.setup.capacity == first.capacity]
-            more = [Run(trace, replace(s, capacity=c)) for c in around for s in setups]
+            more = [
+                Run(trace, replace(run.setup, capacity=capacity), False, run.conditions)
+                for capacity in around
+                for run, _ in own
+                if run.setup.capacity == first.capacity
+            ]
             curves += sweep(more, jobs, progress)
         seeds = len({result.seed for result in shown})
         own_charts = (_by_capacity(curves), _over_time(shown), _by_queries(shown))
@@ -58,7 +63,8 @@ def _name(result: Result, with_budget: bool = True) -> str:
 
 def _title(what: str, result: Result, at_capacity: bool = True) -> str:
     capacity = f" at capacity {shown_capacity(result)}" * at_capacity
-    return f"{what}: {result.trace.rpartition('/')[2]}{capacity}"
+    history = f", after {result.history.rpartition('/')[2]}" if result.history else ""
+    return f"{what}: {result.trace.rpartition('/')[2]}{capacity}{history}"
 
 
 def _series(lines: dict[str, list[_Point]], results: Sequence[Result]) -> list[Series]:

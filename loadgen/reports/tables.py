@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from loadgen.simulation.conditions import RECORDED
 from loadgen.simulation.result import Result
 from policies.capacity import Capacity
 
@@ -72,7 +73,8 @@ def result_tables(results: Sequence[Result]) -> list[Table]:
 def _case_table(groups: list[list[Result]]) -> Table:
     first = groups[0][0]
     sized = first.byte_miss_ratio is not None
-    header = ["policy", "predictor", "budget", "misses", "miss ratio"]
+    header = ["policy", "predictor", "budget", "misses"]
+    header += ["expired"] * (first.ttl is not None) + ["miss ratio"]
     header += ["byte miss ratio"] * sized
     header += ["misses/opt", "evictions/opt"] if first.optimal_exact else ["misses/bound"]
     header += ["queries", "calls"]
@@ -85,18 +87,35 @@ def _case_table(groups: list[list[Result]]) -> Table:
             "the cache",
         ]
     else:
+        cause = "sizes differ" if first.ttl is None else "entries expire"
         title += f"no policy can miss fewer than {first.lower_bound_misses:,}"
         notes = [
             "misses/bound: misses over that lower bound",
-            "sizes differ, so Belady's rule is a baseline here, not the optimum",
+            f"{cause}, so Belady's rule is a baseline here, not the optimum",
         ]
-    if first.competitive_ratio is None:
+    if first.competitive_ratio is None and not first.warm_up:
         notes = ["the whole trace fits in this capacity, so nothing is evicted"]
+    notes += _conditions([first])
     if (runs := max(map(len, groups))) > 1:
         notes.append(f"mean ± standard deviation over {runs} seeds")
     if any(group[0].queries != group[0].keys_asked for group in groups):
         notes.append("a policy that needs every key's prediction is charged one query a request")
     return Table(title, header, [_row(group, sized) for group in groups], 2, notes)
+
+
+def _conditions(results: Sequence[Result]) -> list[str]:
+    """Notes on the history, the warm-up and the lifetimes, which all of `results` share."""
+    first, notes = results[0], []
+    if first.history is not None:
+        notes.append(f"history: each predictor had seen {first.history}, unless it is clairvoyant")
+    if first.warm_up:
+        notes.append(f"a warm-up of {first.warm_up:,} requests is not counted")
+        if any(result.optimal_exact for result in results):
+            notes.append("Belady is the optimum of the whole trace, and may be beaten on this part")
+    if first.ttl is not None:
+        lasts = "as long as the trace says" if first.ttl == RECORDED else f"{first.ttl:,g} s"
+        notes.append(f"an entry lasts {lasts}; misses include the requests that found it expired")
+    return [*notes, *dict.fromkeys(f"{r.trace}: {r.remark}" for r in results if r.remark)]
 
 
 def _who(result: Result) -> list[str]:
@@ -113,6 +132,7 @@ def _row(group: list[Result], sized: bool) -> list[str]:
     return [
         *_who(first),
         spread([r.misses for r in group], ",.0f"),
+        *[spread([r.expired for r in group], ",.0f")] * (first.ttl is not None),
         f"{statistics.fmean(r.miss_ratio for r in group):.2%}",
         *[f"{statistics.fmean(r.byte_miss_ratio or 0 for r in group):.2%}"] * sized,
         *_distances(group),
@@ -123,9 +143,16 @@ def _row(group: list[Result], sized: bool) -> list[str]:
 
 def _distances(group: list[Result]) -> list[str]:
     """From the best possible. Evictions tell nothing of that where a policy may decline."""
-    misses = spread([r.misses / r.lower_bound_misses for r in group], ".3f")
+    distances = (_distance(result, group[0].optimal_exact) for result in group)
+    misses = spread([each for each in distances if each is not None], ".3f")
     ratios = [r.competitive_ratio for r in group if r.competitive_ratio is not None]
     return [misses, spread(ratios, ".3f")] if group[0].optimal_exact else [misses]
+
+
+def _distance(result: Result, to_optimum: bool) -> float | None:
+    """Misses over the optimum's or the bound. After a warm-up, those may be 0."""
+    least = result.optimal_misses if to_optimum else result.lower_bound_misses
+    return result.misses / least if least else None
 
 
 def mean_table(results: Sequence[Result], capacity: str) -> Table:
@@ -139,19 +166,16 @@ def mean_table(results: Sequence[Result], capacity: str) -> Table:
     exact = all(result.optimal_exact for result in results)
     figures: dict[str, tuple[Callable[[Result], float | None], str]] = {
         "miss ratio": (lambda r: r.miss_ratio, ".2%"),
-        "misses/opt" if exact else "misses/bound": (
-            lambda r: r.misses / r.lower_bound_misses,
-            ".3f",
-        ),
+        "misses/opt" if exact else "misses/bound": (lambda r: _distance(r, exact), ".3f"),
     }
     if exact:
         figures["evictions/opt"] = (lambda r: r.competitive_ratio, ".3f")
-    figures["queries a miss"] = (lambda r: r.queries / r.misses, ".2f")
+    figures["queries a miss"] = (lambda r: r.queries / r.misses if r.misses else None, ".2f")
     cells = [
         [*who, *(spread(_means(seeds.values(), read), style) for read, style in figures.values())]
         for who, seeds in rows.items()
     ]
-    notes = ["each trace weighs the same"]
+    notes = ["each trace weighs the same", *_conditions(results)]
     if exact and any(result.competitive_ratio is None for result in results):
         notes.append("evictions/opt leaves out the traces on which nothing is evicted")
     if (runs := max(map(len, rows.values()))) > 1:

@@ -11,12 +11,14 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from loadgen.simulation.simulator import Setup, Tally, checkpoint_step
+from loadgen.simulation.conditions import Conditions
+from loadgen.simulation.simulator import Setup, Tally
 from loadgen.traces.trace import Trace
 from policies.errors import InputError
 from policies.keys import next_times
@@ -61,7 +63,7 @@ def parse_simulated_policy(text: str) -> PolicySpec:
     return Spec(text.strip(), factory, parameters)
 
 
-def run_in_libcachesim(trace: Trace, setup: Setup) -> Tally:
+def run_in_libcachesim(trace: Trace, setup: Setup, conditions: Conditions) -> Tally:
     in_bytes, length = setup.capacity.in_bytes, len(trace)
     sizes = np.ones(length, np.int64) if trace.sizes is None else trace.sizes[trace.codes]
     weights = np.maximum(sizes, 1) if in_bytes else np.ones(length, np.int64)
@@ -70,22 +72,18 @@ def run_in_libcachesim(trace: Trace, setup: Setup) -> Tally:
     requests = np.stack([trace.codes.astype(np.int64) + 1, weights, following], axis=1)
     settings = {**setup.policy.parameters, "cache_size": setup.capacity.amount}
     done = subprocess.run(
-        [sys.executable, "-P", _DRIVER, json.dumps(settings)],
+        [sys.executable, "-P", _DRIVER, json.dumps(settings), str(conditions.warm_up)],
         input=requests.tobytes(),
         capture_output=True,
     )
-    if done.returncode or len(done.stdout) != length + 8:
+    if done.returncode or len(done.stdout) != length + 16:
         where = f"on {trace.name} at capacity {setup.capacity}"
         raise InputError(f"policy {setup.policy.text} failed {where}: {_cause(done)}")
     missed = np.frombuffer(done.stdout, np.bool_, length)
-    so_far, step = missed.cumsum(), checkpoint_step(length)
-    could_enter = int((missed & (weights <= setup.capacity.amount)).sum())
-    return Tally(
-        misses=int(so_far[-1]),
-        evictions=could_enter - int.from_bytes(done.stdout[length:]),
-        missed_bytes=int(sizes[missed].sum()),
-        timeline=[(time, int(so_far[time - 1])) for time in (*range(step, length, step), length)],
-    )
+    could_enter = (missed & (weights <= setup.capacity.amount))[conditions.warm_up :]
+    warm, left = np.frombuffer(done.stdout, ">i8", offset=length).tolist()
+    evictions = int(could_enter.sum()) - (left - warm)
+    return replace(Tally.of_misses(trace, conditions, missed), evictions=evictions)
 
 
 def _policies() -> dict[str, Any]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from loadgen.logs.collector import Collector
 from loadgen.logs.log import GET, Log
+from loadgen.traces.lifetimes import completed, lifetime_in
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.text import from_code_page
 from loadgen.traces.times import TimeParser, are_serial_days, from_serial_days
@@ -48,6 +49,8 @@ class Builder:
         """False once any request has come without a time."""
         self._notes: dict[str, None] = {}
         self._codes, self._times = array("I"), array("q")
+        self.lifetimes, self.numbers = array("d"), array("d")
+        """A reader that has these adds one for each request. The numbers are `number_column`'s."""
         self._sizes: NDArray[np.int64] | None = None
         self._collector: Collector | None = None
 
@@ -102,10 +105,16 @@ class Builder:
             return self._of_log(self._collector.finish())
         codes = np.frombuffer(self._codes, np.uint32)
         times = np.frombuffer(self._times, np.int64) if self.timed else None
+        order: NDArray[np.intp] | slice = slice(None)
         if (places := self._settle_times(times)) is not None and times is not None:
-            codes, times = codes[places], times[places]
+            codes, times, order = codes[places], times[places], places
         sizes = None if self._sizes is None else self._sizes[: len(self.places)]
-        return self._trace(codes, sizes, times)
+        trace = self._trace(codes, sizes, times)
+        if len(self.numbers) == len(codes):
+            self.numbers = array("d", np.array(self.numbers)[order].tobytes())
+        if len(self.lifetimes) == len(codes):
+            return replace(trace, lifetimes=completed(np.array(self.lifetimes)[order], codes))
+        return trace
 
     def _no_requests(self) -> InputError:
         skipped = +self.skipped
@@ -127,7 +136,8 @@ class Builder:
         np.maximum.at(sizes, codes, log.sizes[gets])
         times = None if log.times is None else log.times[gets]
         trace = self._trace(codes, sizes if log.has_sizes else None, times)
-        return replace(trace, log=log, has_hosts=apart)
+        lifetimes = np.array(list(map(lifetime_in, log.facts)))[log.fact_codes[gets]]
+        return replace(trace, log=log, has_hosts=apart, lifetimes=completed(lifetimes, codes))
 
     def _settle_times(self, times: NDArray[np.int64] | None) -> NDArray[np.intp] | None:
         """Completes `times` in place. Returns the requests' order, if it is not the file's."""

@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -79,6 +80,25 @@ def _months(path: str) -> list[str]:
 
 
 def _read(name: str, paths: list[str], options: ReadOptions, by_time: bool = False) -> Trace:
+    trace = _built(name, paths, options, by_time).finish()
+    if trace.format not in ("csv", "citibike"):
+        return trace
+    again = partial(_read_column, name, paths, replace(options, progress=None), by_time)
+    return replace(trace, read_column=again)
+
+
+def _read_column(
+    name: str, paths: list[str], options: ReadOptions, by_time: bool, column: str
+) -> Sequence[float]:
+    """Read the files anew for one more column. Keeping every column would cost every user."""
+    if not all(path != "-" and Path(path).is_file() for path in paths):
+        raise InputError(f"column {column!r} needs a trace that can be read twice, so not a pipe")
+    builder = _built(name, paths, replace(options, number_column=column), by_time)
+    builder.finish()
+    return builder.numbers
+
+
+def _built(name: str, paths: list[str], options: ReadOptions, by_time: bool) -> Builder:
     builder = Builder(name, options)
     builder.sort_by_default = by_time
     for path in paths:
@@ -89,7 +109,7 @@ def _read(name: str, paths: list[str], options: ReadOptions, by_time: bool = Fal
                 )
             if source.sample or len(paths) == 1:  # A log that has just been rotated is empty.
                 _read_source(source, builder)
-    return builder.finish()
+    return builder
 
 
 def _read_source(source: Source, builder: Builder) -> None:

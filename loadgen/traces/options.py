@@ -34,6 +34,8 @@ class ReadOptions:
     date_order: str | None = None
     encoding: str | None = None
     log_format: str | None = None
+    number_column: str | None = None
+    """A table's column of numbers to keep as well, for `Trace.column`."""
     citibike_url: str = CITIBIKE_URL
     cache_dir: Path | None = None
     progress: Callable[[str, int, int | None], None] | None = None

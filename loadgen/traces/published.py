@@ -1,6 +1,7 @@
 """Telling and reading the traces that researchers have published."""
 
 import csv
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from loadgen.traces.builder import NO_KEY, Builder, Codes
 from loadgen.traces.delimiters import Row, table_delimiter
 from loadgen.traces.keys import MARKER, is_marker
 from loadgen.traces.layout import find_header, simple
+from loadgen.traces.lifetimes import seconds_in
 from loadgen.traces.options import ReadOptions
 from loadgen.traces.published_layouts import PUBLISHED, Column, Published
 from loadgen.traces.rows import MAX_SIZE, byte_count, decimal_mark
@@ -134,6 +136,7 @@ class _Reader:
         self._places = {simple(name): place for place, name in enumerate(found.header)}
         self._codes = Codes(builder, self._key if found.layout.numeric_keys else str.strip)
         self._decimal_mark = decimal_mark(builder.options, found.delimiter)
+        self._lifetime_of_key: dict[str, float] = {}
 
     def read(self) -> None:
         lines = islice(self._text.lines(), self._found.first_line, None)
@@ -169,8 +172,8 @@ class _Reader:
         """Adds nothing if it raises."""
         layout, rows = self._layout, self._rows(lines)
         reads = rows if layout.operation is None else self._reads(rows, layout.operation)
+        counts = np.ones(len(reads), np.int64)
         if reads:
-            counts = np.ones(len(reads), np.int64)
             if (column := layout.repeats or layout.blocks) is not None:
                 counts = self._numbers(reads, column)
             sizes, times = self._sizes(reads), self._times(reads)
@@ -182,6 +185,23 @@ class _Reader:
                 None if sizes is None else np.repeat(sizes, counts),
             )
         self._builder.skipped["not a read"] += len(rows) - len(reads)
+        column = layout.lifetime
+        if column is not None and (isinstance(column, int) or column in self._places):
+            lifetimes = np.repeat(self._lifetimes(rows, reads, column), counts)
+            self._builder.lifetimes.frombytes(lifetimes.tobytes())
+
+    def _lifetimes(self, rows: list[Row], reads: list[Row], column: Column) -> list[float]:
+        """One for each of `reads`, which are among `rows`."""
+        keys, known = self._column(rows, self._layout.key[0]), self._lifetime_of_key
+        place = self._places[column] if isinstance(column, str) else column
+        wanted, found = set(map(id, reads)), []
+        for row, key in zip(rows, keys, strict=True):
+            lifetime = seconds_in("".join(row[place : place + 1]))
+            if id(row) in wanted:
+                found.append(lifetime or known.get(key, math.nan))
+            elif lifetime > 0:
+                known[key] = lifetime
+        return found
 
     def _rows(self, lines: list[str]) -> list[Row]:
         delimiter, width = self._found.delimiter, self._layout.width

@@ -24,6 +24,8 @@ class Published:
     seconds_per_tick: float | None = 1
     """None if the unit goes by how large the numbers are."""
     ticks_at_1970: int = 0
+    lifetime: Column | None = None
+    """In seconds, with 0 for none. A read may leave it to the last write of its key."""
     repeats: Column | None = None
     """How many requests the row stands for."""
     blocks: int | None = None
@@ -74,6 +76,7 @@ PUBLISHED: dict[str, tuple[Published, ...]] = {
             reads=("get", "get_lease"),
             size="size",
             time="optime",
+            lifetime="ttl",
             repeats="opcount",
         ),
     ),
@@ -84,6 +87,7 @@ PUBLISHED: dict[str, tuple[Published, ...]] = {
             size="objectsize",
             range_sent=("rangestart", "responsesize", "responseheadersize"),
             time="timestamp",
+            lifetime="ttl",
             seconds_per_tick=None,
         ),
     ),
@@ -107,6 +111,7 @@ PUBLISHED: dict[str, tuple[Published, ...]] = {
             reads=("get", "gets"),
             size=3,
             time=0,
+            lifetime=6,
             width=7,
         ),
     ),

@@ -11,8 +11,9 @@ from loadgen.logs.queries import unread_field
 from loadgen.traces.builder import NO_KEY, Builder, Codes
 from loadgen.traces.delimiters import Row, is_number
 from loadgen.traces.keys import MARKER, is_marker
-from loadgen.traces.layout import Layout, citibike_layout, simple, table_layout
-from loadgen.traces.rows import TableRows
+from loadgen.traces.layout import Layout, citibike_layout, column_place, simple, table_layout
+from loadgen.traces.lifetimes import COLUMN_NAMES, seconds_in
+from loadgen.traces.rows import TableRows, decimal_mark
 from loadgen.traces.text import Text
 from policies.errors import InputError
 
@@ -68,6 +69,10 @@ def _as_converted(spelling: str) -> str:
     return spelling.strip()[1:] if _DEFUSED.match(spelling) else spelling.strip()
 
 
+def _cell(row: Row, place: int) -> str:
+    return row[place].strip() if place < len(row) else ""
+
+
 class _TableReader:
     """Works on batches, so that the usual row costs no step of Python's own."""
 
@@ -81,6 +86,12 @@ class _TableReader:
             self._heading: str | None = layout.header[layout.key]
         else:
             self._heading = None
+        names = [simple(name) for name in layout.header or ()]
+        named = (names.index(name) for name in COLUMN_NAMES if name in names)
+        self._lifetime = next((place for place in named if place != layout.key), None)
+        self._decimal_mark = decimal_mark(builder.options, layout.delimiter)
+        column = builder.options.number_column
+        self._number = None if column is None else column_place(text, layout, column)
 
     def read(self) -> None:
         key_of_row = itemgetter(self._layout.key)
@@ -95,6 +106,23 @@ class _TableReader:
                 codes = [self._codes[key_of_row(row)] for row in rows]
             if rows:
                 self._builder.add(codes, self._times(rows), self._sizes(rows))
+                self._add_extras(rows)
+
+    def _add_extras(self, rows: list[Row]) -> None:
+        if (place := self._lifetime) is not None:
+            self._builder.lifetimes.extend(seconds_in(_cell(row, place)) for row in rows)
+        if (place := self._number) is not None:
+            self._builder.numbers.extend(self._number_in(row, place) for row in rows)
+
+    def _number_in(self, row: Row, place: int) -> float:
+        """An empty cell gives NaN."""
+        cell = _cell(row, place)
+        try:
+            return float(cell.replace(self._decimal_mark, ".") or "nan")
+        except ValueError:
+            column = self._builder.options.number_column
+            problem = f"{cell[:60]!r} in column {column!r} is no number"
+            raise InputError(f"{self._rows.where(row)}: {problem}") from None
 
     def _without_units(self, rows: list[Row]) -> list[Row]:
         """A row of units may stand between the header and rows that have numbers."""

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -59,6 +59,11 @@ class Trace:
     """For an access log, all else that it says."""
     has_hosts: bool = False
     """It is a log of several hosts, so each name is a host followed by a target."""
+    lifetimes: NDArray[np.float64] | None = field(default=None, repr=False)
+    """For each request, the seconds for which its response is fresh."""
+    read_column: Callable[[str], Sequence[float]] | None = field(default=None, repr=False)
+    """For a table, reads a column of numbers."""
+    _columns: dict[str, Sequence[float]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -101,10 +106,34 @@ class Trace:
             return self._request_at(place)
         bounds = (place.start, place.stop, *[place.step] * (place.step is not None))
         name = f"{self.name}[{':'.join('' if each is None else str(each) for each in bounds)}]"
-        if not len(codes := self.codes[place]):
+        if not len(self.codes[place]):
             raise InputError(f"{name} has no requests")
+        part = replace(self._part(place), name=name, log=None)
+        keeps_numbers = not place.start and place.step in (None, 1)
+        return part if keeps_numbers else replace(part, read_column=None, _columns={})
+
+    def _part(self, place: slice) -> "Trace":
         times = None if self.times is None else self.times[place].copy()
-        return replace(self, name=name, codes=codes, times=times, log=None).compacted()
+        lifetimes = None if self.lifetimes is None else self.lifetimes[place].copy()
+        return replace(self, codes=self.codes[place], times=times, lifetimes=lifetimes).compacted()
+
+    def column(self, name: str) -> Sequence[float]:
+        """Another column of the table, as a number for each request. Raises InputError."""
+        if name not in self._columns:
+            if self.read_column is None:
+                raise InputError(f"{self.name} is not a whole table, so it has no column {name!r}")
+            self._columns[name] = self.read_column(name)
+        return self._columns[name]
+
+    def keyed_like(self, other: "Trace") -> "Trace":
+        """This trace with `other`'s sizes, which are part of a key, so that they share keys."""
+        if self.has_real_targets or other.has_real_targets:
+            return self
+        if other.sizes is None:
+            return replace(self, sizes=None)
+        theirs = dict(zip(other.names, other.sizes.tolist(), strict=True))
+        own = [DEFAULT_SIZE] * len(self.names) if self.sizes is None else self.sizes.tolist()
+        return replace(self, sizes=np.array(list(map(theirs.get, self.names, own)), np.int64))
 
     def _request_at(self, place: int) -> Request:
         code = self.codes.item(place)
@@ -189,9 +218,7 @@ class Trace:
         """The first `limit` requests."""
         if limit is None or limit >= len(self):
             return self
-        times = None if self.times is None else self.times[:limit].copy()
-        log = self.log and self.log.up_to_get(limit)
-        return replace(self, codes=self.codes[:limit], times=times, log=log).compacted()
+        return replace(self._part(slice(limit)), log=self.log and self.log.up_to_get(limit))
 
     def compacted(self) -> "Trace":
         """Without the keys that no request has."""

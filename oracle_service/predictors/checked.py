@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from oracle_service.predictors.errors import ModelError, NonsenseError
-from oracle_service.predictors.predictor import Predictor, PredictorContext
+from oracle_service.predictors.predictor import Predictor, PredictorContext, Recorded
 from oracle_service.predictors.remote import RemoteModel
 from policies.keys import Key
 
@@ -23,6 +23,8 @@ class CheckedModel(Predictor):
     def __init__(self, model: Predictor, context: PredictorContext, label: str) -> None:
         super().__init__(context)
         self._label = label
+        self._earlier = 0
+        """The requests of a history. The model's `now` goes on from them."""
         self.remote = model if isinstance(model, RemoteModel) else None
         self._observe = _taking(model.observe, 3, "name", "time")
         taken = list(inspect.signature(model.observe).parameters.values())[3:]
@@ -36,7 +38,7 @@ class CheckedModel(Predictor):
         self, key: Key, size: int, now: int, name: str | None = None, time: float | None = None
     ) -> None:
         try:
-            self._observe(key, size, now, name=name, time=time)
+            self._observe(key, size, self._earlier + now, name=name, time=time)
         except (ModelError, KeyboardInterrupt):
             raise
         except BaseException as error:
@@ -45,6 +47,13 @@ class CheckedModel(Predictor):
                 lacking = "--describe-requests" if name is None else "times in the trace"
                 what += f", which was called without {lacking}"
             raise failure(self._label, what, error) from error
+
+    def observe_history(self, history: Recorded, describes_requests: bool) -> None:
+        try:
+            for now, (key, size, name, time, _) in enumerate(history, 1):
+                self.observe(key, size, now, *((name, time) if describes_requests else ()))
+        finally:
+            self._earlier = len(history)
 
     def predict(self, keys: Sequence[Key], now: int, time: float | None = None) -> list[float]:
         return self._waits_from(self._predict, keys, now, time)
@@ -65,7 +74,7 @@ class CheckedModel(Predictor):
         self, predict: Callable[..., Any], keys: Sequence[Key], now: int, time: float | None
     ) -> list[float]:
         try:
-            answer = predict(list(keys), now, time=time)
+            answer = predict(list(keys), self._earlier + now, time=time)
         except (ModelError, KeyboardInterrupt):
             raise
         except BaseException as error:

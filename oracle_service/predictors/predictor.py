@@ -3,14 +3,31 @@
 import math
 from abc import ABC, abstractmethod
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from policies.capacity import Capacity
 from policies.keys import Key
+
+
+class Recorded(Protocol):
+    """A trace, as far as predictors need one: as the future, or as a history."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def keys(self) -> Sequence[Key]: ...
+
+    def column(self, name: str) -> Sequence[float]: ...
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[tuple[Key, int, str, float | None, str]]:
+        """Each request's key, size, target, time and text."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +38,8 @@ class PredictorContext:
     rng: np.random.Generator
     future: Sequence[Key] | None = None
     """The whole trace, for clairvoyant predictors alone."""
+    column: Callable[[str], Sequence[float]] | None = None
+    """Likewise: gives a column of the trace's table by its name, with a number for each request."""
 
 
 class Predictor(ABC):

@@ -1,36 +1,41 @@
 """The predictors by name. A new one is a file and a line here; the contract tests pick it up."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from random import Random
 from typing import cast
 
 import numpy as np
 
+from oracle_service.predictors.baselines import Column, Pleco, Popu
 from oracle_service.predictors.checked import CheckedModel, failure
 from oracle_service.predictors.clairvoyant import MeanOffline, Noisy, Perfect, Reversed
 from oracle_service.predictors.learned.predictor import Learned
 from oracle_service.predictors.mean import Mean
-from oracle_service.predictors.predictor import Predictor, PredictorContext, Resumable
+from oracle_service.predictors.predictor import Predictor, PredictorContext, Recorded, Resumable
 from oracle_service.predictors.rate import Rate
 from oracle_service.predictors.remote import RemoteModel, is_url, without_password
 from policies import kernels
 from policies.capacity import Capacity
 from policies.errors import InputError
-from policies.keys import Key
 from policies.spec import Spec, parse_spec, spec_of_class
 
 DEFAULT_PREDICTOR = "mean"
+SHOWN_PREDICTOR = "rate"
+"""It takes that default's place for `adaptive-query` in `demo` and compose."""
 
 PREDICTORS: dict[str, type[Predictor]] = {
     "mean": Mean,
     "rate": Rate,
     "learned": Learned,
+    "popu": Popu,
+    "pleco": Pleco,
     "perfect": Perfect,
     "noisy": Noisy,
     "mean-offline": MeanOffline,
     "reversed": Reversed,
+    "column": Column,
 }
 
 PredictorSpec = Spec[type[Predictor]]
@@ -73,14 +78,25 @@ def is_built_in(spec: PredictorSpec) -> bool:
     )
 
 
-def default_predictor(policy: str) -> PredictorSpec:
+def default_predictor(policy: str, is_demo: bool = False) -> PredictorSpec:
     """The predictor for a policy, spelled as on the command line, when the user names none."""
-    learns = policy.partition(":")[0] == "pooled-query"
-    return parse_predictor("learned" if learns else DEFAULT_PREDICTOR)
+    own = {"pooled-query": "learned"} | ({"adaptive-query": SHOWN_PREDICTOR} if is_demo else {})
+    return parse_predictor(own.get(policy.partition(":")[0], DEFAULT_PREDICTOR))
+
+
+def show_history(predictor: Predictor, history: Recorded, describes_requests: bool) -> None:
+    """Have a new predictor observe `history`. A clairvoyant one has no use for it."""
+    if predictor.context.future is not None:
+        return
+    if isinstance(predictor, CheckedModel):
+        predictor.observe_history(history, describes_requests)
+        return
+    for now, (key, size, *_) in enumerate(history, 1):  # Ours keep their own clocks.
+        predictor.observe(key, size, now)
 
 
 def context_for(
-    spec: PredictorSpec, capacity: Capacity, seed: int, future: Sequence[Key] | None
+    spec: PredictorSpec, capacity: Capacity, seed: int, future: Recorded | None
 ) -> PredictorContext:
     """Only a predictor that declares itself clairvoyant is handed the future."""
     clairvoyant = spec.factory.clairvoyant
@@ -90,11 +106,13 @@ def context_for(
             "`parsicache oracle` with --trace, and point the proxy's --oracle at it"
         )
     rng = np.random.default_rng(Random(f"predictor {seed}").getrandbits(64))
-    return PredictorContext(capacity, rng, future if clairvoyant else None)
+    if clairvoyant and future is not None:
+        return PredictorContext(capacity, rng, future.keys, future.column)
+    return PredictorContext(capacity, rng)
 
 
 def build_predictor(
-    spec: PredictorSpec, capacity: Capacity, seed: int, future: Sequence[Key] | None = None
+    spec: PredictorSpec, capacity: Capacity, seed: int, future: Recorded | None = None
 ) -> Predictor:
     """Build the predictor for one run. A user's own comes as a `CheckedModel`."""
     context = context_for(spec, capacity, seed, future)

@@ -12,11 +12,14 @@ from loadgen.replay.replay import Replay, ReplayOptions, Report
 from loadgen.reports import paper
 from loadgen.reports.page import Block
 from loadgen.reports.tables import Table, result_tables
-from loadgen.simulation.result import Result, result_of, yardstick
+from loadgen.simulation.conditions import Conditions
+from loadgen.simulation.result import Result, result_of
 from loadgen.simulation.simulator import Setup
 from loadgen.simulation.sweep import Run, sweep
+from loadgen.simulation.yardstick import yardstick
 from oracle_service.predictors.errors import ModelError
 from oracle_service.predictors.registry import PredictorSpec, default_predictor, parse_predictor
+from oracle_service.scoreboard import SHADOWS
 from parsicache.cli import console, options, report
 from parsicache.cli.options import option
 from parsicache.cli.replay import INTERRUPTED, exit_status, summary, watch
@@ -30,10 +33,7 @@ from proxy.experiment import PATIENCE
 BESIDE = (
     ("adaptive-query", None),
     ("pooled-query", "learned"),
-    ("gdsf", None),
-    ("s3fifo", None),
-    ("lru", None),
-    ("random-marker", None),
+    *((shadow, None) for shadow in SHADOWS),
     ("belady", None),
 )
 
@@ -43,7 +43,13 @@ BESIDE = (
     "--trace", "source", default="synthetic", help="A path, -, citibike:2018-08, or a generator."
 )
 @options.policy
-@options.predictor
+@option(
+    "--predictor",
+    type=options.PREDICTOR,
+    help=f"{options.PREDICTOR_CHOICES} If not given, rate for adaptive-query, learned for "
+    "pooled-query, and mean for any other policy.",
+)
+@options.history
 @options.describe_requests
 @option("--capacity", default="500", help="Objects, bytes, or a share of the trace's footprint.")
 @options.budget
@@ -66,6 +72,7 @@ def command(
     source: str,
     policy: PolicySpec | None,
     predictor: PredictorSpec | None,
+    history: str | None,
     describe_requests: bool,
     capacity: str,
     budget: int,
@@ -88,11 +95,13 @@ def command(
         trace = trace.head(paper.REQUESTS)
     size = trace.capacity(capacity)
     policy = policy or default_policy(size)
-    setup = Setup.of(policy, size, seed, predictor, budget, describe_requests)
-    how = StackOptions(predictor or default_predictor(policy.text), store, oracle_timeout, delay)
+    conditions = Conditions.of(trace, reader.one(history) if history else None)
+    model = predictor or default_predictor(policy.text, is_demo=True)
+    setup = Setup.of(policy, size, seed, model, budget, describe_requests)
+    how = StackOptions(model, store, oracle_timeout, delay, conditions.history)
     build_cache(policy, setup.capacity)  # Refuses one that cannot run live.
     setups = dict.fromkeys([setup, *_beside(setup, predictor, budget, describe_requests)])
-    demo = _Demo([Run(trace, each) for each in setups], as_json, html)
+    demo = _Demo([Run(trace, each, False, conditions) for each in setups], as_json, html)
 
     async def run() -> int:
         lifetime = Lifetime()
@@ -124,7 +133,7 @@ def _beside(
     live: Setup, predictor: PredictorSpec | None, budget: int, describes: bool
 ) -> Iterator[Setup]:
     for name, own in BESIDE:
-        chosen = parse_predictor(own) if own else predictor
+        chosen = parse_predictor(own) if own else predictor or default_predictor(name, is_demo=True)
         yield Setup.of(parse_policy(name), live.capacity, live.seed, chosen, budget, describes)
 
 
@@ -202,7 +211,8 @@ class _Outcome:
         simulated: list[Result],
     ) -> "_Outcome":
         tally = tally_of(stats, replayed.misses, replayed.missed_bytes)
-        live = result_of(run.trace, run.setup, tally, yardstick(run.trace, run.setup.capacity))
+        best = yardstick(run.trace, run.setup.capacity)
+        live = result_of(run.trace, run.setup, run.conditions, tally, best)
         oracle = stats["oracle"] or {}
         optimum, bound = oracle.get("optimal_misses"), oracle.get("lower_bound_misses")
         return cls(replayed, live, optimum, bound, twin, simulated)

@@ -74,9 +74,11 @@ COUNT = click.IntRange(min=1)
 RUNS = click.IntRange(1, 100_000)
 
 POLICY_HELP = f"One of {', '.join(POLICIES)}; or module:Class."
+PREDICTOR_CHOICES = (
+    f"One of {', '.join(PREDICTORS)}; or module:Class; or the URL of a model server."
+)
 PREDICTOR_HELP = (
-    f"One of {', '.join(PREDICTORS)}; or module:Class; or the URL of a model server. "
-    "If not given, learned for pooled-query and mean for any other policy."
+    f"{PREDICTOR_CHOICES} If not given, learned for pooled-query and mean for any other policy."
 )
 
 
@@ -97,6 +99,7 @@ describe_requests = option(
     is_flag=True,
     help="Tell your model each request's target and time, and not only a hash and a size.",
 )
+history = option("--history", help="A trace that the predictor sees before the first request.")
 budget = option(
     "--budget", type=BUDGET, default=str(DEFAULT_BUDGET), help="Keys that one miss may ask about."
 )

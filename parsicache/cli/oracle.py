@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 from typing import BinaryIO
 
@@ -5,7 +6,6 @@ import click
 import uvloop
 from aiohttp import web
 
-from oracle_service import wire
 from oracle_service.models import OracleConfig
 from oracle_service.predictors.predictor import Resumable
 from oracle_service.predictors.registry import PredictorSpec
@@ -27,7 +27,8 @@ MODEL_FILE = "model.bin"
     "--listen", "address", type=options.ADDRESS, default="127.0.0.1:8082", help="Where to serve."
 )
 @options.predictor
-@option("--trace", help="The trace that will be replayed; only a clairvoyant predictor reads it.")
+@option("--trace", help="The trace that will be replayed; a clairvoyant predictor reads it.")
+@options.history
 @options.limit
 @options.seed
 @options.state
@@ -37,7 +38,8 @@ MODEL_FILE = "model.bin"
     help=f"Like --state, with {MODEL_FILE} there, but ignored if the predictor has no model.",
 )
 @option("--oracle-token", type=options.TOKEN, help="Require this token on all but /healthz.")
-@option("--packed-keys", type=click.File("rb"), hidden=True)
+@option("--demo-defaults", is_flag=True, help="Give adaptive-query rate by default, as demo does.")
+@option("--traces-from-demo", type=click.File("rb"), hidden=True)
 @option("--expected-capacity", type=options.CAPACITY, hidden=True)
 @options.supervised
 @reading
@@ -46,28 +48,36 @@ def command(
     address: Address,
     predictor: PredictorSpec | None,
     trace: str | None,
+    history: str | None,
     limit: int | None,
     seed: int,
     state: Path | None,
     state_dir: Path | None,
     oracle_token: str | None,
-    packed_keys: BinaryIO | None,
+    demo_defaults: bool,
+    traces_from_demo: BinaryIO | None,
     expected_capacity: Capacity | None,
     supervised: bool,
 ) -> None:
     """Serve predictions, the live optimum, the lower bound and shadow policies."""
     clairvoyant = predictor is not None and predictor.factory.clairvoyant
-    future = reader.one(trace, limit).keys if trace and clairvoyant else None
-    if packed_keys is not None:
-        future = wire.unpack(packed_keys.read()).tolist()
+    future = reader.one(trace, limit) if trace and clairvoyant else None
+    earlier = reader.one(history) if history else None
+    if trace and earlier and earlier.format not in ("citibike", "log"):  # Their keys have no size.
+        earlier = earlier.keyed_like(future or reader.one(trace, limit))
+    if traces_from_demo is not None and supervised:
+        future, earlier = pickle.load(traces_from_demo)
     if state is None and state_dir is not None and _may_learn(predictor):
         state = state_dir / MODEL_FILE
-    config = OracleConfig(predictor, seed, future, oracle_token, state, expected_capacity)
+    config = OracleConfig(
+        predictor, seed, future, oracle_token, state, expected_capacity, earlier, demo_defaults
+    )
     with ending_with_the_parent(supervised):
         oracle = Oracle(config)
     listener = listen(address, "--listen")
     warn_if_exposed(listener, oracle_token, "the oracle", "--oracle-token")
     label = predictor.text.replace("%", "%%") if predictor else "predictor by each proxy's policy"
+    label += f", history {earlier.name}".replace("%", "%%") if earlier else ""
     label += ", clairvoyant" * clairvoyant + f"; on {kernels.description()}"
 
     async def serve() -> None:

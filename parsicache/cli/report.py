@@ -45,8 +45,9 @@ def write_report(
     for sentence in advice:
         console.remark(str(sentence))
     title, advice = f"parsicache {click.get_current_context().info_name}", advice + grounds
-    blocks = [*advice, *_introduced(lead, advice), *charts]
-    used = dict.fromkeys([*traces, *(run.trace for run in runs)])
+    blocks = [*advice, *_introduced(lead, advice, runs), *charts]
+    histories = filter(None, (run.conditions.history for run in runs))
+    used = dict.fromkeys([*traces, *(run.trace for run in runs), *histories])
     console.save(path, render_page(title, command_line(), blocks, used))
 
 
@@ -60,8 +61,9 @@ def _advice_on(trace: Trace, setup: Setup, jobs: int | None, progress: Progress)
     return blocks(advise(question, jobs, progress))
 
 
-def _introduced(lead: Sequence[Block], advice: Sequence[Block]) -> list[Block]:
-    caveat = "From here on, every GET in the log is taken as cacheable and as never expiring."
+def _introduced(lead: Sequence[Block], advice: Sequence[Block], runs: Sequence[Run]) -> list[Block]:
+    lasting = " and as never expiring" * all(run.conditions.ttl is None for run in runs)
+    caveat = f"From here on, every GET in the log is taken as cacheable{lasting}."
     return [*[caveat] * bool(advice), *lead]
 
 

@@ -5,10 +5,12 @@ from pathlib import Path
 import click
 
 from loadgen.reports.tables import analysis_tables, as_csv, mean_table, result_tables
+from loadgen.simulation.conditions import Conditions, Ttl
 from loadgen.simulation.libcachesim import parse_simulated_policy
 from loadgen.simulation.simulator import Setup
 from loadgen.simulation.sweep import Run, sweep
 from oracle_service.predictors.registry import PredictorSpec
+from parsicache.api import parse_ttl
 from parsicache.cli import console, options, report
 from parsicache.cli.options import Parsed, option
 from parsicache.cli.traces import Reader, reading
@@ -46,6 +48,18 @@ from policies.registry import DEFAULT_BUDGET, DEFAULT_POLICY, PolicySpec
     help=options.PREDICTOR_HELP,
 )
 @options.describe_requests
+@options.history
+@option(
+    "--warm-up",
+    type=click.IntRange(min=0),
+    default=0,
+    help="Run this many requests first without counting them.",
+)
+@option(
+    "--ttl",
+    type=Parsed("duration", parse_ttl),
+    help="Entries expire this long after they were fetched; or `trace`, for its own lifetimes.",
+)
 @options.seed
 @option(
     "--runs",
@@ -68,6 +82,9 @@ def command(
     budgets: list[int],
     predictors: list[PredictorSpec] | None,
     describe_requests: bool,
+    history: str | None,
+    warm_up: int,
+    ttl: Ttl | None,
     seed: int,
     runs: int,
     limit: int | None,
@@ -81,13 +98,15 @@ def command(
     if as_json and to_csv:
         raise InputError("choose one of --json and --csv")
     traces = reader.each(sources, limit)
+    earlier = reader.one(history) if history else None
+    conditions = {trace: Conditions.of(trace, earlier, warm_up, ttl) for trace in traces}
     named: Sequence[PredictorSpec | None] = predictors or [None]
     grid = product(traces, capacities, policies, named, budgets, range(seed, seed + runs))
     planned: dict[Run, set[str]] = {}  # With the capacities, as they were given, that it is for.
     for trace, capacity, policy, predictor, budget, each in grid:
         size = trace.capacity(capacity)
         setup = Setup.of(policy, size, each, predictor, budget, describe_requests)
-        planned.setdefault(Run(trace, setup, analyze), set()).add(capacity)
+        planned.setdefault(Run(trace, setup, analyze, conditions[trace]), set()).add(capacity)
     with console.progress() as progress:
         results = sweep(list(planned), jobs, progress)
     tables = result_tables(results)
@@ -95,6 +114,9 @@ def command(
         pairs = zip(results, planned.values(), strict=True)
         tables.append(mean_table([r for r, given in pairs if capacity in given], capacity))
     tables += analysis_tables(results)
+    if as_json or to_csv:  # A table has these among its notes.
+        for remark in dict.fromkeys(f"{r.trace}: {r.remark}" for r in results if r.remark):
+            console.remark(remark)
     if as_json:
         console.print_json([result.as_dict() for result in results])
     elif to_csv:

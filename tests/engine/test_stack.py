@@ -7,6 +7,7 @@ import sys
 import time
 import zipfile
 from datetime import datetime, timedelta
+from functools import partial
 
 import pytest
 
@@ -35,7 +36,13 @@ def no_image():
 def bucket():
     times = (datetime(2018, 8, 1) + timedelta(minutes=3 * n) for n in range(len(STATIONS)))
     month = trips(*zip(map(str, times), STATIONS, strict=True))
-    archive = zipped({"2018/8_August/201808-citibike-tripdata_1.csv": month})
+    july = trips(*(("2018-07-01 00:00:00", station) for station in STATIONS[::-1]))
+    archive = zipped(
+        {
+            "2018/7_July/201807-citibike-tripdata_1.csv": july,
+            "2018/8_August/201808-citibike-tripdata_1.csv": month,
+        }
+    )
     with serving_bucket({"2018-citibike-tripdata.zip": archive}, host_address()) as server:
         server.listings = []
         server.fault = lambda _, url: server.listings.append(url) if url.query else None
@@ -113,9 +120,12 @@ def assert_it_gives(stack, expected):
 
 def simulated(bucket, tmp_path, limit=None, **options):
     url = f"http://{host_address()}:{bucket.server_port}/tripdata/"
-    trace = parsicache.load_trace(
-        "citibike:2018-08", limit=limit, citibike_url=url, cache_dir=tmp_path
-    )
+    load = partial(parsicache.load_trace, citibike_url=url, cache_dir=tmp_path)
+    trace = load("citibike:2018-08", limit=limit)
+    if "policy" not in options:
+        options.setdefault("predictor", "rate")
+    if "history" in options:
+        options["history"] = load(options["history"])
     return parsicache.simulate(trace, capacity=40, **options)
 
 
@@ -125,7 +135,8 @@ def test_each_run_with_a_changed_variable_gives_the_simulators_figures(bucket, t
         assert_it_works(
             stack, ["proxy"]
         )  # This replay is still looping when the next is asked for.
-        runs = [{"budget": 8}, {"budget": 2}, {"policy": "pooled-query", "seed": 3, "limit": 1200}]
+        runs = [{"budget": 8}, {"budget": 2}, {"history": "citibike:2018-07"}]
+        runs.append({"policy": "pooled-query", "seed": 3, "limit": 1200})
         for changed in (*runs, runs[-1]):
             pace = {"speed": 100_000, "delay": "2ms", "oracle_timeout": "3s"}
             stack.variables = bucket.variables | pace | changed | {"capacity": 40, "loop": "false"}

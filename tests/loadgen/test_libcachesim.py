@@ -7,8 +7,10 @@ from random import Random
 import pytest
 
 from loadgen.reports.tables import as_csv
-from loadgen.simulation.result import result_of, yardstick
+from loadgen.simulation.conditions import PLAIN
+from loadgen.simulation.result import result_of
 from loadgen.simulation.simulator import Setup, Tally
+from loadgen.simulation.yardstick import yardstick
 from parsicache import InputError, Trace, load_trace, simulate
 from policies.capacity import Capacity
 from policies.registry import parse_policy
@@ -63,7 +65,7 @@ def test_a_policy_that_does_not_store_every_miss_is_never_said_to_beat_the_optim
     loop = Trace.of([1, 2, 3] * 200)
     setup = Setup(parse_policy("lru"), Capacity(1), seed=1)
     keeps_its_first_key = Tally(misses=401, evictions=400)
-    found = result_of(loop, setup, keeps_its_first_key, yardstick(loop, setup.capacity))
+    found = result_of(loop, setup, PLAIN, keeps_its_first_key, yardstick(loop, setup.capacity))
     assert (found.optimal_misses, found.competitive_ratio) == (600, None)
 
 

@@ -1,5 +1,7 @@
 import csv
+import math
 import random
+from itertools import pairwise
 from statistics import fmean
 
 import pytest
@@ -8,10 +10,11 @@ from loadgen.simulation.simulator import Setup
 from loadgen.simulation.sweep import Run, sweep
 from oracle_service.predictors.learned import predictor as learned
 from oracle_service.predictors.learned import samples
+from oracle_service.predictors.learned.blend import MAX_OPEN_TRIALS, Blend
 from oracle_service.predictors.registry import build_predictor, parse_predictor
 from oracle_service.quality import Quality
 from oracle_service.rate import QueryRate
-from parsicache import Trace, load_trace
+from parsicache import Trace, load_trace, simulate
 from policies.capacity import Capacity
 from policies.registry import parse_policy
 from tests.support.needs import shared
@@ -21,7 +24,7 @@ from tests.support.twins import each_way
 
 @pytest.mark.parametrize(
     ("predictor", "budget", "floor"),
-    [("learned", 8, 0.30), ("learned", 2, 0.27), ("perfect", 8, 0.90)],
+    [("learned", 8, 0.345), ("learned", 2, 0.27), ("perfect", 8, 0.90)],
 )
 @pytest.mark.timeout(800)
 @pytest.mark.slow
@@ -119,3 +122,45 @@ def test_the_query_rate_is_capped_and_used(cap):
         granted += rate.grant(8, now)
         assert granted <= cap * now + max(1, cap)
     assert granted >= 0.95 * cap * 100
+
+
+@pytest.mark.parametrize(
+    ("policy", "predictor", "has_history", "floor"),
+    [
+        ("adaptive-query", "rate", False, 0.08),
+        ("pooled-query", "learned", False, 0.22),
+        ("pooled-query", "learned", True, 0.27),
+    ],
+)
+@pytest.mark.slow
+def test_the_mean_gap_closed_on_citi_bikes_months(policy, predictor, has_history, floor):
+    months = [real_trace(f"citibike-2017-0{month}") for month in range(1, 7)]
+    cases = [(None, month) for month in (*months, real_trace("citibike-2018-08"))]
+    gaps = []
+    for history, trace in pairwise(months) if has_history else cases:
+        ours = simulate(trace, capacity=500, policy=policy, predictor=predictor, history=history)
+        lru = simulate(trace, capacity=500, policy="lru").misses
+        gaps.append((lru - ours.misses) / (lru - ours.optimal_misses))
+    assert fmean(gaps) >= floor
+
+
+@each_way
+@pytest.mark.parametrize("seed", range(2))
+def test_where_requests_come_at_random_it_is_as_good_as_counting(seed):
+    trace = skewed(seed, 12_000, 400)
+    learns, counts = (run(trace, "pooled-query", 200, name).misses for name in ("learned", "rate"))
+    assert learns <= 1.02 * counts
+
+
+@pytest.mark.parametrize("telling", range(3))
+def test_the_blend_moves_to_the_wait_that_tells_and_its_trials_are_bounded(telling):
+    rng, blend, last = random.Random(1), Blend(), {}
+    blend.size_up(1000, 1)
+    for now in range(1, 8000):
+        keys = range(8 * now, 8 * now + 8)
+        waits = [[math.exp(rng.gauss(7, 1)) for _ in keys] for _ in range(3)]
+        for key, wait in zip(keys, waits[telling], strict=True):
+            last[key] = now if rng.expovariate(1 / wait) < 1000 else 0
+        blend.add_trial(now, keys, waits, last.get)
+    assert [1 - sum(blend.shares), *blend.shares][telling] > 0.85
+    assert len(blend._open) <= MAX_OPEN_TRIALS + 1

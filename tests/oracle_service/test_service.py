@@ -11,6 +11,7 @@ from oracle_service.breaker import SILENCES_TO_OPEN
 from tests.support.http import until
 from tests.support.processes import free_port
 from tests.support.rig import ask, connected, feed, running_oracle, scripted_oracle
+from tests.support.runs import Future
 
 
 async def test_a_query_sees_every_access_before_it_and_replicas_stay_apart():
@@ -77,7 +78,10 @@ async def test_a_token_is_required_when_set():
 
 
 async def test_a_clairvoyant_oracle_says_when_requests_depart_from_its_trace(caplog):
-    async with running_oracle("perfect", future=[1, 2, 3, 1]) as oracle, connected(oracle.url) as c:
+    async with (
+        running_oracle("perfect", future=Future([1, 2, 3, 1])) as oracle,
+        connected(oracle.url) as c,
+    ):
         feed(c, [1, 2])
         assert await ask(c, [1]) == [1]
         assert "depart" not in caplog.text

@@ -44,3 +44,13 @@ def brute_force_misses(keys, capacity):
                 following[state] = min(following.get(state, len(keys)), cost + (key not in held))
         costs = following
     return min(costs.values())
+
+
+class Future:
+    """Bare keys as a predictor's trace. Its every column expects a key ten requests on."""
+
+    def __init__(self, keys):
+        self.keys = keys
+
+    def column(self, name):
+        return range(11, len(self.keys) + 11)
