@@ -27,6 +27,7 @@ from parsicache import load_trace
 from policies.registry import parse_policy
 
 ROOT = Path(__file__).parents[1]
+ROUNDS = 3
 
 
 def groups(directory):
@@ -85,15 +86,21 @@ def one_case(name, path, capacity):
     print(f"\n{json.dumps([seconds, len(trace), miss_ratio])}")
 
 
-def measure(name, checkout, directory, cases):
-    """µs a request over all the cases, and their mean miss ratio."""
-    found = []
-    for file, capacity in cases:
+def measure(runners, directory, cases):
+    """For each runner, µs a request over all the cases, and their mean miss ratio."""
+
+    def once(name, checkout, file, capacity):
         command = [sys.executable, "-P", __file__, "--one", name, directory / file, capacity]
         output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(checkout)})
-        found.append(json.loads(output.splitlines()[-1]))
-    seconds, requests, miss_ratios = zip(*found, strict=True)
-    return sum(seconds) / sum(requests) * 1e6, fmean(miss_ratios)
+        return json.loads(output.splitlines()[-1])
+
+    found = {runner: [] for runner in runners}
+    for case in cases:  # They take turns, and the median counts, since the machine's speed drifts.
+        rounds = [[once(*runner, *case) for runner in runners] for _ in range(ROUNDS)]
+        for runner, tries in zip(runners, zip(*rounds, strict=True), strict=True):
+            found[runner].append(sorted(tries)[ROUNDS // 2])
+    totals = (zip(*each, strict=True) for each in found.values())
+    return [(sum(seconds) / sum(counts) * 1e6, fmean(ratios)) for seconds, counts, ratios in totals]
 
 
 def main():
@@ -108,7 +115,7 @@ def main():
     runners |= {name: (name, ROOT) for name in filter(None, options.peers.split(","))}
     rows = []
     for group, cases in groups(options.directory).items():
-        found = [measure(*runner, options.directory, cases) for runner in runners.values()]
+        found = measure(list(runners.values()), options.directory, cases)
         rows.append([group, *(f"{cost:.2f} ({miss_ratio:.4f})" for cost, miss_ratio in found)])
     print(Table("µs a request (mean miss ratio)", ["cases", *runners], rows).as_text())
 

@@ -199,6 +199,9 @@ def test_the_live_page_makes_sense_at_the_edges(processes, browser):
     # Misses whose answers could not be stored have asked too, each within the budget.
     asked = shown("#queries small", oracle_queries=80, miss_causes={"private": 9})
     assert asked == "8.0 a miss; the budget is 8"
+    assert shown("main", miss_causes={"expired": 3}).startswith("Expiry causes 75.0% of the misses")
+    assert "Expiry" not in shown("main", miss_causes={"expired": 1})
+    assert ", history <july>." in shown("#setup", oracle={"history_accesses": {"<july>": 9}})
     for causes, first in (({"first-sight": 9}, "why"), ({"evicted": 9}, "eviction")):
         heading = shown("section h2", miss_causes=causes)
         assert heading == text_of(browser, f"#{first} h2")

@@ -26,9 +26,9 @@ that comes at random gets no nearer."""
 HORIZON = 2
 """A trial lasts for this many times k requests."""
 KEYS_A_TRIAL, MAX_OPEN_TRIALS = 8, 512
-TRIALS_A_SPACING, MAX_SPACING = 32, 64
+TRIALS_A_SPACING, MAX_SPACING = 48, 64
 """At first every query is a trial. They grow further apart, since the share changes slowly."""
-OUTCOMES_KEPT, OUTCOMES_A_FIT = 4096, 256
+OUTCOMES_KEPT, OUTCOMES_A_FIT = 2048, 256
 SMOOTHING = 0.3
 _RIDGE = np.diag([0.01, 1, 1, 1])
 _MAX_STEP = 1.0
@@ -101,8 +101,8 @@ class Blend:
     def _follow_fit(self) -> None:
         _, network, rate, slow_rate = self._coefficients.tolist()
         if (rates := rate + slow_rate) > 0:
-            # Squared, since too much of the rates costs more than too little does.
-            share = (rates / (max(0, network) + rates)) ** 2
+            # Cubed, since too much of the rates costs more than too little does.
+            share = (rates / (max(0, network) + rates)) ** 3
             self._rates_share = _towards(self._rates_share, share)
             self._slow_part = _towards(self._slow_part, min(1, max(0, slow_rate / rates)))
         elif network > 0:
