@@ -7,7 +7,7 @@ cdef float NO_GAP = exp(5)
 
 cdef struct Record:
     QueuedNode queued  # Its value is the time of the last request.
-    double count
+    float count
     float[3] gaps  # The latest first.
     float[4] fading_counts
     float previous_gap, distance

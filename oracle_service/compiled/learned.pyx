@@ -58,6 +58,7 @@ cdef uint64_t EARLY_STEPS = twin.EARLY_STEPS, UNASKED_STEPS = twin.UNASKED_STEPS
 cdef uint64_t SAMPLES_AN_EARLY_STEP = twin.SAMPLES_AN_EARLY_STEP
 cdef uint64_t STEPS_A_SAMPLE = twin.STEPS_A_SAMPLE, MOST_SAMPLES_A_STEP = twin.MOST_SAMPLES_A_STEP
 cdef uint64_t MOST_SAMPLES_A_FAR_STEP = twin.MOST_SAMPLES_A_FAR_STEP
+cdef uint64_t STEPS_A_FAR_SAMPLE = twin.STEPS_A_FAR_SAMPLE
 cdef double FIRST_RATE = hazards.FIRST_RATE, LAST_RATE = hazards.LAST_RATE
 cdef double RATE_STEPS = hazards.RATE_STEPS, AVERAGING = hazards.AVERAGING
 cdef double SEEN_SHARE = hazards.SEEN_SHARE
@@ -272,10 +273,13 @@ cdef class Learner:
         return self._learn(1, now)
 
     cdef int _learn(self, uint64_t new_samples, int64_t now) except -1:
-        cdef uint64_t due = MOST_SAMPLES_A_FAR_STEP if self._looks_far else MOST_SAMPLES_A_STEP
-        due = min(due, self._steps // STEPS_A_SAMPLE)
+        cdef uint64_t due
         if self._steps < EARLY_STEPS:
             due = SAMPLES_AN_EARLY_STEP
+        elif self._looks_far:
+            due = min(MOST_SAMPLES_A_FAR_STEP, self._steps // STEPS_A_FAR_SAMPLE)
+        else:
+            due = min(MOST_SAMPLES_A_STEP, self._steps // STEPS_A_SAMPLE)
         self._unlearned += new_samples
         if self._unlearned >= due and self._samples.count >= BATCH // 2:
             self._unlearned = 0

@@ -25,7 +25,7 @@ BATCH = 128
 SAMPLES_A_QUERY = 4
 SAMPLES_AN_EARLY_STEP, STEPS_A_SAMPLE = 4, 32
 """A model that has learned much gains little from a step, so its steps grow further apart."""
-MOST_SAMPLES_A_STEP, MOST_SAMPLES_A_FAR_STEP = 32, 128
+MOST_SAMPLES_A_STEP, MOST_SAMPLES_A_FAR_STEP, STEPS_A_FAR_SAMPLE = 32, 192, 16
 """What happens soon changes faster than what happens in the far future, and needs more steps."""
 UNTRAINED_STEPS, EARLY_STEPS, UNASKED_STEPS = 20, 300, 1000
 QUIET = 16
@@ -175,8 +175,12 @@ class Learned(Resumable, Batching):
     def _learn(self, new_samples: int, now: int) -> None:
         self._unlearned += new_samples
         steps = self._model.steps
-        most = MOST_SAMPLES_A_FAR_STEP if self._looks_far else MOST_SAMPLES_A_STEP
-        due = SAMPLES_AN_EARLY_STEP if steps < EARLY_STEPS else min(most, steps // STEPS_A_SAMPLE)
+        if steps < EARLY_STEPS:
+            due = SAMPLES_AN_EARLY_STEP
+        elif self._looks_far:
+            due = min(MOST_SAMPLES_A_FAR_STEP, steps // STEPS_A_FAR_SAMPLE)
+        else:
+            due = min(MOST_SAMPLES_A_STEP, steps // STEPS_A_SAMPLE)
         if self._unlearned >= due and self._samples.count >= BATCH // 2:
             self._unlearned = 0
             batch = self._samples.draw(BATCH, now, self.context.rng, self._looks_far)
