@@ -10,11 +10,19 @@ from loadgen.logs.log import Facts
 
 COLUMN_NAMES = ("ttl", "lifetime", "maxage")
 """In lower case, and without marks."""
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,.\s'’])\d{3}(?:\1\d{3})*(?:(?!\1)[,.]\d+)?")
 
 
-def seconds_in(cell: str) -> float:
+def number_in(cell: str, decimal_mark: str) -> float:
+    """Read a number whose thousands may be set apart, as a spreadsheet writes it."""
+    if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != decimal_mark:
+        cell = cell.replace(grouped[1], "")
+    return float(cell.replace(decimal_mark, "."))
+
+
+def seconds_in(cell: str, decimal_mark: str) -> float:
     try:
-        return seconds if (seconds := float(cell)) >= 0 else math.nan
+        return seconds if (seconds := number_in(cell, decimal_mark)) >= 0 else math.nan
     except ValueError:
         return math.nan
 

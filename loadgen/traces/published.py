@@ -196,7 +196,7 @@ class _Reader:
         place = self._places[column] if isinstance(column, str) else column
         wanted, found = set(map(id, reads)), []
         for row, key in zip(rows, keys, strict=True):
-            lifetime = seconds_in("".join(row[place : place + 1]))
+            lifetime = seconds_in("".join(row[place : place + 1]), self._decimal_mark)
             if id(row) in wanted:
                 found.append(lifetime or known.get(key, math.nan))
             elif lifetime > 0:

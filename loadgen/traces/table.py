@@ -12,7 +12,7 @@ from loadgen.traces.builder import NO_KEY, Builder, Codes
 from loadgen.traces.delimiters import Row, is_number
 from loadgen.traces.keys import MARKER, is_marker
 from loadgen.traces.layout import Layout, citibike_layout, column_place, simple, table_layout
-from loadgen.traces.lifetimes import COLUMN_NAMES, seconds_in
+from loadgen.traces.lifetimes import COLUMN_NAMES, number_in, seconds_in
 from loadgen.traces.rows import TableRows, decimal_mark
 from loadgen.traces.text import Text
 from policies.errors import InputError
@@ -110,7 +110,9 @@ class _TableReader:
 
     def _add_extras(self, rows: list[Row]) -> None:
         if (place := self._lifetime) is not None:
-            self._builder.lifetimes.extend(seconds_in(_cell(row, place)) for row in rows)
+            self._builder.lifetimes.extend(
+                seconds_in(_cell(row, place), self._decimal_mark) for row in rows
+            )
         if (place := self._number) is not None:
             self._builder.numbers.extend(self._number_in(row, place) for row in rows)
 
@@ -118,7 +120,7 @@ class _TableReader:
         """An empty cell gives NaN."""
         cell = _cell(row, place)
         try:
-            return float(cell.replace(self._decimal_mark, ".") or "nan")
+            return number_in(cell or "nan", self._decimal_mark)
         except ValueError:
             column = self._builder.options.number_column
             problem = f"{cell[:60]!r} in column {column!r} is no number"

@@ -116,9 +116,10 @@ def json_log(*directives):
          [60, math.inf, 5]),
         ("op_time,key,op,op_count,size,ttl\n1,a,SET,1,9,30\n2,a,GET,2,9,0\n", [30, 30]),
         (json_log("max-age=9", "", "max-age=9, s-maxage=4", "private, max-age=9"), [9, 9, 4, 0]),
+        ("time;key;ttl\n1;a;1.500\n2;b;2,5\n3;c;86 400\n", [1500, 2.5, 86_400]),
         ("time,key\n1,a\n", None),
     ],
-    ids=["table", "twitter", "cachelib", "log", "none"],
+    ids=["table", "twitter", "cachelib", "log", "spreadsheet", "none"],
 )  # fmt: skip
 def test_each_format_gives_its_lifetimes(tmp_path, text, lifetimes):
     (path := tmp_path / "trace").write_text(text)
