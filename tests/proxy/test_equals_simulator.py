@@ -13,7 +13,7 @@ from tests.support.runs import run, skewed
 )
 async def test_every_policy_runs_live_exactly_as_simulated(start, policy, capacity, predictor):
     trace = skewed(1, 400, sized=True)
-    async with running_oracle(predictor, future=trace.keys) as oracle:
+    async with running_oracle(predictor, future=trace) as oracle:
         rig = await start(oracle=oracle.url, policy=policy, capacity=capacity)
         rig.origin.answer = lambda request: reply(body_for(request.target))
         client, misses = await rig.connect(), 0

@@ -155,7 +155,8 @@ def test_the_dashboard_opens_with_the_simulators_figures_for_each_run_on_a_kept_
         loadgen = stack.up("loadgen")
         assert loadgen.process.wait(60) == 0, loadgen.log.read_text()
         trace = parsicache.load_trace("synthetic", limit=1500)
-        run = parsicache.simulate(trace, capacity=120, **variables)
+        predictor = None if "policy" in variables else "rate"
+        run = parsicache.simulate(trace, capacity=120, predictor=predictor, **variables)
         lru = parsicache.simulate(trace, capacity=120, policy="lru")
         expected = [run.misses, run.optimal_misses, run.queries, run.misses / run.optimal_misses]
         wanted = pytest.approx([*expected, run.competitive_ratio, 1 - run.misses / lru.misses])
