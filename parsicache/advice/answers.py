@@ -113,7 +113,7 @@ def _by_the_rules(route: Route, status: int, response: Fields, shaped: Fields) -
         response = without_set_cookie(response)
     terms = terms_of(status, response, route.defaults, _NOW)
     fresh = terms.lifetime.starting(_NOW, _NOW)
-    if reason := why_not_store(shaped, terms, fresh, _NOW):
+    if reason := why_not_store(shaped, terms, fresh, _NOW, route.traits_of(shaped)):
         return Judgement(reason)
     names, wants = terms.vary, request_directives(shaped)
     if b"cookie" in names and shaped.traits & COOKIE:

@@ -23,6 +23,8 @@ from proxy.rules.reasons import Reason
 
 DEFAULTS, ROUTE, TOP = "[defaults]", "[[routes]]", ""
 STATIC = ("css", "js", "png", "jpg", "jpeg", "gif", "webp", "avif", "svg", "ico", "woff", "woff2")
+LOGIN_COOKIES = ("wordpress_sec_*", "wp-postpass_*", "comment_author_*", "woocommerce_*")
+"""Those whose names do not give them away."""
 MAX_COOKIES, MAX_EXPLAINED = 20, 3
 COSTLY = 0.01
 """The share of GETs that must miss for a cause before a withheld proposal is worth a word."""
@@ -150,7 +152,7 @@ class Proposer:
 
     def _for_cookies(self) -> None:
         analytics, own = self._starter["ignore_cookies"], self._settings.defaults
-        sessions = [*self._starter["bypass_cookies"], *own.get("bypass_cookies", ())]
+        sessions = [*LOGIN_COOKIES, *own.get("bypass_cookies", ())]
         cookies = examine_cookies(self._model, _globs(analytics), _globs(sessions, True))
         if found := _matching(analytics, map(str.encode, cookies.analytics)):
             what = "Drop analytics cookies, which are meant for scripts in the browser."
@@ -162,7 +164,11 @@ class Proposer:
             self.proposals.append(Proposal(what, keys, False, _COOKIE_RISK, combines=True))
         if self._is_costly(Reason.COOKIE):
             needed = list(cookies.needed.items())[:MAX_EXPLAINED]
-            self.withheld += [f"Dropping the cookie `{name}`: {why}." for name, why in needed]
+            self.withheld += [
+                f'Dropping the cookie `{name}`: {why}. If it changes no page, add "{name}" to '
+                "`ignore_cookies`."
+                for name, why in needed
+            ]
 
     def _for_lifetimes(self) -> None:
         # A request with a cookie is refused for that, before its answer's lifetime is looked at.

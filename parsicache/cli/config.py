@@ -10,7 +10,7 @@ from parsicache.cli.options import option
 from parsicache.cli.proxy import command as proxy_command
 from parsicache.cli.proxy_options import sources_of
 from parsicache.config.assembly import Settings
-from parsicache.config.remarks import remarks
+from parsicache.config.remarks import advice_on_logins, remarks
 from parsicache.config.starters import APPLICATIONS, starter_text
 from policies.errors import InputError
 from policies.registry import build_cache
@@ -78,7 +78,7 @@ def check(file: Path, explain: str | None) -> None:
         open_store(config.store, config.name, store_identity(config), Buffers(0))
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    for remark in remarks(config):
+    for remark in (*remarks(config), *advice_on_logins(config)):
         console.remark(remark)
     click.echo(f"{file} is valid" if explain is None else _explanation(config, explain))
 

@@ -25,6 +25,19 @@ def remarks(config: ProxyConfig) -> list[str]:
     return [*unused, *_contradictions(config), *_beyond_the_machine(config), *_unnamed(config)]
 
 
+def advice_on_logins(config: ProxyConfig) -> list[str]:
+    """What the owner of a starter file from before 0.4.0 should add."""
+    defaults = config.default_route
+    is_old_starter = any("sess*" in pattern for pattern in defaults.bypass_cookies)
+    if not is_old_starter or defaults.personal_by_default or defaults.keep_cookies is not None:
+        return []
+    return [
+        "a login by a cookie that is not in `bypass_cookies` can give one visitor's page to "
+        "another; add `personal_by_default = true` under [defaults], and remove `bypass_cookies` "
+        "so that those who are logged in get static files from the cache"
+    ]
+
+
 def _contradictions(config: ProxyConfig) -> Iterator[str]:
     capacity, limits = config.capacity, config.limits
     given = [route.max_object_size for route in (*config.routes, config.default_route)]

@@ -38,9 +38,9 @@ def _merged(defaults: Table, own: Table) -> Table:
     for what in ("query", "cookies"):
         if f"keep_{what}" in own:  # What a route keeps by name, the defaults do not take from it.
             merged[f"ignore_{what}"] = own.get(f"ignore_{what}", ())
-    if own.get("bypass_cookies"):  # One more cookie to avoid must not let the logins through.
-        both = (*defaults.get("bypass_cookies", ()), *own["bypass_cookies"])
-        merged["bypass_cookies"] = tuple(dict.fromkeys(both))
+    for key in ("bypass_cookies", "credential_headers"):
+        if own.get(key):  # One more name to avoid must not let the logins through.
+            merged[key] = tuple(dict.fromkeys((*defaults.get(key, ()), *own[key])))
     for key in _FIELD_TABLES:
         fields = [*defaults.get(key, {}).items(), *own.get(key, {}).items()]
         merged[key] = dict({name.lower(): (name, value) for name, value in fields}.values())

@@ -48,6 +48,16 @@ DEFAULT_KEYS: Schema = {
     "bypass_cookies": Key(
         kinds.NAMES, "A request with one of these, in any letter case, is passed through."
     ),
+    "personal_by_default": Key(
+        kinds.SWITCH,
+        "A request with credentials, or with a cookie that is neither dropped nor in the key, "
+        "shares only static files.",
+    ),
+    "credential_headers": Key(
+        kinds.KEY_FIELDS,
+        "Request fields that are credentials, beyond `Authorization` and the usual ones for API "
+        "keys and tokens.",
+    ),
     "key_headers": Key(kinds.KEY_FIELDS, "Request fields in the cache key, whatever `Vary` says."),
     "key_cookies": Key(
         kinds.NAMES,

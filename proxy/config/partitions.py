@@ -5,8 +5,11 @@ from hashlib import blake2b
 from proxy.config.settings import DEFAULT_ORIGIN, ProxyConfig, RouteSettings
 from proxy.rules.sites import Site
 
-PARTITIONING_KEYS = ("key_headers", "key_cookies", "compress", "check_access", "follow_redirects")
-"""Entries that were made with one of these must never be served without it, by any release."""
+PARTITIONING_KEYS = (
+    *("key_headers", "key_cookies", "compress", "check_access", "follow_redirects"),
+    *("personal_by_default", "credential_headers"),
+)
+"""Entries that were made under one value of these must never be served under another."""
 
 
 def digest(*values: object) -> int:

@@ -39,7 +39,7 @@ def revised(router: Router, entry: Entry) -> Entry | None:
     vary = for_any_coding(terms.vary) if entry.original else terms.vary
     if (
         why_not_store(_ANONYMOUS, terms, fresh, old.born) is not None
-        or (entry.cookie_rules and terms.refused_traits & COOKIE)
+        or (entry.cookie_rules and terms.refused_sources & COOKIE)
         or entry.vary not in (vary, with_origin(vary, entry.head))
         or entry.tags != terms.tags
     ):

@@ -17,6 +17,7 @@ from proxy.rules.freshness import Defaults
 from proxy.rules.globs import Globs
 from proxy.rules.locations import with_parameters
 from proxy.rules.memo import Memo, memoized
+from proxy.rules.names import AUTHORIZATION, KEY_AND_TOKEN_FIELDS, folded
 from proxy.rules.reasons import Reason
 from proxy.rules.scanner import without_values
 from proxy.rules.senders import Sender
@@ -65,9 +66,14 @@ class Route:
             *[settings.max_page_guess] * (settings.max_page_guess is not None),
             *self.defaults.tag_fields,
             *["check_access"] * settings.check_access,
+            *["personal_by_default"] * settings.personal_by_default,
         )
         """Changes whenever something does that decides what is stored, or for how long."""
         self.keys = Keys(settings) if settings.key_headers or settings.key_cookies else None
+        self.credential_fields = {folded(n.lower().encode()) for n in settings.credential_headers}
+        """Beyond the usual ones."""
+        keyed = {name.lower().encode() for name in settings.key_headers}
+        self._keyed_tokens = {name for name in keyed if folded(name) in KEY_AND_TOKEN_FIELDS}
         self.compress, self.check_access = settings.compress, settings.check_access
         self.followed_hosts = (
             host_globs(settings.follow_redirects) if settings.follow_redirects else None
@@ -117,6 +123,16 @@ class Route:
         if self.request_edits.lines:
             changes |= dict.fromkeys(filter(self.request_edits.affects, values))
         return fields.changed(changes) if changes else fields, passes
+
+    def traits_of(self, shaped: Fields) -> int:
+        """A request's traits, with this route's credentials. A token in the key is none."""
+        if self._keyed_tokens:
+            shaped = shaped.without(self._keyed_tokens)
+        if self.credential_fields and any(
+            folded(n) in self.credential_fields for n in shaped.values
+        ):
+            return shaped.traits | AUTHORIZATION
+        return shaped.traits
 
     def kept_cookies(self, cookies: bytes) -> bytes | None:
         """Those that may make a request personal."""
@@ -202,4 +218,5 @@ def _defaults(settings: RouteSettings, config: ProxyConfig) -> Defaults:
         settings.max_page_guess,
         settings.check_access,
         tuple(sorted({name.lower().encode() for name in config.tag_fields})),
+        settings.personal_by_default,
     )

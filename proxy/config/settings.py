@@ -40,6 +40,8 @@ class RouteSettings:
     stale_while_revalidate: float = 0
     request_headers: Mapping[str, str] = field(default_factory=dict)
     response_headers: Mapping[str, str] = field(default_factory=dict)
+    personal_by_default: bool = False
+    credential_headers: tuple[str, ...] = ()
     key_headers: tuple[str, ...] = ()
     key_cookies: Patterns = ()
     compress: bool = False

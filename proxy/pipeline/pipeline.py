@@ -73,7 +73,7 @@ class Pipeline:
         context, route, url = self.context, routed.route, routed.url
         request = replace(sent, target=routed.target, fields=routed.fields)
         request.key_cookies = routed.key_cookies
-        traits, wants = request.fields.traits, request_directives(request.fields)
+        traits, wants = route.traits_of(request.fields), request_directives(request.fields)
         if route.check_access:
             traits, request.signed_target = traits | AUTHORIZATION, route.signed_target(sent.target)
         vary, sharing = context.catalog.table.vary_names(url), first_sharing(traits, wants)

@@ -16,6 +16,9 @@ _PART_OF_A_PAGE = re.compile(
     rb"(?:image|font|audio|video)/|text/css|application/wasm|(?:text|application)/(?:x-)?javascript",
     re.IGNORECASE,
 )
+_PLAYLIST = re.compile(rb"[\w.+-]+/[\w.+-]*(?:mpegurl|dash\+xml|ms-sstr\+xml|f4m)", re.IGNORECASE)
+PLAYLIST_GUESS = 1
+"""The most seconds to guess for a playlist. It may be live, however long it has been idle."""
 _MUST_REVALIDATE = frozenset({b"must-revalidate", b"proxy-revalidate"})
 
 
@@ -38,6 +41,7 @@ class Defaults:
     check_access: bool = field(default=False, repr=False)
     tag_fields: tuple[bytes, ...] = field(default=(), repr=False)
     """Beyond the usual ones."""
+    personal_by_default: bool = field(default=False, repr=False)
 
 
 class Freshness(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -156,6 +160,12 @@ def is_event_stream(response: Fields) -> bool:
     return response.values.get(b"content-type", b"").lower().startswith(b"text/event-stream")
 
 
+def is_part_of_a_page(response: Fields) -> bool:
+    """Whether it is an image, a font, audio, video, a style or a script."""
+    kind = response.values.get(b"content-type", b"")
+    return bool(_PART_OF_A_PAGE.match(kind)) and not _PLAYLIST.match(kind)
+
+
 def is_live_stream(response: Fields) -> bool:
     """Whether a body may be a feed, whose pauses are no sign of a fault."""
     if b"content-length" in response.values:
@@ -176,10 +186,13 @@ def _allowed_staleness(
         while_revalidate = seconds(control[b"stale-while-revalidate"]) or 0
     if b"stale-if-error" in control:
         if_error = seconds(control[b"stale-if-error"])
+    # With no lifetime it may be one visitor's own page, unless the origin says that it is not.
+    may_stand_in = lifetime > 0 or b"public" in control
     if if_error is None:
-        if_error = defaults.stale_if_error if lifetime > 0 and not shared else 0
+        if_error = defaults.stale_if_error if may_stand_in and not shared else 0
     if lifetime > 0:
         while_revalidate = max(while_revalidate, defaults.grace_while_revalidate)
+    if may_stand_in:
         if_error = max(if_error, defaults.grace_if_error)
     return shared, while_revalidate, if_error
 
@@ -226,8 +239,10 @@ def _guessed_lifetime(
     if modified is None:
         return 0
     guess = min(HEURISTIC_LIMIT, max(0, date - modified) * HEURISTIC_SHARE)
+    if _PLAYLIST.match(fields.values.get(b"content-type", b"")):
+        return min(guess, PLAYLIST_GUESS)
     most = defaults.max_page_guess
-    if most is None or _PART_OF_A_PAGE.match(fields.values.get(b"content-type", b"")):
+    if most is None or is_part_of_a_page(fields):
         return guess
     return min(guess, most)
 

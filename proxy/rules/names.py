@@ -28,7 +28,18 @@ HOP_BY_HOP_NAMES = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade"}
     | {b"trailer", b"proxy-authenticate", b"proxy-authentication-info", b"proxy-authorization"}
 )
-TAG_FIELDS = (b"surrogate-key", b"cache-tag", b"xkey")
+TAG_FIELDS = (b"surrogate-key", b"cache-tag", b"cache-tags", b"xkey")
+KEY_AND_TOKEN_FIELDS = frozenset(
+    b"api-key apikey x-api-key x-apikey api-token x-api-token x-api-secret x-auth-key x-app-key "
+    b"auth-token x-auth-token authorization-token x-authorization authentication x-auth "
+    b"access-token x-access-token x-access-key token x-token x-session-token x-session-id "
+    b"x-user-token x-jwt-token x-client-secret x-secret-key private-token job-token deploy-token "
+    b"x-goog-api-key x-goog-iap-jwt-assertion x-amz-security-token x-amzn-oidc-data "
+    b"x-functions-key ocp-apim-subscription-key cf-access-jwt-assertion cf-access-client-secret "
+    b"x-shopify-access-token x-vault-token x-consul-token x-nomad-token x-rapidapi-key "
+    b"x-hasura-admin-secret x-jfrog-art-api x-nuget-apikey x-plex-token x-emby-token".split()
+)
+"""They are credentials, like `Authorization`."""
 _FORWARDED_AND_READ = frozenset({b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host"})
 _KINDS = {
     b"cache-control": DIRECTED,
@@ -52,7 +63,7 @@ _SET_BY_US = frozenset(
 _SHOWN_OF_A_RESPONSE = {
     **dict.fromkeys((b"cache-control", b"cdn-cache-control", b"pragma", b"vary"), SHOWN_WHOLE),
     **dict.fromkeys((b"content-encoding", b"content-type", b"date", b"expires"), SHOWN_WHOLE),
-    **dict.fromkeys((b"connection", b"transfer-encoding"), SHOWN_WHOLE),
+    **dict.fromkeys((b"connection", b"transfer-encoding", b"surrogate-control"), SHOWN_WHOLE),
     **dict.fromkeys((b"set-cookie", b"set-cookie2", b"etag", b"last-modified"), SHOWN_EMPTY),
     **dict.fromkeys((b"age", b"location", b"content-range", *TAG_FIELDS), SHOWN_EMPTY),
     b"content-length": SHOWN_EMPTY | LENGTH,
@@ -65,6 +76,7 @@ def kind_of(name: bytes) -> int:
     is_other_forwarded = name.startswith(b"x-forwarded-") and name not in _FORWARDED_AND_READ
     kind = (
         _KINDS.get(name, 0)
+        | AUTHORIZATION * (folded(name) in KEY_AND_TOKEN_FIELDS)
         | HOP_BY_HOP * (name in HOP_BY_HOP_NAMES)
         | OTHER_FORWARDED * is_other_forwarded
         | ODD_NAME * (folded(name) != name)

@@ -7,18 +7,34 @@ from proxy.clock import Clock
 from proxy.config.route import Route
 from proxy.http.message import status_line
 from proxy.http.pipe import Pipe
-from proxy.limits import MAX_SMALL_BODY, SLICE
+from proxy.limits import MAX_HEAD, MAX_SMALL_BODY, SLICE
 from proxy.pipeline.context import Context
 from proxy.pipeline.transaction import Transaction
 from proxy.rules.compression import Original, as_compressed, is_compressible
 from proxy.rules.cors import with_origin
 from proxy.rules.fields import Fields, parse_date
 from proxy.rules.names import CONDITIONAL, COOKIE, PERSONAL
-from proxy.rules.ranges import OF_A_PART, Part, is_partial, part_of, range_line, version_of
+from proxy.rules.ranges import (
+    OF_A_PART,
+    Part,
+    is_partial,
+    may_mix_codings,
+    part_of,
+    range_line,
+    version_of,
+)
 from proxy.rules.reasons import Reason
+from proxy.rules.redirects import as_result
 from proxy.rules.reuse import ERROR_STATUSES
 from proxy.rules.storing import NEVER_STORED, Terms, terms_of, why_not_store, without_set_cookie
-from proxy.rules.validation import CLIENT_CONDITIONS, conditions_for, freshened, same_representation
+from proxy.rules.validation import (
+    CLIENT_CONDITIONS,
+    conditions_for,
+    freshened,
+    is_another_upload,
+    same_representation,
+    shows_a_change,
+)
 from proxy.rules.vary import as_matched
 from proxy.stores.entry import Entry, new_entry, stored_head
 from proxy.upstream.exchange import OriginResponse
@@ -75,21 +91,27 @@ async def ask(
 ) -> tuple[Fetched, Pipe]:
     """Validates `old`, if it is given. A confirmed response comes without its body."""
     fields, number = _fields_to_send(transaction), transaction.slice_number
+    route, request, record = transaction.route, transaction.request, transaction.record
 
-    async def get(fields: Fields) -> OriginResponse:
-        route, request, record = transaction.route, transaction.request, transaction.record
-        return await context.forward(route, request, fields, record, begun, number is not None)
+    async def get(fields: Fields, validates: bool = False) -> OriginResponse:
+        is_part = number is not None
+        return await context.forward(route, request, fields, record, begun, is_part, validates)
 
     if old is None:
         response = await get(fields)
+        is_resumed = response.status == 206 and route.compress and not route.check_access
+        if is_resumed and may_mix_codings(fields, response.fields, compresses=True):
+            response.body.close()  # The origin cannot know that we may have sent it compressed.
+            response = await get(fields := fields.without({b"range", b"if-range"}))
     else:
         stored = old.received_fields()
         conditions = conditions_for(stored)
-        if transaction.route.check_access:  # A date must not confirm what the `ETag` would not.
+        if route.check_access:  # A date must not confirm what the `ETag` would not.
             del conditions[1:]
-        response = await get(Fields.of_lines(fields.lines + conditions))
+        response = await get(Fields.of_lines(fields.lines + conditions), validates=True)
         if response.status == 304:
-            if (confirmed := _confirmed(old, stored, response, number)) is not None:
+            confirmed = _confirmed(old, stored, response, transaction, context.clock.wall())
+            if confirmed is not None:
                 return confirmed, response.body
             response = await get(fields)
     fetched = _as_it_came(response)
@@ -149,9 +171,9 @@ def entry_for(
     """The entry for a response, or why it may have none."""
     now = clock.now()
     fresh = terms.lifetime.starting(requested, now, clock.lead())
-    if request.kinds & PERSONAL:
+    if (traits := route.traits_of(request)) & PERSONAL:
         fresh = fresh.if_personal()
-    if reason := why_not_store(request, terms, fresh, now):
+    if reason := why_not_store(request, terms, fresh, now, traits):
         return reason
     if b"origin" in request.values:
         terms = replace(terms, vary=with_origin(terms.vary, head))
@@ -164,14 +186,20 @@ def entry_for(
 
 
 def _confirmed(
-    old: Entry, stored: Fields, response: OriginResponse, slice_number: int | None
+    old: Entry, stored: Fields, response: OriginResponse, transaction: Transaction, now: float
 ) -> Fetched | None:
     """None if the 304 confirms something else than what we hold."""
-    if response.redirected_to != old.redirected_to or not same_representation(
-        stored, response.fields
-    ):
+    route, update, slice_number = transaction.route, response.fields, transaction.slice_number
+    if response.redirected_to != old.redirected_to or not same_representation(stored, update):
         return None
-    updated = freshened(stored, response.fields)
+    if (is_another_upload if route.check_access else shows_a_change)(stored, update):
+        return None
+    updated = freshened(stored, update)
+    if response.redirects:
+        traits = transaction.request.fields.traits
+        updated = as_result(old.status, updated, response.redirects, traits, route.defaults, now)
+    if len(updated.block) > len(stored.block) and len(updated.block) > MAX_HEAD:
+        return None  # Each 304 may add fields, or a redirect's tags.
     if old.original is not None and not is_compressible(updated):
         return None
     first_line = old.head[: old.head.index(b"\n") + 1]

@@ -18,7 +18,7 @@ from proxy.pipeline.short.requests import all_fields
 from proxy.pipeline.short.sending import ShortSender
 from proxy.rules.fields import Fields, pick_fields
 from proxy.rules.forwarding import end_to_end
-from proxy.rules.names import CONDITIONAL, DIRECTED, FOR_ORIGIN, NEEDS_JUDGING
+from proxy.rules.names import AUTHORIZATION, CONDITIONAL, DIRECTED, FOR_ORIGIN, NEEDS_JUDGING
 from proxy.rules.redirects import REDIRECT_STATUSES
 from proxy.rules.reuse import Verdict, judge, request_directives
 from proxy.rules.scanner import Summarized
@@ -61,6 +61,8 @@ class FastPath:
         shaped = profile[route]
         url = cached_target + shaped.url_suffix
         if shaped.has_longer_key:
+            if not shaped.passes and _may_have_credentials(route, data, head):
+                return None
             url = self._longer_key(url, route, shaped, data, head)
         if shaped.passes or (found := self._cached_at(url)) is None:
             is_sent = self._send(connection, data, head, profile, route, cached_target, url)
@@ -131,6 +133,13 @@ class FastPath:
             if entry.variant == wanted:
                 return entry
         return None
+
+
+def _may_have_credentials(route: Route, data: bytes, head: Summarized) -> bool:
+    """Whether the request has some that its summary does not show."""
+    if route.check_access:
+        return True
+    return bool(route.credential_fields and route.traits_of(all_fields(data, head)) & AUTHORIZATION)
 
 
 def _judged(

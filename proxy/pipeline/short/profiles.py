@@ -35,7 +35,7 @@ class RouteProfile(msgspec.Struct):
     rewrites: Rewrites
     """What becomes of the whole head's fields on their way to the origin."""
     has_longer_key: bool
-    """Its URL in the cache needs more than `url_suffix`."""
+    """Its URL needs more than `url_suffix`, or its route has credentials of its own."""
     takes_gzip: bool
     variants: dict[Names, bytes | None] = {}
 
@@ -78,6 +78,7 @@ class Profile(dict[Route, RouteProfile]):
         rewrites = {} if passes else _rewrites(route, self._fields, fields)
         suffix = self._router.url_suffix(self.sender, route)
         has_longer_key = route.keys is not None or b"origin" in fields.values
+        has_longer_key |= bool(route.credential_fields or route.check_access)
         offered_codings = self._fields.values.get(b"accept-encoding")
         takes_gzip = takes_compressed(offered_codings, request_directives(fields))
         shaped = RouteProfile(fields, passes, suffix, rewrites, has_longer_key, takes_gzip)
