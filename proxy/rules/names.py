@@ -28,7 +28,10 @@ HOP_BY_HOP_NAMES = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade"}
     | {b"trailer", b"proxy-authenticate", b"proxy-authentication-info", b"proxy-authorization"}
 )
-TAG_FIELDS = (b"surrogate-key", b"cache-tag", b"cache-tags", b"xkey")
+TAG_FIELDS = (
+    *(b"surrogate-key", b"cache-tag", b"cache-tags", b"xkey"),
+    *(b"x-cache-tags", b"purge-cache-tags"),
+)
 KEY_AND_TOKEN_FIELDS = frozenset(
     b"api-key apikey x-api-key x-apikey api-token x-api-token x-api-secret x-auth-key x-app-key "
     b"auth-token x-auth-token authorization-token x-authorization authentication x-auth "
