@@ -87,7 +87,8 @@ class Proxy:
         tls = server_context(config.tls_cert, config.tls_key) if config.tls_cert else None
         self.access_log.configure(config.access_log, config.access_log_format)
 
-        self.config, self.context.router = config, router
+        self.config = config
+        self.context.follow(router)
         fixed_hosts = {r.origin: r.fixed_host for r in reversed(router.routes) if r.fixed_host}
         self.origins.configure(origins, fixed_hosts)
         self.store.claim_sources((route.partition, route.sources) for route in router.routes)

@@ -10,7 +10,7 @@ from aiohttp import web
 
 from proxy.admin.routes import MAX_REQUEST_LINE, admin_app
 from proxy.app import Proxy
-from proxy.pipeline.purging.orders import apply_here
+from proxy.pipeline.purging.orders import apply_here, finish_purges
 from proxy.server.accepting import Listener
 
 
@@ -25,6 +25,7 @@ async def serving(proxy: Proxy, data: list[Listener], admin: socket.socket) -> A
         if (group := proxy.purge_group) is not None:
             await group.start(partial(apply_here, proxy.context), proxy.store.settle)
             started.push_async_callback(group.close)
+        started.push_async_callback(finish_purges, proxy.context)
         started.push_async_callback(proxy.access_log.close)
         started.callback(proxy.origins.close)
         started.callback(proxy.pipeline.coalescer.cancel)

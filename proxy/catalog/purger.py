@@ -1,6 +1,7 @@
 """The catalog's part that carries out purges and invalidations."""
 
 import asyncio
+import time
 
 from proxy.catalog.admission import Admission
 from proxy.catalog.purges import Purge, PurgeLog
@@ -12,6 +13,25 @@ from proxy.stores.store import Store
 
 PURGE_STEP = 256
 """URLs that a purge removes before it lets other work run."""
+SHORT_PAUSE, LONGEST_TURN = 0.005, 0.1
+
+
+class _Pace:
+    """Shares the event loop between a purge and the requests.
+
+    One turn of a busy loop is long. So after a long pause the purge goes on for about as long, or
+    else thousands of steps would take it minutes.
+    """
+
+    def __init__(self) -> None:
+        self._work, self._turn_ends = 0, 0.0
+
+    async def did(self, work: int) -> None:
+        self._work += work
+        if self._work >= PURGE_STEP and (paused := time.monotonic()) >= self._turn_ends:
+            await asyncio.sleep(0)
+            now = time.monotonic()
+            self._work, self._turn_ends = 0, now + min(now - paused - SHORT_PAUSE, LONGEST_TURN)
 
 
 class Purger:
@@ -23,18 +43,19 @@ class Purger:
         self._table, self._admission, self._tickets = table, admission, tickets
         self._store, self._clock = store, clock
 
-    async def purge(self, purge: Purge) -> int:
-        """Returns how many entries it covered. Requests are served between its steps."""
-        self._begin(purge)
-        self.under_way.append(purge)
-        purged = 0
-        try:
-            for entries in self._table.covered_by(purge, PURGE_STEP):
-                purged += sum(self._apply(purge, entry) for entry in entries)
-                await asyncio.sleep(0)
-            return purged
-        finally:
-            self.under_way.remove(purge)
+    async def purge(self, *purges: Purge) -> int:
+        """Carry out each, and count the entries covered. Requests are served between steps."""
+        purged, pace = 0, _Pace()
+        for purge in purges:
+            self._begin(purge)
+            self.under_way.append(purge)
+            try:
+                for entries in self._table.covered_by(purge, PURGE_STEP):
+                    purged += sum(self._apply(purge, entry) for entry in entries)
+                    await pace.did(PURGE_STEP if purge.is_prefix else 1 + len(entries))
+            finally:
+                self.under_way.remove(purge)
+        return purged
 
     def invalidate(self, purge: Purge) -> bool:
         """A request may have changed the resource that `purge` names (RFC 9111 §4.4).

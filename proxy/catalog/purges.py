@@ -37,6 +37,8 @@ class Purge:
     reaches: Callable[[bytes], bool] | None = None
     """For a purge of one host: whether a cached URL is one that the host is served."""
     soft: bool = False
+    other_words: frozenset[bytes] = frozenset()
+    """Of a tag with spaces, which an entry holds word by word. It must have these too."""
 
     def covers_target(self, target: bytes) -> bool:
         return target.startswith(self.target) if self.is_prefix else target == self.target
@@ -46,6 +48,8 @@ class Purge:
 
     def covers(self, entry: Entry) -> bool:
         named = self.tag in entry.tags if self.tag else self.covers_target(target_of(entry.url))
+        if named and self.other_words:
+            named = self.other_words.issubset(entry.tags)
         return named and self.covers_host(entry.url)
 
 

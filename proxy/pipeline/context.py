@@ -28,6 +28,8 @@ from proxy.upstream.origin import Origin, Sent
 from proxy.upstream.origins import Origins
 from proxy.upstream.settings import Outgoing
 
+MAX_EARLIER_ROUTERS = 8
+
 
 @dataclass
 class Context:
@@ -41,6 +43,15 @@ class Context:
     costs: Costs = field(default_factory=Costs)
     access_log: AccessLog = field(default_factory=AccessLog)
     purge_group: PurgeGroup | None = None
+    purges: set[asyncio.Task[dict[str, object]]] = field(default_factory=set)
+    """Those that were asked for here, and are under way."""
+    routers: list[Router] = field(default_factory=list)
+    """`router`, then the latest earlier ones with other routes. A purge reads them all."""
+
+    def follow(self, router: Router) -> None:
+        """Put `router` in force."""
+        earlier = [each for each in self.routers if _placing(each) != _placing(router)]
+        self.router, self.routers = router, [router, *earlier[:MAX_EARLIER_ROUTERS]]
 
     @cached_property
     def loop(self) -> asyncio.AbstractEventLoop:
@@ -94,6 +105,10 @@ class Context:
                 response.status, response.fields, followed, traits, route.defaults, now
             )
         return response
+
+
+def _placing(router: Router) -> list[object]:
+    return [(route.settings, route.partition) for route in router.routes]
 
 
 def _outgoing(route: Route, request: Request, fields: Fields, sender: Sender) -> Outgoing:

@@ -1,15 +1,37 @@
-"""Carrying out an order to purge, wherever it has come from."""
+"""Carrying out an order to purge, wherever it has come from.
 
-from collections.abc import Iterable
+An order is read under the routes in force, and under those that reloads have replaced. Otherwise a
+reload back to them could serve a purged page from an entry of another name.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterable
 
 from proxy.catalog.purges import Order, Purge
 from proxy.config.router import Router
 from proxy.pipeline.context import Context
 from proxy.rules.spelling import canonical_prefix, canonical_target
+from proxy.rules.tags import split_tags
 
 
 async def carry_out(context: Context, orders: list[Order]) -> dict[str, object]:
-    """Here and in the whole purge group. Returns the answer to give, as JSON."""
+    """Purge here and in the whole group, and return the answer to give, as JSON.
+
+    The purge is a task of its own, so it goes on if its sender leaves.
+    """
+    task = asyncio.create_task(_carry_out(context, orders))
+    context.purges.add(task)
+    task.add_done_callback(context.purges.discard)
+    return await asyncio.shield(task)
+
+
+async def finish_purges(context: Context) -> None:
+    """Wait for those under way, which need the store and the group."""
+    if context.purges:
+        await asyncio.wait(context.purges)
+
+
+async def _carry_out(context: Context, orders: list[Order]) -> dict[str, object]:
     purged, group = await apply_here(context, orders), context.purge_group
     published = group is None or await group.publish(orders)
     answer: dict[str, object] = {
@@ -22,14 +44,14 @@ async def carry_out(context: Context, orders: list[Order]) -> dict[str, object]:
 
 
 async def apply_here(context: Context, orders: list[Order]) -> int:
-    purged = 0
+    """Purge this proxy alone, and count the entries covered."""
+    invalidated, purges = 0, []
     for order in orders:
         if order.is_invalidation:
-            purged += _invalidate_here(context, order.host or b"", order.targets)
+            invalidated += _invalidate_here(context, order.host or b"", order.targets)
         else:
-            for purge in _purges(context.router, order):
-                purged += await context.catalog.purge(purge)
-    return purged
+            purges += _purges(context.routers, order)
+    return invalidated + await context.catalog.purge(*purges)
 
 
 def invalidate(context: Context, host: bytes, targets: set[bytes]) -> bool:
@@ -42,20 +64,29 @@ def invalidate(context: Context, host: bytes, targets: set[bytes]) -> bool:
 
 
 def _invalidate_here(context: Context, host: bytes, targets: Iterable[bytes]) -> int:
-    routes, reaches = context.router.routes_for(host), context.router.reach_of(host)
-    cached = (canonical_target(routes.place(target)[1]) for target in targets)
-    return sum(context.catalog.invalidate(Purge(target, reaches=reaches)) for target in cached)
+    routers = context.routers
+    cached = {router.routes_for(host).place(each)[1] for router in routers for each in targets}
+    reaches = _reach_of(routers, host)
+    purges = (Purge(canonical_target(target), reaches=reaches) for target in cached)
+    return sum(map(context.catalog.invalidate, purges))
 
 
-def _purges(router: Router, order: Order) -> list[Purge]:
-    reaches = None if order.host is None else router.reach_of(order.host)
-    cached = {form for target in order.targets for form in router.cached_targets(target)}
+def _purges(routers: list[Router], order: Order) -> list[Purge]:
+    reaches = None if order.host is None else _reach_of(routers, order.host)
+    cached = {form for r in routers for each in order.targets for form in r.cached_targets(each)}
     named = [
-        *((target, False, None) for target in set(map(canonical_target, cached))),
-        *((prefix, True, None) for prefix in set(map(canonical_prefix, order.prefixes))),
-        *((b"", False, tag) for tag in order.tags),
+        *((target, False) for target in set(map(canonical_target, cached))),
+        *((prefix, True) for prefix in set(map(canonical_prefix, order.prefixes))),
     ]
-    return [Purge(*each, reaches, order.soft) for each in named]
+    purges = [Purge(*each, None, reaches, order.soft) for each in named]
+    for *others, last in filter(None, map(split_tags, order.tags)):
+        purges.append(Purge(b"", False, last, reaches, order.soft, frozenset(others)))
+    return purges
+
+
+def _reach_of(routers: list[Router], host: bytes) -> Callable[[bytes], bool]:
+    tests = [router.reach_of(host) for router in routers]
+    return lambda url: any(reaches(url) for reaches in tests)
 
 
 def _hint(router: Router, order: Order) -> str | None:
