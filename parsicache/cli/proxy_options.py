@@ -156,7 +156,7 @@ _OPTIONS = [
     option(
         "--purge-from",
         type=options.NETWORKS,
-        help="These may send PURGE to the data port. Without it, PURGE goes to the origin.",
+        help="These may send PURGE or BAN to the data port. Without it, those go to the origin.",
     ),
     option(
         "--purge-group",
@@ -167,7 +167,7 @@ _OPTIONS = [
     option(
         "--tag-fields",
         type=options.FIELD_NAMES,
-        help="Response fields that name tags, beside Surrogate-Key, Cache-Tag and xkey.",
+        help="Response fields that name tags, beside Surrogate-Key, xkey and the like.",
     ),
     option("--admin-token", type=options.TOKEN, help="Require this token on the admin port."),
     option(

@@ -22,7 +22,7 @@ TIMEOUT = 60
 )
 @option("--url", help="One target, such as /news?page=2.")
 @option("--prefix", help="Every target that starts so.")
-@option("--tag", multiple=True, help="Every entry with this Surrogate-Key, Cache-Tag or xkey.")
+@option("--tag", multiple=True, help="Every entry with this tag, such as a Surrogate-Key.")
 @option("--all", "everything", is_flag=True, help="Every entry.")
 @option("--host", help="Only what this host is served; by itself, all of that.")
 @option("--soft", is_flag=True, help="Mark entries stale, and keep their bodies.")

@@ -16,7 +16,7 @@ from proxy.pipeline.fetching import waiting
 from proxy.pipeline.fetching.coalescing import Coalescer
 from proxy.pipeline.lookup import cause_of_miss, cross_origin_url, look_up
 from proxy.pipeline.passing import cached_as, pass_through, reason_to_pass
-from proxy.pipeline.purging.method import answer_purge_method
+from proxy.pipeline.purging.method import answer_purge_method, asks_to_purge
 from proxy.pipeline.ranges.slicing import Slicer
 from proxy.pipeline.responding import answers
 from proxy.pipeline.responding.answers import Answer
@@ -46,7 +46,7 @@ class Pipeline:
 
     async def _answer(self, sent: Request, routed: Routed, record: RequestRecord) -> Outcome:
         context, route = self.context, routed.route
-        if sent.method == b"PURGE" and context.router.purgers:
+        if asks_to_purge(context.router, sent):
             return await answer_purge_method(context, sent)
         if route.origin is None or (sent.has_absolute_target and not route.settings.proxy_requests):
             return "error", own_response(404, "no route matches", b"detail=no-route")

@@ -30,7 +30,7 @@ HOP_BY_HOP_NAMES = frozenset(
 )
 TAG_FIELDS = (
     *(b"surrogate-key", b"cache-tag", b"cache-tags", b"xkey"),
-    *(b"x-cache-tags", b"purge-cache-tags"),
+    *(b"x-cache-tags", b"purge-cache-tags", b"x-magento-tags"),
 )
 KEY_AND_TOKEN_FIELDS = frozenset(
     b"api-key apikey x-api-key x-apikey api-token x-api-token x-api-secret x-auth-key x-app-key "

@@ -11,6 +11,7 @@ from proxy.http.client import Client
 from proxy.pipeline.context import Context
 from proxy.pipeline.fetching.coalescing import Coalescer
 from proxy.pipeline.lookup import cross_origin_url
+from proxy.pipeline.purging.method import PURGE_PATH
 from proxy.pipeline.responding import responses
 from proxy.pipeline.short.hit_log import HitLog
 from proxy.pipeline.short.profiles import Profile, Profiles, RouteProfile
@@ -45,10 +46,13 @@ class FastPath:
     def follow(self, router: Router) -> None:
         self._router, self._profiles = router, Profiles(router)
         self._is_trusted = router.trusted.has if router.trusted else None
+        self._takes_purges = bool(router.purgers)
 
     def answer(self, connection: Client, data: bytes, head: Summarized) -> Hit | None:
         """`head` is what the scanner has made of `data`."""
         method, target, version, summary, _, _ = head
+        if self._takes_purges and target.startswith(PURGE_PATH):
+            return None
         client, secure = connection.address, connection.secure
         is_trusted = self._is_trusted is not None and self._is_trusted(client)
         if (profile := self._profiles.get(key := (summary, version, secure, is_trusted))) is None:
