@@ -44,4 +44,5 @@ def revised(router: Router, entry: Entry) -> Entry | None:
         or entry.tags != terms.tags
     ):
         return None
-    return replace(entry, freshness=fresh, refused_traits=terms.refused_traits, rules=route.rules)
+    refused = terms.refused_traits | (entry.refused_traits if entry.redirected_to else 0)
+    return replace(entry, freshness=fresh, refused_traits=refused, rules=route.rules)

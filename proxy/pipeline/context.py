@@ -70,10 +70,12 @@ class Context:
         record: RequestRecord,
         begun: Sent | OriginResponse | None = None,
         is_part: bool = False,
+        validates: bool = False,
     ) -> OriginResponse:
         """Send `request` to the origin with these fields. Raises OriginError.
 
         With `begun`, a short fetch has sent it already, and may even have the response.
+        If it `validates` an entry, the caller applies the redirects that have led to a 304.
         """
         if isinstance(begun, OriginResponse):
             response = begun
@@ -85,6 +87,11 @@ class Context:
             finally:
                 record.origin_seconds = (record.origin_seconds or 0) + time.perf_counter() - began
         host, date = route.host_for(record.sender), self.clock.wall()
+        if response.redirects and not (validates and response.status == 304):
+            status, traits = response.status, route.traits_of(request.fields)
+            response.fields = as_result(
+                status, response.fields, response.redirects, traits, route.defaults, date
+            )
         response.fields = response_fields(
             response.fields, response.site, host, route.preserve_host, date
         )
@@ -96,15 +103,7 @@ class Context:
         hosts = route.followed_hosts
         if hosts is None or request.method not in (b"GET", b"HEAD") or request.body is not None:
             return response
-        response, followed = await follow(
-            response, outgoing, hosts, origin, self.origins.other_hosts
-        )
-        if followed:
-            traits, now = request.fields.traits, self.clock.wall()
-            response.fields = as_result(
-                response.status, response.fields, followed, traits, route.defaults, now
-            )
-        return response
+        return await follow(response, outgoing, hosts, origin, self.origins.other_hosts)
 
 
 def _placing(router: Router) -> list[object]:

@@ -126,7 +126,7 @@ async def _read_body(
     if entry.original is not None:  # Any range is cut from the decompressed body.
         return await bodies.open(entry, range(entry.size))
     span = transaction.wanted_of_slice or bytes_wanted(
-        transaction.request, entry.status, entry.head, entry.size
+        transaction.request, entry.status, entry.head, entry.size, transaction.route.compress
     )
     if span.start >= entry.size or not span:
         span = range(1)

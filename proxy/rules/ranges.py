@@ -4,7 +4,9 @@ import re
 from dataclasses import dataclass
 
 from proxy.limits import SLICE
+from proxy.rules.compression import is_compressible
 from proxy.rules.fields import Fields, Line, parse_date
+from proxy.rules.vary import vary_names
 
 _ONE_RANGE = re.compile(rb"bytes=[ \t]*(\d{0,30})-(\d{0,30})", re.IGNORECASE)
 _CONTENT_RANGE = re.compile(rb"bytes +(\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
@@ -48,15 +50,25 @@ def asked_range(request: Fields) -> Asked | None:
     return None if backwards or (first is None and last is None) else Asked(first, last)
 
 
-def wanted_range(request: Fields, status: int, response: Fields, size: int) -> range | None:
+def wanted_range(
+    request: Fields, status: int, response: Fields, size: int, compresses: bool = False
+) -> range | None:
     """The bytes to send: None for all of them, empty if the range cannot be satisfied.
 
     Several ranges, like a malformed one, get the whole response, as §14.2 allows.
+    `compresses` says whether the route does.
     """
     asked = asked_range(request)
     if asked is None or status != 200 or not size or not _if_range_holds(request, response):
         return None
-    return asked.within(size)
+    return None if may_mix_codings(request, response, compresses) else asked.within(size)
+
+
+def may_mix_codings(request: Fields, response: Fields, compresses: bool) -> bool:
+    """§8.8.1: whether `If-Range` has a date that another coding of the response has too."""
+    if parse_date(request.values.get(b"if-range")) is None:
+        return False
+    return b"accept-encoding" in vary_names(response) or (compresses and is_compressible(response))
 
 
 def range_line(span: range) -> Line:

@@ -10,6 +10,7 @@ _BOUND_TO_BODY = frozenset(
     {b"content-length", b"content-encoding", b"content-range", b"content-md5", b"content-digest"}
     | {b"etag"}
 )
+_OF_AN_UPLOAD = frozenset({b"last-modified", b"x-amz-version-id"})
 # RFC 9110 §15.4.5
 _KEPT_IN_304 = frozenset(
     {b"cache-control", b"cdn-cache-control", b"content-location", b"date", b"etag", b"expires"}
@@ -37,6 +38,24 @@ def same_representation(stored: Fields, update: Fields) -> bool:
         return _opaque(update.values[b"etag"]) == _opaque(stored.values[b"etag"])
     ours, theirs = (fields.values.get(b"last-modified") for fields in (stored, update))
     return ours is None or theirs is None or ours == theirs
+
+
+def shows_a_change(stored: Fields, update: Fields) -> bool:
+    """Whether a 304 for the stored bytes tells of a newer file, whose other fields it leaves out.
+
+    A page that is always dated at the moment of its response tells nothing by that.
+    """
+    ours, theirs = (parse_date(each.values.get(b"last-modified")) for each in (stored, update))
+    if ours is None or theirs is None or theirs <= ours:
+        return False
+    sent = tuple(parse_date(each.values.get(b"date")) for each in (stored, update))
+    return (ours, theirs) != sent
+
+
+def is_another_upload(stored: Fields, update: Fields) -> bool:
+    """Whether a file server's 304 is for the same bytes under another date or version."""
+    names = _OF_AN_UPLOAD & stored.values.keys() & update.values.keys()
+    return any(stored.values[name] != update.values[name] for name in names)
 
 
 def freshened(stored: Fields, update: Fields) -> Fields:

@@ -7,6 +7,7 @@ an origin has read a request's body, and one that has not will take it for the n
 
 import asyncio
 import contextlib
+from collections.abc import Sequence
 from typing import Protocol
 
 import msgspec
@@ -23,6 +24,7 @@ from proxy.limits import MAX_HEAD
 from proxy.rules.fields import Fields
 from proxy.rules.forwarding import end_to_end
 from proxy.rules.freshness import is_live_stream
+from proxy.rules.redirects import Redirect
 from proxy.rules.sites import Site
 from proxy.upstream.errors import BROKEN_UPLOAD, OriginError
 from proxy.upstream.responses import ResponseHead, parse_response
@@ -43,6 +45,8 @@ class OriginResponse(msgspec.Struct):
     """The server that gave it."""
     redirected_to: int = 0
     """If redirects were followed to it, a digest of the path at their end."""
+    redirects: Sequence[Redirect] = ()
+    """Those that were followed to it."""
 
 
 class Pool(Protocol):

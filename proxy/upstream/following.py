@@ -61,8 +61,8 @@ class OtherHosts:
 
 async def follow(
     response: OriginResponse, outgoing: Outgoing, hosts: Globs, origin: Origin, others: OtherHosts
-) -> tuple[OriginResponse, list[redirects.Redirect]]:
-    """The last response, and the redirects that were followed. Raises OriginError."""
+) -> OriginResponse:
+    """The last response, with the redirects that were followed. Raises OriginError."""
     own = site = response.site
     target, has_left = own.base_path + outgoing.request.target, False
     followed: list[redirects.Redirect] = []
@@ -93,7 +93,8 @@ async def follow(
             response = await origin.fetch(replace(outgoing, request=request))
     if followed:  # The query is often a signature, and the host one of several that are alike.
         response.redirected_to = key_of(target.partition(b"?")[0])
-    return response, followed
+    response.redirects = followed
+    return response
 
 
 def _is_within(own: Site, site: Site, target: bytes) -> bool:

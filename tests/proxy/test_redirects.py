@@ -71,9 +71,9 @@ def redirect(location, cache=None, **fields):
 
 async def test_the_result_is_cached_under_the_first_url_and_gets_no_secrets(configured, files):
     rig = await configured(following(files, 'request_headers = { X-Token = "ours" }'))
-    rig.origin.answer = redirect(f"{files.url}/a%2Fb?sig=1")
+    rig.origin.answer = redirect(f"{files.url}/a%2Fb?sig=1", "max-age=60")
     files.answer = lambda request: reply("file", {"Set-Cookie": "theirs=1"})
-    first, second = await rig.get("/a", {"X-Api-Key": "1", "Accept": "a/b"}), await rig.get("/a")
+    first, second = await rig.get("/a", {"X-Password": "1", "Accept": "a/b"}), await rig.get("/a")
     assert (first.text, first["Set-Cookie"], second.cache) == ("file", None, "hit")
     await rig.get("/b", {"Authorization": "ann", "Cookie": "a=1"})
     assert [each.target for each in files.seen] == ["/a%2Fb?sig=1"] * 2
@@ -166,11 +166,10 @@ async def test_a_304_from_another_file_confirms_nothing(configured, files, clock
 
 @pytest.mark.parametrize("own", [{"Authorization": "ann"}, {"Cookie": "user=ann"}])
 async def test_a_user_does_not_get_the_result_of_a_strangers_redirect(configured, files, own):
-    rig = await configured(following(files))
+    rig = await configured(following(files, 'ttl = "1m"'))
     files.answer = lambda request: reply(request.target, cache="public, max-age=600")
-    rig.origin.answer = lambda r: redirect(files.url + ("/full" if r[next(iter(own))] else "/in"))(
-        r
-    )
+    full, anonymous = redirect(f"{files.url}/full"), redirect(f"{files.url}/in")
+    rig.origin.answer = lambda r: (full if r[next(iter(own))] else anonymous)(r)
     assert [(await rig.get("/", each)).text for each in ({}, own, {})] == ["/in", "/full", "/in"]
     assert len(files.seen) == 2
 

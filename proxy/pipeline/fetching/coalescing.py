@@ -15,7 +15,7 @@ from proxy.pipeline.transaction import Found, Sharing, Transaction
 from proxy.rules.names import AUTHORIZATION, CONDITIONAL, COOKIE, FOR_ORIGIN
 from proxy.rules.ranges import asked_range
 from proxy.rules.validation import CLIENT_CONDITIONS, has_own_copy
-from proxy.rules.vary import variant_of
+from proxy.rules.vary import variant_of, vary_names
 
 _Name = tuple[bytes, bytes, int]
 """A URL, a variant, and whether the request has a cookie."""
@@ -121,10 +121,14 @@ class Coalescer:
 
     def _is_open(self, fetch: Fetch, transaction: Transaction) -> bool:
         tickets, variant = self._context.catalog.tickets, self._names[fetch][1]
+        vary = transaction.vary
+        if not vary and (vary := self.unshared.vary_names(transaction.url)):
+            # An unshared response for another variant has not overtaken this fetch.
+            variant = variant_of(vary, fetch.transaction.request.fields)
         return (
             len(fetch.body.readers) < MAX_WAITERS
             and fetch.transaction.route.rules == transaction.route.rules
-            and not tickets.why_void(fetch.ticket, transaction.vary, variant, fetch.tags)
+            and not tickets.why_void(fetch.ticket, vary, variant, fetch.tags)
         )
 
     def _goes_as_sent(self, transaction: Transaction, found: Found) -> bool:
@@ -188,6 +192,7 @@ class Coalescer:
             return
         url, request = transaction.url, transaction.request.fields
         if fetched.not_stored in LASTING:
-            self.unshared.note(url, request, fetched.fields, transaction.began)
+            vary = tuple(sorted({*vary_names(fetched.fields), *transaction.vary}))
+            self.unshared.note(url, request, vary, transaction.began)
         elif fetched.entry is not None:
             self.unshared.forget(url, request)

@@ -13,7 +13,7 @@ from proxy.pipeline.transaction import Transaction
 from proxy.rules.compression import Original, as_compressed, is_compressible
 from proxy.rules.cors import with_origin
 from proxy.rules.fields import Fields, parse_date
-from proxy.rules.names import CONDITIONAL, COOKIE, PERSONAL
+from proxy.rules.names import AUTHORIZATION, CONDITIONAL, COOKIE, PERSONAL
 from proxy.rules.ranges import (
     OF_A_PART,
     Part,
@@ -155,6 +155,8 @@ def apply_rules(
             return Reason.UNSLICEABLE
     entry.set_cookie_dropped |= fields is not as_sent
     entry.redirected_to = fetched.redirected_to
+    if entry.redirected_to and b"authorization" in entry.vary:  # It stands for any credentials.
+        entry.refused_traits |= AUTHORIZATION
     fetched.entry = entry
     return None
 
@@ -196,7 +198,7 @@ def _confirmed(
         return None
     updated = freshened(stored, update)
     if response.redirects:
-        traits = transaction.request.fields.traits
+        traits = route.traits_of(transaction.request.fields)
         updated = as_result(old.status, updated, response.redirects, traits, route.defaults, now)
     if len(updated.block) > len(stored.block) and len(updated.block) > MAX_HEAD:
         return None  # Each 304 may add fields, or a redirect's tags.

@@ -7,10 +7,12 @@ import msgspec
 from proxy.rules.fields import Fields
 from proxy.rules.names import COOKIE
 from proxy.rules.reasons import Reason
-from proxy.rules.vary import Names, vary_names
+from proxy.rules.vary import Names, variant_of
 
 MAX_UNSHARED = 10_000
 MAX_UNSHARED_NAMES, MAX_UNSHARED_BYTES = 8, 160
+MAX_UNSHARED_VARIANTS = 8
+"""With more of them, each visitor seems to have a variant, and the next will be no different."""
 UNSHARED_TIME = 30.0
 UNSHARED_FROM = 2
 """After this many responses in a row that could not be shared, requests stop waiting for others."""
@@ -22,6 +24,12 @@ LASTING = frozenset(
 """These lie in the response, and so will hold for the next request of the same kind too."""
 
 
+def if_short(vary: Names) -> Names:
+    """No names, which stand for every request, if these would take too much memory."""
+    is_short = len(vary) <= MAX_UNSHARED_NAMES and sum(map(len, vary)) <= MAX_UNSHARED_BYTES
+    return vary if is_short else ()
+
+
 class Unshared(msgspec.Struct, gc=False):
     """Responses that could not be shared. It speaks only for requests that are like theirs."""
 
@@ -29,6 +37,8 @@ class Unshared(msgspec.Struct, gc=False):
     vary: Names
     sent: frozenset[bytes]
     """Those of these fields that their requests had."""
+    variants: tuple[int, ...] = ()
+    """The hashes of their variants, until there are too many."""
     count: int = 0
     until: float = 0
 
@@ -36,7 +46,14 @@ class Unshared(msgspec.Struct, gc=False):
         return self.count >= UNSHARED_FROM and now < self.until
 
     def speaks_for(self, request: Fields) -> bool:
-        return not self.vary or request.values.keys() & self.vary == self.sent
+        if not self.vary:
+            return True
+        if len(self.variants) > MAX_UNSHARED_VARIANTS:
+            return self.has_same_fields(request)
+        return hash(variant_of(self.vary, request)) in self.variants
+
+    def has_same_fields(self, request: Fields) -> bool:
+        return request.values.keys() & self.vary == self.sent
 
 
 class UnsharedUrls:
@@ -52,13 +69,19 @@ class UnsharedUrls:
         past = self._about(url, request)
         return past if past and past.holds_at(now) else None
 
-    def note(self, url: bytes, request: Fields, response: Fields, began: float) -> None:
-        if (past := self._about(url, request)) is None:
-            vary = vary_names(response)
-            if len(vary) > MAX_UNSHARED_NAMES or sum(map(len, vary)) > MAX_UNSHARED_BYTES:
-                vary = ()  # It then speaks for every request.
-            key = (hash(url), request.kinds & COOKIE)
+    def vary_names(self, url: bytes) -> Names:
+        """What the URL's responses that could not be shared have varied on."""
+        past = self.of(url, 0) or self.of(url, COOKIE)
+        return past.vary if past else ()
+
+    def note(self, url: bytes, request: Fields, vary: Names, began: float) -> None:
+        """The response to `request`, which varies on `vary`, could not be shared."""
+        past = self.of(url, request.kinds)
+        if past is None or not past.has_same_fields(request):
+            key, vary = (hash(url), request.kinds & COOKIE), if_short(vary)
             past = Unshared(key, vary, frozenset(request.values.keys() & vary))
+        if not past.speaks_for(request):
+            past.variants += (hash(variant_of(past.vary, request)),)
         self.renew(past, began)
 
     def renew(self, past: Unshared, began: float) -> None:

@@ -95,7 +95,7 @@ def is_far_ahead(transaction: Transaction, answer: Answer) -> bool:
         return False
     if answer.size is None:  # Only its end would tell what the range is a part of.
         return answer.entry is not None and transaction.request.method == b"GET"
-    wanted = answer.bytes_wanted(transaction.request)
+    wanted = answer.bytes_wanted(transaction)
     return bool(wanted) and wanted.start > fetch.body.size + SLICE
 
 
@@ -104,7 +104,7 @@ async def _is_still_stored(transaction: Transaction, fetch: Fetch, answer: Answe
     body = fetch.body
     if body.written is None:
         return True
-    wanted = range(body.start) if answer.size is None else answer.bytes_wanted(transaction.request)
+    wanted = range(body.start) if answer.size is None else answer.bytes_wanted(transaction)
     wanted = transaction.wanted_of_slice or wanted
     if not (span := range(wanted.start, min(wanted.stop, body.start, body.written.size))):
         return True

@@ -9,6 +9,7 @@ from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -16,6 +17,7 @@ from proxy.catalog.slices import SlicedObject
 from proxy.http.message import BrokenBody
 from proxy.limits import SLICE
 from proxy.pipeline.context import Context
+from proxy.pipeline.fetching.unshared import if_short
 from proxy.pipeline.fetching.waiting import is_far_ahead
 from proxy.pipeline.ranges.sliced_body import SlicedBody
 from proxy.pipeline.responding.answers import Answer, bytes_wanted
@@ -27,6 +29,7 @@ from proxy.rules.ranges import asked_range, version_of
 from proxy.rules.reasons import Reason
 from proxy.rules.urls import slice_url
 from proxy.rules.validation import CLIENT_CONDITIONS
+from proxy.rules.vary import Names, variant_of, vary_names
 from proxy.stores.large import BodyLost
 
 Obtain = Callable[[Transaction], Awaitable[Answer | Outcome]]
@@ -48,10 +51,18 @@ class Way(Enum):
     """It cannot be stored, so the origin gets the client's own range."""
 
 
+class _Remembered(NamedTuple):
+    way: Way
+    until: float
+    vary: Names
+    variant: int
+    """The hash of the one that it holds for."""
+
+
 class Slicer:
     def __init__(self, context: Context, obtain: Obtain) -> None:
         self.context, self.obtain = context, obtain
-        self._ways: OrderedDict[tuple[int, int], tuple[Way, float]] = OrderedDict()
+        self._ways: OrderedDict[tuple[int, int], _Remembered] = OrderedDict()
 
     def is_for(self, transaction: Transaction) -> bool:
         """For a request that has found no whole entry."""
@@ -81,8 +92,8 @@ class Slicer:
         if lead.entry is None:
             fits = lead.part.whole_size <= transaction.route.max_object_size
             way = Way.WHOLE if lead.not_stored is Reason.UNSLICEABLE and fits else Way.AS_SENT
-            self._remember(transaction, way)
-            wanted, held = joined.bytes_wanted(transaction.request), lead.part.span
+            self._remember(transaction, way, vary_names(Fields.of_head(lead.head)))
+            wanted, held = joined.bytes_wanted(transaction), lead.part.span
             if way is Way.WHOLE or (wanted and not (wanted[0] in held and wanted[-1] in held)):
                 lead.close()
                 return await self._without_slices(transaction, way)
@@ -132,14 +143,18 @@ class Slicer:
         return await self.obtain(transaction)
 
     def _way(self, transaction: Transaction) -> Way:
-        way, until = self._ways.get(
-            (hash(transaction.url), transaction.traits & PERSONAL), (Way.SLICES, 0)
-        )
-        return way if transaction.began < until else Way.SLICES
+        past = self._ways.get((hash(transaction.url), transaction.traits & PERSONAL))
+        if past is None or transaction.began >= past.until:
+            return Way.SLICES
+        is_alike = hash(variant_of(past.vary, transaction.request.fields)) == past.variant
+        return past.way if is_alike else Way.SLICES
 
-    def _remember(self, transaction: Transaction, way: Way) -> None:
+    def _remember(self, transaction: Transaction, way: Way, vary: Names = ()) -> None:
         key = (hash(transaction.url), transaction.traits & PERSONAL)
-        self._ways[key] = way, self.context.clock.now() + REMEMBERED_TIME
+        vary = if_short(tuple(name for name in vary if name != b"cookie"))  # `key` has its trait.
+        variant = hash(variant_of(vary, transaction.request.fields))
+        until = self.context.clock.now() + REMEMBERED_TIME
+        self._ways[key] = _Remembered(way, until, vary, variant)
         self._ways.move_to_end(key)
         if len(self._ways) > MAX_REMEMBERED:
             self._ways.popitem(False)
@@ -204,7 +219,9 @@ def _lead(
         number, start = divmod((asked and asked.first) or 0, SLICE)
         return number, range(start, SLICE)
     any_number, any_slice = next(iter(known.slices.items()))
-    wanted = bytes_wanted(transaction.request, 200, any_slice.head, known.size)
+    wanted = bytes_wanted(
+        transaction.request, 200, any_slice.head, known.size, transaction.route.compress
+    )
     if not wanted:
         return any_number, range(1)
     numbers = range(wanted.start // SLICE, (wanted.stop - 1) // SLICE + 1)

@@ -46,8 +46,9 @@ class Answer(msgspec.Struct):
         if not isinstance(self.body, bytes):
             self.body.close()
 
-    def bytes_wanted(self, request: Request) -> range:
-        return bytes_wanted(request, self.status, self.head, self.size or 0)
+    def bytes_wanted(self, transaction: Transaction) -> range:
+        request, compresses = transaction.request, transaction.route.compress
+        return bytes_wanted(request, self.status, self.head, self.size or 0, compresses)
 
 
 def from_entry(
@@ -69,14 +70,14 @@ def from_entry(
     return answer
 
 
-def bytes_wanted(request: Request, status: int, head: bytes, size: int) -> range:
+def bytes_wanted(request: Request, status: int, head: bytes, size: int, compresses: bool) -> range:
     """Those of a body that the response to `request` will carry."""
     if request.method == b"HEAD":
         return range(0)
     fields = Fields.of_head(head)
     if not_modified(request.fields, status, fields):
         return range(0)
-    wanted = wanted_range(request.fields, status, fields, size)
+    wanted = wanted_range(request.fields, status, fields, size, compresses)
     return range(size) if wanted is None else wanted
 
 
@@ -90,7 +91,7 @@ async def respond(context: Context, transaction: Transaction, answer: Answer) ->
                 context, transaction, answer.body, answer.entry.version, answer.size
             )
         conditional = transaction.traits & CONDITIONAL and not transaction.as_sent
-        if conditional and (response := await _conditionally(transaction.request, answer)):
+        if conditional and (response := await _conditionally(transaction, answer)):
             return response
     except BaseException:
         answer.close()
@@ -116,8 +117,9 @@ async def _make_plain(
     answer.body = decompressed(answer.body, original.size, context.buffers.backlog)
 
 
-async def _conditionally(request: Request, answer: Answer) -> Response | None:
+async def _conditionally(transaction: Transaction, answer: Answer) -> Response | None:
     """None if the whole response is to be sent."""
+    request, compresses = transaction.request, transaction.route.compress
     fields, arriving = Fields.of_head(answer.head), answer.fetch and answer.fetch.body
     if not_modified(request.fields, answer.status, fields):
         if arriving:
@@ -130,7 +132,7 @@ async def _conditionally(request: Request, answer: Answer) -> Response | None:
         await arriving.until_stored(LENGTH_PATIENCE)
         answer.size = arriving.size if arriving.ended and not arriving.error else None
     size, body = answer.size or 0, answer.body
-    if (span := wanted_range(request.fields, answer.status, fields, size)) is None:
+    if (span := wanted_range(request.fields, answer.status, fields, size, compresses)) is None:
         return None
     if not span:
         answer.close()
