@@ -113,6 +113,7 @@ class Admission:
         if (previous := self._table.entries.get(entry.key)) is not None:
             self.removals["replaced"] += self.weight(previous) != self.weight(entry)
             self._drop(previous, "expired")
+            entry.uses = previous.uses + 1
         for victim in ticket.victims:
             if self._condemned.get(victim.key) is victim:
                 self._drop(victim)
@@ -228,6 +229,8 @@ class Admission:
     def _link(self, entry: Entry, now: float) -> None:
         for sibling in self._table.displaced_by(entry):
             self.remove(sibling, "variants" if sibling.vary == entry.vary else "replaced")
+            if sibling.vary == entry.vary:  # Or variants that once were busy would stay for ever.
+                entry.uses = sibling.uses + 1
         if entry.whole_size or self._table.sliced:
             for outdated in self._table.outdated_by(entry):
                 self.remove(outdated, "replaced")

@@ -103,6 +103,7 @@ class Catalog:
     def hit(self, entry: Entry) -> None:
         """`entry` answered a request. It may have left while its body was being read."""
         key = entry.key
+        entry.uses += 1
         if key in self.cache.weights:
             self._policy_hit(key)
         self._feed_key(key)

@@ -6,6 +6,7 @@ It decides nothing. No operation but a listing takes time in proportion to the n
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
+from operator import attrgetter
 
 from sortedcontainers import SortedList
 
@@ -56,16 +57,22 @@ class EntryTable:
         variants = self.of_url(url)
         return variants[0].vary if variants else ()
 
+    def variants_of_object(self, url: bytes) -> list[Entry]:
+        """The whole entries of the object at `url`, and a slice of each variant that has some."""
+        url = object_and_slice(url)[0]
+        sliced = islice(self.sliced.get(url, {}).values(), MAX_VARIANTS)
+        return self.of_url(url) + [next(iter(each.slices.values())) for each in sliced]
+
     def holds(self, key: Key, stamp: int) -> bool:
         entry = self.entries.get(key)
         return entry is not None and entry.stamp == stamp
 
     def displaced_by(self, entry: Entry) -> list[Entry]:
-        """A URL's variants all vary on the same fields, and there are not too many of them."""
+        """A URL's variants all vary on the same fields. Of too many, the least used one goes."""
         siblings = self.of_url(entry.url)
         if siblings and (siblings[0].vary != entry.vary or not entry.vary):
             return siblings
-        return siblings[:1] if len(siblings) >= MAX_VARIANTS else []
+        return [min(siblings, key=attrgetter("uses"))] if len(siblings) >= MAX_VARIANTS else []
 
     def outdated_by(self, entry: Entry) -> list[Entry]:
         """A whole object replaces its slices, and a slice whatever is of another version."""

@@ -62,6 +62,8 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
     """Set if the proxy has compressed it."""
     redirected_to: int = 0
     """As in `OriginResponse`. A 304 from elsewhere is about another file."""
+    uses: int = 0
+    """In memory only. It ranks the variants of a URL; see `EntryTable.displaced_by`."""
 
     @property
     def head(self) -> bytes:
@@ -96,7 +98,13 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
 
     def as_stored(self) -> "Entry":
         """With its head whole, so that earlier releases can read it."""
-        return msgspec.structs.replace(self, head_values=self.head, head_template=b"")
+        return msgspec.structs.replace(self, head_values=self.head, head_template=b"", uses=0)
+
+    def vary_on(self, vary: Names, request: Fields) -> None:
+        """Before it is stored, make it the variant for `request` on these fields."""
+        self.vary, self.variant = vary, variant_of(vary, request)
+        self.key = key_of(self.url + self.variant)
+        self.surcharge = max(0, self.text_size - FREE_METADATA)
 
     def suits(self, request: Fields, traits: int) -> bool:
         return not traits & self.refused_traits and variant_of(self.vary, request) == self.variant

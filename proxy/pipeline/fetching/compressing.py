@@ -5,7 +5,6 @@ import zlib
 
 from msgspec.structs import replace
 
-from policies.keys import key_of
 from proxy.backlog import Backlog, Charge
 from proxy.http.pipe import Pipe
 from proxy.pipeline.fetching.origin_request import Fetched
@@ -13,7 +12,6 @@ from proxy.pipeline.transaction import Transaction
 from proxy.rules import compression
 from proxy.rules.compression import Original
 from proxy.rules.names import PERSONAL
-from proxy.rules.vary import variant_of
 from proxy.stores.entry import stored_head
 
 LEVEL = 6
@@ -66,18 +64,9 @@ async def compress(
             if len(body) < len(fetched.whole):
                 fetched.original, fetched.whole, fetched.length = original, body, len(body)
     if fetched.original is not None and (entry := fetched.entry) is not None:
-        vary = compression.for_any_coding(entry.vary)
-        variant = variant_of(vary, asked.request.fields)
         head = stored_head(fetched.status_line, compression.as_compressed(fetched.fields))
-        fetched.entry = replace(
-            entry,
-            vary=vary,
-            variant=variant,
-            key=key_of(entry.url + variant),
-            head_values=head,
-            version=b"",
-            original=fetched.original,
-        )
+        fetched.entry = replace(entry, head_values=head, version=b"", original=fetched.original)
+        fetched.entry.vary_on(compression.for_any_coding(entry.vary), asked.request.fields)
     return compressor
 
 

@@ -25,6 +25,7 @@ from proxy.pipeline.fetching.origin_request import Fetched, apply_rules, ask
 from proxy.pipeline.fetching.phases import OPEN_ENDED, Phase
 from proxy.pipeline.fetching.shared_body import SharedBody
 from proxy.pipeline.fetching.unstored import report_unstored
+from proxy.pipeline.fetching.variants import place_among_variants
 from proxy.pipeline.transaction import Found, Transaction
 from proxy.rules.reasons import Reason
 from proxy.rules.reuse import GONE_STATUSES
@@ -109,6 +110,8 @@ class Fetch:
             fetched, self._pipe = await self._ask_origin()
             if asked.route.compress:
                 compressor = await compress(fetched, asked, self._pipe, self.body.buffers.backlog)
+            if fetched.entry is not None:
+                place_among_variants(fetched.entry, self.transaction, self._context.catalog.table)
             old, old_body = self._old, self._old_body if fetched.validated else None
             if isinstance(old_body, bytes):
                 fetched.whole = old_body

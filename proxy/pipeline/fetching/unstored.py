@@ -8,7 +8,7 @@ from proxy.rules.fields import Fields
 from proxy.rules.names import AUTHORIZATION, PERSONAL
 from proxy.rules.ranges import version_of
 from proxy.rules.reasons import Reason
-from proxy.rules.vary import variant_of, vary_names
+from proxy.rules.vary import ONLY_CODING, variant_of, vary_names
 from proxy.stores.entry import Entry
 
 # With these reasons, a response says nothing of what other requests should get.
@@ -41,7 +41,9 @@ def report_unstored(
     if reason in _PRESSURE and old and (fetched.validated or _has_version(old, version)):
         return
     if old is not None or not transaction.traits & PERSONAL:
-        vary = vary_names(fetched.fields)
+        # What the stored variants vary on tells which of them this response is instead of.
+        has_variants = transaction.vary not in ((), ONLY_CODING)
+        vary = transaction.vary if has_variants else vary_names(fetched.fields)
         variant = variant_of(vary, transaction.request.fields)
         context.catalog.outdate(ticket, vary, variant, version, old)
 

@@ -52,6 +52,7 @@ class ShortMiss(ShortPass):
                 (route.drop_set_cookie and response.outline.forbidden)
                 or (route.compress and is_compressible(response.outline.fields))
                 or catalog.store.has_writes_to_await
+                or catalog.table.at(self.request.url) is not None  # Perhaps another variant.
             ):
                 self.hand_over()
                 return
