@@ -306,8 +306,9 @@ class Catalog:
         return self._purger.log.names()
 
     def adopt(self, entry: Entry) -> None:
-        if not entry.rules:  # The first release did not store tags apart from the head.
-            entry.tags = tags_of(Fields.of_head(entry.head))
+        # The first release stored no tags, and later ones none from Cache-Tags and its like.
+        if not entry.rules or b"-tags:" in entry.head.lower():
+            entry.tags = tuple(dict.fromkeys(tags_of(Fields.of_head(entry.head)) + entry.tags))
         if not self._purger.log.allows(entry) or (revised := self._revise(entry)) is None:
             return
         entry = revised

@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from proxy.rules import tags as tag_rules
 from tests.support.http import reply
 
 SITE = 'purge_from = "127.0.0.1"\ntag_fields = ["Our-Tags"]'
@@ -171,6 +172,20 @@ async def test_a_response_names_its_tags_as_drupal_and_fos_do(configured, field)
     rig.origin.answer = lambda request: reply("page", {field: "node:7 node_list"})
     await rig.get("/a")
     await rig.get("/", {field: "node:7"}, "BAN")
+    assert (await rig.get("/a")).cache != "hit"
+
+
+async def test_tags_that_an_earlier_release_overlooked_are_found(configured, tmp_path, monkeypatch):
+    store = ("--store", f"disk://{tmp_path}/store")
+    with monkeypatch.context() as earlier:
+        earlier.setattr(tag_rules, "TAG_FIELDS", (b"xkey",))
+        rig = await configured(SITE, *store)
+        rig.origin.answer = lambda request: reply("page", {"Cache-Tags": "node:7"})
+        await rig.get("/a")
+        await rig.stop()
+    rig = await configured(SITE, *store)
+    assert (await rig.get("/a")).cache == "hit"
+    await rig.get("/", {"Cache-Tags": "node:7"}, "BAN")
     assert (await rig.get("/a")).cache != "hit"
 
 
