@@ -3,6 +3,9 @@
 Each reads on from its *position*, the last notice that it has applied. If that notice is no longer
 in the stream, others may be gone too, so it purges everything. A proxy that has not read to the end
 within the last second is *out of touch*, and must not trust what it stored before that.
+
+A failover may lose Redis's last writes. So a sender keeps each order until it has read its own
+notice back, and sends it again if that never comes. From then on its position vouches for it.
 """
 
 import asyncio
@@ -11,7 +14,8 @@ import logging
 import re
 import secrets
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +24,7 @@ import msgspec
 from proxy.catalog.purges import EVERYTHING, Order
 from proxy.rules.spelling import canonical_target
 from proxy.stores.fault_log import FaultLog
-from proxy.stores.redis.stream import BATCH, Stream, StreamError
+from proxy.stores.redis.stream import BATCH, EMPTY, Stream, StreamError, StreamFull
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +54,12 @@ class PurgeGroup:
         self._saved_position: bytes | None = None
         self._in_touch_until, self._is_failing = 0.0, False
         self._save_faults = FaultLog("the place in the purge group is being saved again")
-        self._unsent: list[Order] = []
-        self._sending = asyncio.Lock()
+        self._fullness = FaultLog("the purge group's Redis has room again")
+        self._unsent: dict[Order, None] = {}
+        self._unread: dict[bytes, Order] = {}
+        """Those that Redis has taken, by position, until they have been read back."""
+        self._talking = asyncio.Lock()
+        """Held to send or read, so that a notice is in `_unread` before it can be read."""
         self._tasks: list[asyncio.Task[None]] = []
 
     def is_in_touch(self) -> bool:
@@ -72,18 +80,19 @@ class PurgeGroup:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        if not await self.publish([]) and self._unsent:
+        if self._unread and not self._is_failing:
+            await self._poll()
+        if not await self.publish([]) and (self._unsent or self._unread):
             log.warning("the purge group never heard of some purges; repeat them on another proxy")
         await self._save_position()
         await self._stream.close()
 
     async def publish(self, orders: list[Order]) -> bool:
-        """False if Redis does not have them yet. They are then sent once it is back."""
+        """Send orders to the group. False if they must wait until Redis is back, or has room."""
         self._enqueue(orders)
         with contextlib.suppress(StreamError):
             if not self._is_failing:
-                await self._send()
-                return True
+                return await self._send()
         return False
 
     def announce(self, invalidation: Order) -> None:
@@ -93,10 +102,10 @@ class PurgeGroup:
             invalidation = Order(prefixes=frozenset(_CUT_ESCAPE.sub(b"", each) for each in starts))
         self._enqueue([invalidation])
 
-    def _enqueue(self, orders: list[Order]) -> None:
-        self._unsent += orders
+    def _enqueue(self, orders: Iterable[Order]) -> None:
+        self._unsent |= dict.fromkeys(orders)
         if len(self._unsent) > MAX_UNSENT:
-            self._unsent = [EVERYTHING]
+            self._unsent = {EVERYTHING: None}
 
     async def _keep_polling(self) -> None:
         while True:
@@ -118,34 +127,62 @@ class PurgeGroup:
                 log.info("in touch with the purge group again")
             self._is_failing = False
 
-    async def _send(self) -> None:
-        async with self._sending:
-            orders, self._unsent = self._unsent, []
-            try:
-                await self._stream.add([self._notice([each]) for each in dict.fromkeys(orders)])
-            except BaseException:
-                self._enqueue(orders)
-                raise
+    async def _send(self) -> bool:
+        """Send the orders that wait. False if Redis is full. Raises StreamError."""
+        async with self._talking:
+            for _ in range(0, len(self._unsent), BATCH):
+                orders = list(islice(self._unsent, BATCH))
+                for order in orders:
+                    del self._unsent[order]
+                try:
+                    positions = await self._stream.add(list(map(self._notice, orders)))
+                except BaseException as error:
+                    self._enqueue(orders)
+                    if not isinstance(error, StreamFull):
+                        raise
+                    self._fullness.report(f"the purge group's Redis is full; purges wait: {error}")
+                    return False
+                self._unread.update(zip(positions, orders, strict=True))
+                self._fullness.clear()
+        return True
 
     async def _exchange(self) -> bool:
-        """Send our notices, and apply the next of the group's. True if those were the last."""
-        await self._send()
-        asked, position = time.monotonic(), self._position
-        notices = None if position is None else await self._stream.read_after(position)
+        """Apply the group's next notices, and send ours. True if those were the last."""
+        asked, notices = time.monotonic(), await self._read()
         if notices is None:
             await self._start_cold()
             return False
-        for position, data in notices:
-            await self._apply(self._orders_in(data))
-            self._position = position
+        if notices:
+            orders = (order for _, data in notices for order in self._orders_in(data))
+            await self._apply(list(dict.fromkeys(orders)))
+            self._position = notices[-1][0]
         if is_last := len(notices) < BATCH:
             self._in_touch_until = asked + MAX_DELAY
+        await self._send()
         return is_last
+
+    async def _read(self) -> list[tuple[bytes, bytes]] | None:
+        """Read the next notices, and queue again those of ours that Redis may have lost."""
+        if self._position is None:
+            return None
+        async with self._talking:
+            notices = await self._stream.read_after(self._position)
+            for position, _ in notices or ():
+                self._unread.pop(position, None)
+            if notices is None or len(notices) < BATCH:
+                self._enqueue(self._unread.values())
+                self._unread = {}
+        return notices
 
     async def _start_cold(self) -> None:
         # If Redis has gone back to a snapshot, a proxy that is away cannot tell what it has missed.
-        went_back = self._position is not None and await self._stream.has_before(self._position)
-        (position,) = await self._stream.add([self._notice([EVERYTHING] * went_back)])
+        if self._position is not None and await self._stream.has_before(self._position):
+            self._enqueue([EVERYTHING])
+        try:
+            (position,) = await self._stream.add([self._notice()])
+        except StreamFull:  # Any notice will do as a position. Those after it only purge more.
+            position = await self._stream.first_position()
+        await self._send()
         if self._position is not None:
             log.warning("the purge group no longer has all purges since ours; starting cold")
         elif self._position_file is not None:
@@ -155,8 +192,8 @@ class PurgeGroup:
         await self._apply([EVERYTHING])
         self._position = position
 
-    def _notice(self, orders: list[Order]) -> bytes:
-        return msgspec.msgpack.encode(_Notice(NOTICE_VERSION, self._sender, orders))
+    def _notice(self, *orders: Order) -> bytes:
+        return msgspec.msgpack.encode(_Notice(NOTICE_VERSION, self._sender, list(orders)))
 
     def _orders_in(self, data: bytes) -> list[Order]:
         """A notice that cannot be read may have been about anything."""
@@ -174,7 +211,8 @@ class PurgeGroup:
     async def _save_position(self) -> None:
         """An older position only makes the next run purge more, so a failure does no harm."""
         position, file = self._position, self._position_file
-        if file and position and position != self._saved_position and await self._settle():
+        is_new = position not in (EMPTY, self._saved_position)
+        if file and position and is_new and await self._settle():
             try:
                 await asyncio.to_thread(_write_position, file, position)
             except OSError as error:

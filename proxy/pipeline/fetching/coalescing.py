@@ -127,6 +127,7 @@ class Coalescer:
             variant = variant_of(vary, fetch.transaction.request.fields)
         return (
             len(fetch.body.readers) < MAX_WAITERS
+            and fetch.transaction.began >= transaction.trusts_from
             and fetch.transaction.route.rules == transaction.route.rules
             and not tickets.why_void(fetch.ticket, vary, variant, fetch.tags)
         )

@@ -4,6 +4,7 @@ import asyncio
 import random
 import re
 from collections.abc import AsyncIterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import redis.asyncio as redis
@@ -96,6 +97,14 @@ class RedisLink:
         results: list[Any] = await self._bounded(self._pipelined(commands), size)
         return results
 
+    async def run_on_primary(self, commands: Sequence[Command]) -> list[Any]:
+        """Run commands that only read, and raise LinkError if a replica has answered them."""
+        # Unlike ROLE and INFO, HELLO is open to every user. Before Redis 6 it is an error.
+        *results, greeting = await self.run([*commands, ("HELLO", 2)])
+        if isinstance(greeting, list) and (b"role", b"replica") in pairwise(greeting):
+            raise LinkError("Redis is a replica; reconnecting until its address leads to a primary")
+        return results
+
     async def _pipelined(self, commands: Sequence[Command]) -> Any:
         pipeline = self._client.pipeline(transaction=False)
         for command in commands:
@@ -184,6 +193,10 @@ class ClusterLink(RedisLink):
 
     async def _disconnect(self) -> None:
         self._broken = True
+
+    async def run_on_primary(self, commands: Sequence[Command]) -> list[Any]:
+        """A cluster's replica sends its clients to the primary by itself."""
+        return await self.run(commands)
 
     async def memory_remark(self, capacity: int) -> str | None:
         """A cluster is shared by replicas whose number is not known here."""
