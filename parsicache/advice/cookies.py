@@ -27,6 +27,7 @@ UNLIKE_SHARE = 0.05
 """Fewer than this share of a URL's answers, or of the URLs, may differ by chance."""
 RANDOM_SIZES = 4
 """A URL with so many sizes is taken to have any size between them."""
+UNPROVEN = "too few answers can be compared with and without it"
 
 _PLAIN_NAME = re.compile(r"(?!unnamed$)[\w.-]{1,63}", re.ASCII)  # Logs cut longer ones.
 _SESSION = re.compile(
@@ -118,9 +119,7 @@ def examine_cookies(model: Model, analytics: Globs, sessions: Globs) -> Cookies:
         if name in ignored and name not in needed:
             found.ignored.append(name)
         else:
-            found.needed[name] = needed.get(
-                name, "too few answers can be compared with and without it"
-            )
+            found.needed[name] = needed.get(name, UNPROVEN)
     return found
 
 

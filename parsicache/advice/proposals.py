@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parsicache.advice.cookies import examine_cookies
+from parsicache.advice.cookies import UNPROVEN, examine_cookies
 from parsicache.advice.model import Model, Outcome
 from parsicache.advice.parameters import Parameters
 from parsicache.advice.plan import CODE
@@ -164,11 +164,11 @@ class Proposer:
             self.proposals.append(Proposal(what, keys, False, _COOKIE_RISK, combines=True))
         if self._is_costly(Reason.COOKIE):
             needed = list(cookies.needed.items())[:MAX_EXPLAINED]
-            self.withheld += [
-                f'Dropping the cookie `{name}`: {why}. If it changes no page, add "{name}" to '
-                "`ignore_cookies`."
-                for name, why in needed
-            ]
+            for name, why in needed:
+                how = f' If it changes no page, add ignore_cookies = ["{name}"].' * (
+                    why == UNPROVEN
+                )
+                self.withheld.append(f"Dropping the cookie `{name}`: {why}.{how}")
 
     def _for_lifetimes(self) -> None:
         # A request with a cookie is refused for that, before its answer's lifetime is looked at.

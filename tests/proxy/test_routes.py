@@ -279,7 +279,7 @@ async def test_the_starter_file_tells_sessions_from_analytics(configured):
         cli("config", "init", "--origin", "http://a").stdout.replace("http://a", "{origin}")
     )
     for name in ("sessionid", "PHPSESSID", "_session", "_hub_session", "_app_session", "SSESS1"):
-        assert (await twice(rig, "/", {"Cookie": f"{name}=1"})).endswith("bypass-cookie")
+        assert (await twice(rig, "/", {"Cookie": f"{name}=1"})).endswith("detail=cookie")
     for name in ("_hjSession_1", "_hjSessionUser_1", "_pk_ses.1", "_ga"):
         assert await twice(rig, "/", {"Cookie": f"{name}=1"}) == "hit"
 

@@ -217,3 +217,17 @@ def test_the_live_page_names_a_failing_model_at_its_top(processes, browser):
     assert text_of(browser, "#in-time b") == "0%"
     assert text_of(browser, "#best small") == "the fewest possible"
     assert fits_a_phone(browser)
+
+
+def test_the_live_page_and_advise_name_the_cookie_that_costs_hits(processes, browser, tmp_path):
+    origin, file, log = processes.parsicache("origin"), tmp_path / "site.toml", tmp_path / "log"
+    file.write_text(cli("config", "init", "--origin", origin.url).stdout)
+    options = ("--config", file, "--access-log", log, "--access-log-format", "json")
+    proxy = processes.proxy(None, *options)
+    for number in range(40):
+        cookies = f"_ga={number}" + "; banner=1" * (number >= 4)
+        fetch(f"{proxy.url}/objects/{number % 4}", headers={"Cookie": cookies})
+    browser.get(proxy.admin)
+    eventually(lambda: 'ignore_cookies = ["banner"]' in text_of(browser, "#costs"))
+    proxy.stop()
+    assert re.search(r'ignore_cookies = .*"banner"', cli("advise", log, "--config", file).stdout)
