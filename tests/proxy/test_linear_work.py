@@ -65,7 +65,7 @@ REQUEST_FIELDS = [
     "accept-language accept-charset accept-encoding user-agent referer",
     "cache-control cookie x-forwarded-for x-forwarded-proto x-forwarded-host x-forwarded-port",
     "pragma connection upgrade via forwarded expect",
-    "if-none-match range if-range x-real-ip origin x-purge-method",
+    "if-none-match range if-range x-real-ip origin x-purge-method clear-cache x-url x-content-type",
     "if-modified-since authorization if-match if-unmodified-since",
     "host",
     "content-length",
@@ -73,7 +73,7 @@ REQUEST_FIELDS = [
 ]
 RESPONSE_FIELDS = [
     "cache-control cdn-cache-control age date content-type connection",
-    "etag last-modified vary content-encoding surrogate-key cache-tag xkey",
+    "etag last-modified vary content-encoding surrogate-key cache-tag xkey surrogate-control",
     "expires pragma location content-location content-range set-cookie",
     "content-length",
     "transfer-encoding",
