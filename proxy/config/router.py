@@ -53,8 +53,8 @@ class HostRoutes:
         # The origin may read the path in another way, under which it must not be cached.
         for other in others:
             guards = set(other.settings.bypass_cookies) - set(route.settings.bypass_cookies)
-            is_stricter = other.check_access or other.keys is not None or other.credential_fields
-            is_stricter = is_stricter or other.settings.personal_by_default
+            is_stricter = other.check_access or other.keys is not None
+            is_stricter |= bool(other.credential_fields) or other.settings.personal_by_default
             if guards or not other.cache or (is_stricter and other.partition != route.partition):
                 return route.uncached
         return route
