@@ -57,7 +57,7 @@ async def test_a_bad_request_is_refused_and_never_reaches_the_origin(rig, case, 
 async def test_large_but_real_messages_pass(rig):
     rig.origin.answer = lambda request: reply(headers={"Content-Security-Policy": "a" * 40_000})
     for _ in range(2):
-        answer = await rig.get("/" + "a" * 15_000, {"X-Token": "a" * 40_000})
+        answer = await rig.get("/" + "a" * 15_000, {"X-Trace": "a" * 40_000})
     assert (answer.cache, len(answer["Content-Security-Policy"])) == ("hit", 40_000)
     assert rig.proxy.cache.capacity.amount - rig.proxy.cache.free > 50_000
 
