@@ -26,7 +26,9 @@ PATIENT = ("--oracle-timeout", "10s", "--store-timeout", "10s")
 def test_the_demo_replays_citi_bike_exactly_as_simulated():
     trace = shared("traces/citibike-2018-08.txt.xz")
     live = cli_json("demo", "--trace", trace, "--capacity", 500)
-    (simulated,) = cli_json("simulate", trace, "--policy", "adaptive-query", "--capacity", 500)
+    (simulated,) = cli_json(
+        "simulate", "--predictor", "rate", trace, "--policy", "adaptive-query", "--capacity", 500
+    )
     assert {name: live[name] for name in simulated} == simulated
     assert (live["errors"], live["optimal_misses"], live["live_optimal_misses"]) == (0, 1466, 1466)
     assert {row["policy"]: row["misses"] for row in live["simulated"]}["lru"] == 3280
