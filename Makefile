@@ -28,7 +28,7 @@ test-slow: dev  ## The long experiments: whole traces, repeated crashes, and the
 
 test-asan: dev  ## The kernels' tests under AddressSanitizer, on a copy of the source; needs gcc
 	rm -rf build/asan && mkdir -p build/asan
-	cp -r setup.py pyproject.toml README.md LICENSE parsicache policies oracle_service proxy loadgen tests build/asan
+	cp -r setup.py pyproject.toml README.md LICENSE parsicache policies oracle_service proxy loadgen examples tests build/asan
 	cd build/asan && CFLAGS="-fsanitize=address,bounds -fno-sanitize-recover=all" \
 		$(abspath $(BIN))/python setup.py --quiet build_ext --inplace
 	ln -sfn ../../shared build/shared
