@@ -74,12 +74,9 @@ class Conditions:
         return (absent | _expired(trace, absent, longest[trace.codes]))[self.warm_up :]
 
     def _lifetimes(self, trace: Trace) -> NDArray[np.float64]:
-        recorded = trace.lifetimes
-        return (
-            recorded
-            if self.ttl == RECORDED and recorded is not None
-            else (np.full(len(trace), self.ttl))
-        )
+        if self.ttl == RECORDED and trace.lifetimes is not None:
+            return trace.lifetimes
+        return np.full(len(trace), self.ttl)
 
 
 PLAIN = Conditions()

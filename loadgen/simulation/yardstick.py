@@ -33,10 +33,10 @@ def yardstick(trace: Trace, capacity: Capacity, conditions: Conditions = PLAIN) 
         times = sorted(time for time, _ in belady.timeline[::-BOUND_EVERY])
         bounds = lower_bounds(trace.keys, trace.sizes[trace.codes], capacity.amount, times, warm_up)
         bound = list(zip(times, bounds, strict=True))
-    elif conditions.change_counts:
+    elif warm_up:
         bound = _best_after_any_warm_up(trace, setup, warm_up)
     else:
-        bound = belady.timeline
+        bound = simulation.tally.timeline  # Belady's misses without expiry.
     if conditions.ttl is not None:  # Expiry only adds misses, so those bounds still hold.
         unavoidable = dict(timeline_of(conditions.unavoidable_misses(trace)))
         bound = [(time, max(misses, unavoidable[time])) for time, misses in bound]
@@ -52,8 +52,7 @@ def _best_after_any_warm_up(trace: Trace, setup: Setup, warm_up: int) -> list[tu
     """
     seen = np.unique(trace.codes[:warm_up])
     codes = np.concatenate([seen, trace.codes[warm_up:]])
-    if warm_up:  # The last key is held in any case, so it must be the warm-up's own last.
-        last = trace.codes[warm_up - 1]
-        codes[: len(seen)] = [*seen[seen != last], last]
+    last = trace.codes[warm_up - 1]  # It is held in any case, so it must stay the last.
+    codes[: len(seen)] = [*seen[seen != last], last]
     once = replace(trace, codes=codes, times=None, lifetimes=None)
     return Simulation(once, setup, conditions=Conditions(warm_up=len(seen))).counted().timeline

@@ -63,9 +63,7 @@ async def _judged(context: Context, transaction: Transaction, entry: Entry) -> F
     state = _STATES[judge(entry.freshness, transaction.wants, now)]
     if transaction.route.check_access:  # Only the origin's 304 will do, whatever a clock says.
         state = Cached.STALE
-    elif (
-        transaction.version
-    ):  # Another slice has shown that this version is current (RFC 9111 §3.4).
+    elif transaction.version:  # Another slice has shown that it is current (RFC 9111 §3.4).
         if entry.version != transaction.version:
             return Found(Cached.OFF_LIMITS)
         state = Cached.FRESH
